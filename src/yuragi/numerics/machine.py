@@ -1,0 +1,95 @@
+"""The cores and the memory that a calculation may use."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import psutil
+from threadpoolctl import ThreadpoolController
+
+from yuragi.errors import InputError
+
+_WORTH_A_THREAD = 400_000  # numbers touched; handing work to a thread costs about 0.1 ms
+
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def thread_count() -> int:
+    """What `use_threads` set, else OMP_NUM_THREADS, else the cores this process may run on (at most 8)."""
+    if count := _threads.get():
+        return count
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdecimal() and int(asked) > 0:
+        return int(asked)
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
+
+
+@contextmanager
+def use_threads(count: int | None = None) -> Iterator[None]:
+    """Run the block on `count` threads. BLAS is held to one: its idle threads would spin on the cores ours need."""
+    token = _threads.set(count or thread_count())
+    # Freeing one large block makes glibc keep later ones for reuse, rather than fault their pages in at every pass.
+    np.empty(32 * 10**6, np.uint8)
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _threads.reset(token)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found)
+
+    return ThreadpoolController()
+
+
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, hence a pool per process."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="yuragi")
+
+
+def threads_for(size: int) -> int:
+    """How many threads pay off for work that touches about `size` numbers."""
+    return max(1, min(thread_count(), size // _WORTH_A_THREAD + 1))
+
+
+def in_parallel(work: Callable[[slice], object], length: int, size: int) -> None:
+    """Call `work` on slices that cover range(length). It must release the GIL, as BLAS and our kernels do."""
+    count = max(min(threads_for(size), length), 1)
+    first, *others = (slice(length * i // count, length * (i + 1) // count) for i in range(count))
+    running = [_pool(thread_count() - 1, os.getpid()).submit(work, part) for part in others]
+    work(first)
+    for future in running:
+        future.result()
+
+
+def memory_limit() -> int:
+    """Bytes of memory: the machine's, or less if a container or a batch system says so."""
+    limits = [psutil.virtual_memory().total]
+    root, own = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+    for line in own.read_text().splitlines() if own.is_file() else []:
+        group = Path(line.split(":", 2)[-1].lstrip("/"))
+        for folder in (group, *group.parents):
+            for file in (root / folder / "memory.max", root / "memory" / folder / "memory.limit_in_bytes"):
+                if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdecimal():
+                    limits.append(int(text))
+    return min(limits)
+
+
+def format_bytes(count: float) -> str:
+    return f"{count / 1e6:.0f} MB" if count < 1e9 else f"{count / 1e9:,.1f} GB"
+
+
+def require_memory(needed: float, what: str, cure: str) -> None:
+    """Refuse, before anything large is allocated, work that cannot fit."""
+    if needed > 2e8 and needed > (limit := memory_limit()):
+        raise InputError(
+            f"{what} needs about {format_bytes(needed)} of memory, and this machine has {format_bytes(limit)}. {cure}"
+        )
