@@ -1,0 +1,37 @@
+"""Structure files, through ASE."""
+
+import tempfile
+from os import PathLike
+from pathlib import Path
+
+from yuragi.errors import InputError, located
+from yuragi.formats.text import read_bytes, read_text
+from yuragi.models.structure import Structure
+
+_BINARY = (b"- of Ulm", b"AFFormat", b"SQLite", b"CDF", b"\x89HDF", b"BZh", b"\xfd7zXZ")
+
+
+def read_structure(path: str | PathLike[str]) -> Structure:
+    """The last structure in a file that ASE reads. Sites are labelled by element, and numbered where they repeat."""
+    import ase.io
+
+    path = Path(path)
+    content = read_bytes(path)
+    with tempfile.TemporaryDirectory() as folder:
+        # ASE tells the format by the name and wants plain UTF-8, so it is shown a clean copy.
+        copy = Path(folder) / path.name.removesuffix(".gz")
+        copy.write_bytes(content if content.startswith(_BINARY) else read_text(path).encode())
+        try:
+            atoms = ase.io.read(copy, index=-1, do_not_split_by_at_sign=True)
+        except Exception as error:  # each of ASE's readers fails in its own way
+            reason = str(error).replace(str(copy), path.name) or type(error).__name__
+            raise InputError(
+                f"{path}: ASE cannot read this as a structure ({reason}). Try a CIF or POSCAR file."
+            ) from None
+    assert not isinstance(atoms, list)
+    if any(sum(site.values()) < 0.999 or len(site) > 1 for site in atoms.info.get("occupancy", {}).values()):
+        raise InputError(f"{path}: some sites are only partly occupied. Give an ordered structure.")
+    with located(path):
+        if atoms.cell.rank < 3:
+            raise InputError("the file gives no three-dimensional cell. Add one, with vacuum where nothing repeats.")
+        return Structure.from_ase(atoms)

@@ -1,0 +1,1 @@
+"""Frozen descriptions of a material. A model knows no temperature or file."""

@@ -1,0 +1,115 @@
+"""On-site interactions between electrons."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import InputError, suggest, warn
+from yuragi.models.harmonics import is_harmonic
+from yuragi.models.tight_binding import TightBinding
+
+Strength = float | Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    """H = ½ Σ u_ijkl c†_iσ c†_jσ' c_lσ' c_kσ among some orbitals of one site."""
+
+    orbitals: tuple[int, ...]  # indices into the model's orbitals
+    u: Array  # (n, n, n, n), eV
+
+    def __post_init__(self) -> None:
+        u = np.array(self.u)
+        if u.shape != (len(self.orbitals),) * 4 or not np.isfinite(u).all():
+            raise InputError("u must be finite, with four axes as long as the list of orbitals.")
+        if not np.allclose(u, u.transpose(1, 0, 3, 2)) or not np.allclose(u, u.transpose(2, 3, 0, 1).conj()):
+            raise InputError("the interaction must be Hermitian, with u_ijkl = u_jilk = conj(u_klij).")
+        u = u.astype(complex) if u.imag.any() else u.real.astype(float)
+        u.flags.writeable = False
+        vars(self).update(u=u, orbitals=tuple(map(int, self.orbitals)))
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """One shell for each site that has an interaction. Other orbitals are free."""
+
+    shells: tuple[Shell, ...]
+
+    @property
+    def orbitals(self) -> Array:
+        """The interacting orbitals, shell by shell."""
+        return np.array([orbital for shell in self.shells for orbital in shell.orbitals], int)
+
+    @property
+    def is_real(self) -> bool:
+        return not any(np.iscomplexobj(shell.u) for shell in self.shells)
+
+    def is_invariant(self, matrix: Array) -> bool:
+        """Whether a real orthogonal change of all the model's orbitals leaves the interaction as it is."""
+        for shell in self.shells:
+            blocks = [(other, matrix[np.ix_(other.orbitals, shell.orbitals)]) for other in self.shells]
+            image, block = max(blocks, key=lambda pair: np.abs(pair[1]).sum())
+            if image.u.shape != shell.u.shape or abs((block**2).sum() - len(block)) > 1e-8:
+                return False
+            u = shell.u
+            for _ in range(4):
+                u = u.reshape(len(block), -1).T @ block.T
+            if np.abs(u.ravel() - image.u.ravel()).max() > 1e-8 * np.abs(shell.u).max():
+                return False
+        return True
+
+
+def kanamori(
+    model: TightBinding,
+    U: Strength,
+    J: Strength = 0.0,
+    U_prime: Strength | None = None,
+    J_prime: Strength | None = None,
+) -> Interaction:
+    """u_aaaa = U, u_abab = U', u_abba = J and u_aabb = J' on each site, in eV; by default U' = U − 2J and J' = J.
+
+    Each strength is one number, or a table keyed by `"*"`, element, site label or `"label:orbital"`, where the more
+    specific key wins. Orbitals with no U are free. Between two orbitals the mean of their values holds.
+    """
+    if (model.sites < 0).any():
+        raise InputError(
+            "the files do not say which site each orbital is on, and an on-site interaction needs that. Put the "
+            '`_centres.xyz` and `.win` files beside the Hamiltonian, or list model.orbitals = ["Fe:dxz", …].'
+        )
+    intra, hund = _per_orbital(model, U), np.nan_to_num(_per_orbital(model, J))
+    inter, pair = _per_orbital(model, U_prime), _per_orbital(model, J_prime)
+    derived = np.isnan(inter)
+    inter, pair = np.where(derived, intra - 2 * hund, inter), np.where(np.isnan(pair), hund, pair)
+    shells = []
+    for site in dict.fromkeys(model.sites[~np.isnan(intra)]):
+        members = np.flatnonzero((model.sites == site) & ~np.isnan(intra))
+        n = len(members)
+        a, b = np.indices((n, n))
+        u = np.zeros((n,) * 4)
+        u[a, b, a, b], u[a, b, b, a], u[a, a, b, b] = ((x[members][a] + x[members][b]) / 2 for x in (inter, hund, pair))
+        u[(np.arange(n),) * 4] = intra[members]
+        if n > 1 and (derived & (inter < 0) & (intra >= 0))[members].any():
+            warn(f"U' = U − 2J is negative on {model.structure.labels[site]}. Give U_prime if that is not meant.")
+        shells.append(Shell(tuple(members), u))
+    if not shells:
+        raise InputError("no orbital has a U. Give one number for all sites, or one for a label.")
+    return Interaction(tuple(shells))
+
+
+def _per_orbital(model: TightBinding, strength: Strength | None) -> Array:
+    """A value for each orbital; NaN where none is given."""
+    table = {} if strength is None else strength if isinstance(strength, Mapping) else {"*": strength}
+    structure, names = model.structure, []
+    for site, (_, name) in zip(model.sites, model.orbitals, strict=True):
+        places = [structure.labels[site], *filter(None, [structure.elements[site]])]
+        names.append(
+            [f"{place}:{name}" for place in places] + [f"{place}:{name[0]}" for place in places if is_harmonic(name)]
+        )
+        names[-1] += [*places, "*"]
+    known = [name for own in names for name in own]
+    for key in table:
+        if key not in known:
+            raise InputError(f"no orbital of the model belongs to `{key}`. {suggest(key, known)}")
+    return np.array([next((table[name] for name in own if name in table), np.nan) for own in names], float)

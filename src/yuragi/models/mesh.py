@@ -1,0 +1,132 @@
+"""Γ-centred meshes of wave vectors, and the periodic lattices they stand for."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import InputError
+from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """The points k = Σ_i (m_i / n_i) g_i, for 0 ≤ m_i < n_i, in C order.
+
+    The g_i span the reciprocal lattice. By default they are the cell's own reciprocal vectors; other choices make
+    the mesh of any supercell a plain box, which is what an FFT needs.
+    """
+
+    shape: tuple[int, ...]  # the n_i; padded with ones to three
+    axes: Array = field(default_factory=lambda: np.eye(3, dtype=int))  # the g_i as rows, in reduced coordinates
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.shape) <= 3 or any(n < 1 or n != int(n) for n in self.shape):
+            raise InputError(f"a mesh is up to three positive whole numbers, not {list(self.shape)}.")
+        vars(self).update(shape=(*map(int, self.shape), 1, 1)[:3])
+
+    @classmethod
+    def of_supercell(cls, supercell: Array) -> "Mesh":
+        """The mesh that is periodic in a supercell, whose vectors are the rows, in lattice vectors."""
+        matrix, columns = np.array(supercell, np.int64), np.eye(3, dtype=np.int64)
+        # Euclid's algorithm on rows and columns makes the matrix diagonal; the column steps give the new axes.
+        for i in range(3):
+            while matrix[i, i + 1 :].any() or matrix[i + 1 :, i].any():
+                rest = np.where(matrix[i:, i:], np.abs(matrix[i:, i:]), np.iinfo(np.int64).max)
+                row, column = (i + int(index) for index in np.unravel_index(rest.argmin(), rest.shape))
+                matrix[[i, row]] = matrix[[row, i]]
+                matrix[:, [i, column]], columns[:, [i, column]] = matrix[:, [column, i]], columns[:, [column, i]]
+                for j in range(i + 1, 3):
+                    matrix[j] -= matrix[j, i] // matrix[i, i] * matrix[i]
+                    multiple = matrix[i, j] // matrix[i, i]
+                    matrix[:, j] -= multiple * matrix[:, i]
+                    columns[:, j] -= multiple * columns[:, i]
+        return cls(tuple(np.abs(np.diag(matrix))), columns.T)
+
+    @classmethod
+    def conventional(cls, structure: Structure, counts: tuple[int, ...]) -> "Mesh":
+        """The mesh that is periodic in n1 × n2 × n3 conventional cells."""
+        supercell = np.array(cls(counts).shape)[:, None] * structure.space_group.conventional
+        if not np.allclose(supercell, np.rint(supercell), atol=1e-4):
+            raise InputError(f"{list(counts)} conventional cells do not hold a whole number of the cells given.")
+        return cls.of_supercell(np.rint(supercell))
+
+    def __str__(self) -> str:
+        plain = (self.axes == np.eye(3)).all()
+        return " × ".join(map(str, self.shape)) if plain else f"{self.size} points"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def steps(self) -> Array:
+        """The m of every point, (N, 3)."""
+        return np.indices(self.shape).reshape(3, -1).T
+
+    @cached_property
+    def points(self) -> Array:
+        """Reduced wave vectors, (N, 3)."""
+        return (self.steps / self.shape @ self.axes) % 1
+
+    @cached_property
+    def negatives(self) -> Array:
+        """The index of −k for each k, and likewise of −r for each r."""
+        return self.index(-self.steps)
+
+    @property
+    def supercell(self) -> Array:
+        """The periods in real space as rows, in lattice vectors."""
+        return np.array(self.shape)[:, None] * self._dual
+
+    @property
+    def _dual(self) -> Array:
+        return np.rint(np.linalg.inv(self.axes).T).astype(int)
+
+    def index(self, steps: Array) -> Array:
+        return np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), self.shape, mode="wrap")
+
+    def rotation_of_steps(self, rotation: Array) -> Array | None:
+        """A with m → m @ A when x → Wx turns k into W⁻ᵀk; None if that leaves the mesh."""
+        shape = np.array(self.shape)
+        matrix = self.axes @ np.linalg.inv(rotation) @ self._dual.T * shape / shape[:, None]
+        return np.rint(matrix).astype(int) if np.abs(matrix - np.rint(matrix)).max() < 1e-6 else None
+
+    def is_fixed_by(self, rotation: Array) -> bool:
+        """Whether the rotation leaves every point where it is."""
+        turn = self.rotation_of_steps(rotation)
+        return turn is not None and not ((turn - np.eye(3, dtype=int)) % self.shape)[np.array(self.shape) > 1].any()
+
+    def nearest(self, structure: Structure, k: Array) -> Array:
+        """The index of the mesh point nearest to each reduced k, (n, 3)."""
+        spacing = self.axes / np.array(self.shape)[:, None]
+        change = reduced_basis(spacing @ structure.reciprocal)
+        basis = change @ spacing
+        exact = k @ np.linalg.inv(basis)
+        trials = np.rint(exact)[:, None] + NEIGHBOURS
+        best = np.linalg.norm((trials - exact[:, None]) @ (basis @ structure.reciprocal), axis=2).argmin(axis=1)
+        return self.index(trials[np.arange(len(k)), best].astype(int) @ change)
+
+    def evaluate(self, cells: Array, terms: Array) -> Array:
+        """Σ_R terms(R) exp(2πi k·R) at every point, by FFT."""
+        box = np.zeros((self.size, *terms.shape[1:]), complex)
+        np.add.at(box, self.index(cells @ self.axes.T), terms)
+        return np.fft.ifftn(box.reshape(*self.shape, -1), axes=(0, 1, 2), norm="forward").reshape(box.shape)
+
+    def fourier_terms(self, structure: Structure, values: Array) -> tuple[Array, Array]:
+        """Cells R and terms X(R) with X(k) = Σ_R X(R) exp(2πi k·R), for `values` of shape (N, ...).
+
+        Each R is the shortest of its periodic images, and equally short ones share the term. That gives the smoothest
+        interpolation, and one with the symmetry of the lattice.
+        """
+        terms = np.fft.fftn(values.reshape(*self.shape, -1), axes=(0, 1, 2), norm="forward").reshape(values.shape)
+        periods = reduced_basis(self.supercell @ structure.cell) @ self.supercell
+        cells = self.steps @ self._dual
+        cells = cells - np.rint(cells @ np.linalg.inv(periods)).astype(int) @ periods
+        images = cells[:, None] + NEIGHBOURS @ periods
+        lengths = np.linalg.norm(images @ structure.cell, axis=2)
+        shortest = lengths < lengths.min(axis=1, keepdims=True) + 1e-4
+        point = np.nonzero(shortest)[0]
+        return images[shortest], (terms[point].T / shortest.sum(axis=1)[point]).T

@@ -1,0 +1,170 @@
+"""A crystal: its cell, its sites and its space group."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+import spglib
+from ase.data import atomic_numbers
+
+from yuragi._types import Array
+from yuragi.errors import InputError
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+POSITION_TOLERANCE = 1e-3  # Å; positions closer than this are the same
+MARKER = "X"
+NEIGHBOURS = np.array(sorted(product((0, -1, 1), repeat=3), key=lambda step: np.abs(step).sum()))
+
+
+def implied_element(label: str) -> str | None:
+    """`Se1` and `Se_top` imply Se; `A` implies nothing."""
+    match = re.match(r"[A-Z][a-z]*", label)
+    return match[0] if match and atomic_numbers.get(match[0]) else None
+
+
+def numbered(labels: Sequence[str]) -> tuple[str, ...]:
+    """Labels made unique: three times `O` becomes `O1`, `O2`, `O3`."""
+    counts, taken, unique = Counter(labels), set(labels), []
+    for label in labels:
+        if counts[label] > 1:
+            stem = label + "_" * label[-1].isdigit()
+            label = next(name for i in range(1, 2 * len(labels) + 1) if (name := f"{stem}{i}") not in taken)
+            taken.add(label)
+        unique.append(label)
+    return tuple(unique)
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceGroup:
+    """Operations x → Wx + w on fractional coordinates, the identity first."""
+
+    symbol: str
+    rotations: Array  # (n, 3, 3), W
+    cartesian: Array  # (n, 3, 3), the same as orthogonal matrices
+    translations: Array  # (n, 3), w
+    conventional: Array  # (3, 3), the conventional cell's vectors as rows, in lattice vectors
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Sites in a periodic cell.
+
+    The element of a site is None if it is not known, and MARKER for a point between atoms, such as a bond centre.
+    """
+
+    cell: Array  # (3, 3), lattice vectors as rows, Å
+    positions: Array  # (n_sites, 3), fractional
+    labels: tuple[str, ...]
+    elements: tuple[str | None, ...] = ()  # by default, what the labels imply
+    is_placeholder: bool = False  # the source gave no lattice, so lengths and angles mean nothing
+
+    def __post_init__(self) -> None:
+        cell, positions = np.array(self.cell, float), np.array(self.positions, float).reshape(-1, 3)
+        cell.flags.writeable = positions.flags.writeable = False
+        elements = tuple(self.elements) or tuple(map(implied_element, self.labels))
+        vars(self).update(cell=cell, positions=positions, labels=tuple(self.labels), elements=elements)
+        if cell.shape != (3, 3) or not np.isfinite(cell).all() or not np.isfinite(positions).all():
+            raise InputError("the cell must be three vectors of three finite numbers, and positions must be finite.")
+        if abs(np.linalg.det(cell)) <= 1e-6 * np.linalg.norm(cell, axis=1).prod():
+            raise InputError("the cell has no volume. Give three independent vectors, long ones across a vacuum.")
+        if not len(positions) == len(self.labels) == len(elements):
+            raise InputError("every site needs one label and one position.")
+        if repeated := [label for label, count in Counter(self.labels).items() if count > 1]:
+            raise InputError(f"the label `{repeated[0]}` names several sites. Number them, like `{repeated[0]}1`.")
+
+    @classmethod
+    def from_ase(cls, atoms: "Atoms") -> "Structure":
+        symbols = atoms.get_chemical_symbols()
+        return cls(atoms.cell.array, atoms.get_scaled_positions(wrap=False), numbered(symbols), tuple(symbols))
+
+    def to_ase(self) -> "Atoms":
+        from ase import Atoms
+
+        return Atoms([element or MARKER for element in self.elements], cell=self.cell, positions=self.xyz, pbc=True)
+
+    @property
+    def xyz(self) -> Array:
+        """Cartesian positions, (n_sites, 3), Å."""
+        return self.positions @ self.cell
+
+    @property
+    def reciprocal(self) -> Array:
+        """Reciprocal vectors as rows, with the 2π, in 1/Å."""
+        return 2 * np.pi * np.linalg.inv(self.cell).T
+
+    @cached_property
+    def kinds(self) -> Array:
+        """A number per site, shared by those of one element, or else of one label up to its digits; 0 for markers."""
+        stems = [label.rstrip("0123456789_") for label in self.labels]
+        pairs = zip(self.elements, stems, strict=True)
+        return np.array([atomic_numbers[element] if element else 200 + stems.index(stem) for element, stem in pairs])
+
+    def sites_named(self, name: str) -> list[int]:
+        """The site with this label, or else every site of this element."""
+        if name in self.labels:
+            return [self.labels.index(name)]
+        return [site for site, element in enumerate(self.elements) if element == name]
+
+    def separations(self, points: Array) -> tuple[Array, Array]:
+        """For fractional points: the distance in Å to each site's nearest image, and that image's cell.
+
+        The shapes are (n_points, n_sites) and (n_points, n_sites, 3).
+        """
+        difference = points[:, None] - self.positions
+        cells = np.rint(difference)[:, :, None] + NEIGHBOURS
+        distances = np.linalg.norm((difference[:, :, None] - cells) @ self.cell, axis=-1)
+        nearest = np.take_along_axis(cells, distances.argmin(axis=2)[:, :, None, None], axis=2)[:, :, 0]
+        return distances.min(axis=2), nearest.astype(int)
+
+    @cached_property
+    def spglib_cell(self) -> tuple[Array, Array, Array]:
+        """The sites that decide the symmetry. Markers are only roughly placed, and do not count beside others."""
+        if self.is_placeholder:
+            return self.cell, np.zeros((1, 3)), np.ones(1, int)
+        chosen = self.kinds > 0 if self.kinds.any() else slice(None)
+        return self.cell, self.positions[chosen], self.kinds[chosen] + 1
+
+    @cached_property
+    def space_group(self) -> SpaceGroup:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # spglib is moving from None to exceptions
+            try:
+                found = spglib.get_symmetry_dataset(self.spglib_cell, symprec=POSITION_TOLERANCE)  # type: ignore[arg-type]
+            except getattr(spglib, "SpglibError", ()):
+                found = None
+        if found is None:
+            raise InputError("no space group fits the structure. Look for two sites at one position, and merge them.")
+        rotations, translations = np.array(found.rotations, int), found.translations - np.rint(found.translations)
+        order = np.lexsort((np.abs(translations).sum(axis=1).round(4), (rotations != np.eye(3)).any(axis=(1, 2))))
+        rotations, translations = rotations[order], translations[order]
+        # A cell typed with few digits is slightly strained. Averaging its metric makes the rotations exact.
+        metric = self.cell @ self.cell.T
+        ideal = np.linalg.cholesky((rotations.swapaxes(1, 2) @ metric @ rotations).mean(axis=0))
+        ideal = ideal @ np.linalg.solve(np.linalg.cholesky(metric), self.cell)
+        cartesian = ideal.T @ rotations @ np.linalg.inv(ideal.T)
+        conventional = self._aligned(np.linalg.inv(found.transformation_matrix).T)
+        return SpaceGroup(found.international, rotations, cartesian, translations, conventional)
+
+    def _aligned(self, conventional: Array) -> Array:
+        """Undo spglib's reordering of axes: follow the given cell if it is conventional, else x, y, z."""
+        if np.allclose(np.abs(conventional).sum(axis=1), 1) and np.allclose(np.abs(conventional).max(axis=1), 1):
+            return np.eye(3)
+        directions = np.abs(conventional @ self.cell)
+        along = directions.argmax(axis=1)
+        on_axes = np.allclose(directions.max(axis=1), np.linalg.norm(directions, axis=1), rtol=1e-4)
+        return conventional[np.argsort(along)] if on_axes and len(set(along)) == 3 else conventional
+
+
+def reduced_basis(vectors: Array) -> Array:
+    """The integer matrix that turns these rows into the shortest basis of their lattice."""
+    from ase.geometry import minkowski_reduce
+
+    return minkowski_reduce(vectors)[1]

@@ -1,0 +1,130 @@
+"""How space-group operations act on the orbitals of a model."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.models import harmonics
+from yuragi.models.point_group import PointGroup
+from yuragi.models.structure import POSITION_TOLERANCE, Structure
+from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms
+
+_MARKER_TOLERANCE = 0.15  # Å; the Wannier centres of equivalent bonds agree only roughly
+
+
+class Operation(NamedTuple):
+    """|a, R⟩ → Σ_b D_ba |b, WR + L_b⟩."""
+
+    rotation: Array  # (3, 3), W
+    cartesian: Array  # (3, 3)
+    allowed: Array  # (n, n), true where b is on the image of the site of a
+    shifts: Array  # (n, 3), L_b
+    matrix: Array  # (n, n), D, real orthogonal once it is verified
+
+    def after(self, other: "Operation") -> "Operation":
+        shifts = other.shifts[self.allowed.argmax(axis=1)] @ self.rotation.T + self.shifts
+        return Operation(
+            self.rotation @ other.rotation,
+            self.cartesian @ other.cartesian,
+            self.allowed @ other.allowed,
+            shifts,
+            self.matrix @ other.matrix,
+        )
+
+    def pull_back(self, model: TightBinding, cells: Array | None = None) -> Array:
+        """t_ab(WR + L_b − L_a) for each cell R, by default the model's. It equals D t(R) Dᵀ if this is a symmetry."""
+        cells = model.cells if cells is None else cells
+        code = np.array([1 << 40, 1 << 20, 1])
+        shifts, keys = self.shifts @ code, model.cells @ code
+        wanted = (cells @ self.rotation.T @ code)[:, None, None] + (shifts - shifts[:, None])
+        where, orbital = np.searchsorted(keys, wanted).clip(max=len(keys) - 1), np.arange(model.size)
+        return model.hoppings[where, orbital[:, None], orbital] * (keys[where] == wanted)
+
+    def violation(self, model: TightBinding) -> float:
+        """The largest change of a hopping under the operation, eV."""
+        return float(np.abs(rotate(self.matrix, model.hoppings) - self.pull_back(model)).max())
+
+
+def rotate(matrix: Array, stack: Array) -> Array:
+    """D t Dᵀ for each t of the stack, as two large products."""
+    return np.tensordot(np.tensordot(stack, matrix, (1, 1)), matrix, (1, 1))
+
+
+def geometric_operations(structure: Structure, orbitals: Sequence[Orbital]) -> Iterator[Operation]:
+    """The operations of the space group that take sites to sites with as many orbitals, the identity first.
+
+    Each matrix is what the names of the orbitals suggest: harmonics rotate, and other names keep their place.
+    """
+    group = structure.space_group
+    sites = np.array([-1 if site is None else site for site, _ in orbitals])
+    place = np.array([np.sum(sites[:a] == site) for a, site in enumerate(sites)])
+    counts = np.array([np.sum(sites == site) for site in sites])
+    named = harmonics.positions_of([name for _, name in orbitals])
+    turned = harmonics.rotation_matrices(group.cartesian)[:, named[:, None], named]
+    suggested = np.where((named[:, None] >= 0) & (named >= 0), turned, place[:, None] == place)
+    for rotation, cartesian, translation, matrix in zip(
+        group.rotations, group.cartesian, group.translations, suggested, strict=True
+    ):
+        targets, moves = sites, np.zeros((len(sites), 3), int)
+        if not structure.is_placeholder and sites.min() >= 0:
+            distances, cells = structure.separations(structure.positions[sites] @ rotation.T + translation)
+            distances = np.where(structure.kinds[sites, None] == structure.kinds, distances, np.inf)
+            targets = distances.argmin(axis=1)
+            moves = cells[np.arange(len(sites)), targets]
+            if (
+                distances.min(axis=1) > np.where(structure.kinds[sites], 10 * POSITION_TOLERANCE, _MARKER_TOLERANCE)
+            ).any():
+                continue
+        allowed = sites[:, None] == targets
+        if (allowed.sum(axis=0) == counts).all() and (allowed.sum(axis=1) == counts).all():
+            yield Operation(rotation, cartesian, allowed, moves[allowed.argmax(axis=1)], matrix * allowed)
+
+
+def is_orthogonal(matrix: Array) -> bool:
+    return bool(np.abs(matrix @ matrix.T - np.eye(len(matrix))).max() < 1e-7)
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """Operations that leave a model as it is, one for each element of its point group.
+
+    For each, H(W⁻ᵀk) = U H(k) U†, with U_ba = exp(−2πi (W⁻ᵀk)·L_b) D_ba.
+    """
+
+    operations: tuple[Operation, ...]
+    group: PointGroup
+    time_reversal: bool  # the hoppings are real
+    tolerance: float  # eV; how far a hopping may be from its images
+    noise: float = 0.0  # eV; the most that `average` changes a hopping
+
+    @classmethod
+    def of(cls, operations: Sequence[Operation], axes: Array, time_reversal: bool, tolerance: float) -> "Symmetry":
+        rotations, cartesian = (np.array(column) for column in list(zip(*operations, strict=True))[:2])
+        return cls(tuple(operations), PointGroup(rotations, cartesian, axes), time_reversal, tolerance)
+
+    @classmethod
+    def none(cls, model: TightBinding) -> "Symmetry":
+        """Assume nothing, not even real hoppings."""
+        same_site, eye = model.sites[:, None] == model.sites, np.eye(3, dtype=int)
+        identity = Operation(eye, np.eye(3), same_site, np.zeros((model.size, 3), int), np.eye(model.size))
+        return cls.of([identity], np.eye(3), False, 0.0)
+
+    def subgroup(self, keep: Sequence[bool]) -> "Symmetry":
+        if all(keep):
+            return self
+        kept = [operation for operation, wanted in zip(self.operations, keep, strict=True) if wanted]
+        return replace(Symmetry.of(kept, self.group.axes, self.time_reversal, self.tolerance), noise=self.noise)
+
+    def average(self, model: TightBinding) -> TightBinding:
+        """The nearest model that has this symmetry exactly."""
+        hoppings = model.hoppings.real if self.time_reversal else model.hoppings
+        images = np.array([rotate(operation.matrix, hoppings) for operation in self.operations])
+        which, where, rows, columns = np.nonzero(images)
+        rotations, shifts = self.group.rotations, np.array([operation.shifts for operation in self.operations])
+        cells = (model.cells @ rotations.swapaxes(1, 2))[which, where] + shifts[which, columns] - shifts[which, rows]
+        cells, total = sum_terms(cells, rows, columns, images[which, where, rows, columns], model.size)
+        total[np.abs(total) < 1e-14 * np.abs(total).max()] = 0
+        return replace(model, cells=cells, hoppings=total / len(images))

@@ -1,0 +1,130 @@
+"""A tight-binding model from a list of hoppings, each of which may stand for all its symmetry images."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import InputError, located, suggest
+from yuragi.models.harmonics import SHELLS, is_harmonic
+from yuragi.models.structure import Structure
+from yuragi.models.symmetry import Operation, geometric_operations, is_orthogonal
+from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms
+
+_AGREEMENT = 1e-6  # eV; how well two rows must agree if one implies the other
+
+
+class Hopping(NamedTuple):
+    """t = ⟨a,0|H|b,R⟩ in eV, `between` the orbitals named (a, b)."""
+
+    R: Sequence[int]
+    between: Sequence[str]
+    t: complex
+
+
+def split_name(text: str) -> tuple[str, tuple[str, ...]]:
+    """`"O1:p"` → `("O1", ("pz", "px", "py"))`."""
+    label, _, name = (part.strip() for part in text.partition(":"))
+    if not label or not name:
+        raise InputError(f'`{text}` is not an orbital. Write the site\'s label and a name, like "Cu:dx2-y2".')
+    return label, SHELLS.get(name, (name,))
+
+
+def named_orbitals(structure: Structure, names: Sequence[str]) -> tuple[Orbital, ...]:
+    """Orbitals from `"label:name"`. An element stands for each of its sites, and a shell for each of its harmonics."""
+    orbitals: list[Orbital] = []
+    for text in names:
+        label, members = split_name(text)
+        if not (sites := structure.sites_named(label)):
+            raise InputError(f"`{text}` is on no site of the structure. {suggest(label, structure.labels)}")
+        new = [Orbital(site, name) for site in sites for name in members]
+        if set(new) & set(orbitals):
+            raise InputError(f"`{text}` names an orbital that is already listed. Remove it, or give it another name.")
+        orbitals += new
+    return tuple(orbitals)
+
+
+def from_hoppings(
+    structure: Structure,
+    orbitals: Sequence[str],
+    hoppings: Sequence[Hopping],
+    *,
+    expand: bool = False,
+    electrons: float | None = None,
+) -> TightBinding:
+    """The model with these hoppings and their Hermitian partners; with `expand`, their space-group images too.
+
+    Where an operation mixes orbitals, the result is the symmetric model of least norm that has the given values.
+    """
+    with located("orbitals"):
+        listed = named_orbitals(structure, orbitals)
+    n = len(listed)
+    empty = TightBinding(structure, listed, np.zeros((1, 3), int), np.zeros((1, n, n)), electrons)
+    if not hoppings:
+        return empty
+    entries = np.zeros((len(hoppings), 5), int)  # R, a, b
+    for number, (cell, between, _) in enumerate(hoppings):
+        with located(f"hoppings[{number}]"):
+            entries[number] = *(*cell, 0, 0)[:3], *map(empty.index, between)
+    operations = _expansion(structure, listed) if expand else []
+    cells, terms = spread(entries, np.array([t for _, _, t in hoppings], complex), n, operations)
+    return TightBinding(structure, listed, cells, terms, electrons)
+
+
+def _expansion(structure: Structure, orbitals: Sequence[Orbital]) -> list[Operation]:
+    if unknown := [name for _, name in orbitals if not is_harmonic(name)]:
+        raise InputError(
+            f"expand: the symmetry of the orbital `{unknown[0]}` is unknown, so its images are too. "
+            "Name it as a real harmonic (s, px, dxz, dx2-y2, dz2, …), or list every hopping."
+        )
+    return [operation for operation in geometric_operations(structure, orbitals) if is_orthogonal(operation.matrix)]
+
+
+def spread(entries: Array, values: Array, size: int, operations: Sequence[Operation]) -> tuple[Array, Array]:
+    """(cells, hoppings) of least norm that are Hermitian, invariant under the operations, and have these values.
+
+    `entries` is (m, 5): the cell and the two orbitals of each value.
+    """
+    source, images, weights = _images(entries, operations)
+    # A value and its conjugate are one unknown, so real and imaginary parts are solved apart.
+    parts = np.zeros(len(source), complex)
+    keys = np.unique(np.concatenate([entries, images]), axis=0, return_inverse=True)[1].ravel()
+    given, reached = keys[: len(entries)], keys[len(entries) :]
+    hit = np.isin(reached, given)
+    distinct, row_of = np.unique(given, return_inverse=True)
+    for unit, wanted, own in ((1, values.real, weights[0]), (1j, values.imag, weights[1])):
+        if not wanted.any():
+            continue
+        overlap = np.zeros((len(distinct), len(entries)))
+        np.add.at(overlap, (np.searchsorted(distinct, reached[hit]), source[hit]), own[hit])
+        overlap = overlap[row_of]
+        amounts = np.linalg.pinv(overlap, 1e-7, hermitian=True) @ wanted if np.abs(overlap).max() > 1e-9 else 0 * wanted
+        if (misfit := np.abs(overlap @ amounts - wanted)).max() > _AGREEMENT:
+            raise InputError(_conflict(int(misfit.argmax()), overlap, bool(operations)))
+        parts += unit * amounts[source] * own
+    cells, terms = sum_terms(images[:, :3], images[:, 3], images[:, 4], parts, size)
+    return cells, np.where(np.abs(terms) > 1e-13 * np.abs(values).max(), terms, 0)
+
+
+def _images(entries: Array, operations: Sequence[Operation]) -> tuple[Array, Array, Array]:
+    """Each entry's images and their partners: which entry, where it lands, and the weights of its two parts."""
+    source, images, weights = np.arange(len(entries)), entries, np.ones(len(entries))
+    if operations:
+        rotations, _, _, shifts, matrices = (np.array(column) for column in zip(*operations, strict=True))
+        products = matrices[:, :, None, entries[:, 3]] * matrices[:, None, :, entries[:, 4]]
+        g, a, b, source = np.nonzero(products)
+        cells = (entries[:, :3] @ rotations.swapaxes(1, 2))[g, source] + shifts[g, b] - shifts[g, a]
+        images, weights = np.column_stack([cells, a, b]), products[g, a, b, source] / len(operations)
+    partners = np.column_stack([-images[:, :3], images[:, 4], images[:, 3]])
+    return np.tile(source, 2), np.vstack([images, partners]), np.block([[weights, weights], [weights, -weights]])
+
+
+def _conflict(row: int, overlap: Array, expanded: bool) -> str:
+    related = [other for other in np.flatnonzero(np.abs(overlap[row]) > 1e-9) if other != row]
+    rule = "the symmetry of the structure" if expanded else "Hermiticity"
+    if related:
+        others = ", ".join(f"hoppings[{other}]" for other in related[:4])
+        return f"hoppings[{row}] disagrees with {others}, which by {rule} fixes the same element. Keep one of them."
+    cure = "Remove it, or set expand = false." if expanded else "An orbital's level must be real."
+    return f"hoppings[{row}] is forbidden by {rule}. {cure}"
