@@ -1,0 +1,8 @@
+"""Superconductivity from spin and charge fluctuations: RPA, FLEX and the linearised Eliashberg equation."""
+
+from yuragi.superconductivity.flex import NormalState, solve_flex, solve_rpa
+from yuragi.superconductivity.gap import Gap, Pairing, solve_gap
+from yuragi.superconductivity.settings import FlexSettings
+from yuragi.superconductivity.warm_start import WarmStart
+
+__all__ = ["FlexSettings", "Gap", "NormalState", "Pairing", "WarmStart", "solve_flex", "solve_gap", "solve_rpa"]

@@ -1,0 +1,244 @@
+"""The normal state with spin and charge fluctuations: self-consistent (FLEX), or on the bare bands (RPA)."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.models.interaction import Interaction
+from yuragi.models.mesh import Mesh
+from yuragi.models.symmetry import Symmetry
+from yuragi.models.symmetry_search import find_symmetry
+from yuragi.models.tight_binding import TightBinding
+from yuragi.numerics.machine import use_threads
+from yuragi.numerics.matsubara import MatsubaraBasis
+from yuragi.superconductivity.equations import Equations, Unphysical, spectral_range
+from yuragi.superconductivity.fields import in_time
+from yuragi.superconductivity.lattice import Lattice, usable_symmetry
+from yuragi.superconductivity.memory import require_room
+from yuragi.superconductivity.self_consistency import Iterate, Loop, State, Step, without_fluctuations
+from yuragi.superconductivity.settings import FlexSettings
+from yuragi.superconductivity.vertices import instability
+from yuragi.superconductivity.warm_start import WarmStart
+
+NEAR_ORDER = 0.995  # above this Stoner factor, the peak of χ is usually narrower than the mesh
+
+
+@dataclass(frozen=True, eq=False)
+class NormalState:
+    """A solution at one temperature. Energies are in eV; matrices run over `interaction.orbitals`, in that order."""
+
+    equations: Equations = field(repr=False)
+    iterate: Iterate = field(repr=False)
+    history: tuple[Step, ...] = field(repr=False)
+    strategy: str  # what made it converge
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.equations.lattice
+
+    @property
+    def basis(self) -> MatsubaraBasis:
+        return self.equations.basis
+
+    @property
+    def settings(self) -> FlexSettings:
+        return self.equations.settings
+
+    @property
+    def temperature(self) -> float:
+        return self.basis.temperature
+
+    @property
+    def frequencies(self) -> Array:
+        """The sampled fermionic frequencies ω > 0, from πT up."""
+        return self.basis.fermions.frequencies
+
+    @property
+    def mu(self) -> float:
+        """On the scale of the Hamiltonian; it includes the Hartree-Fock shift if that term is kept."""
+        return float(self.iterate.state.mu)
+
+    @property
+    def occupations(self) -> Array:
+        """Electrons in each of the model's orbitals, both spins."""
+        return 2 * np.diag(self.iterate.density).real
+
+    @cached_property
+    def _spin_peak(self) -> tuple[float, int]:
+        return instability(self.iterate.bubble[..., 0], self.lattice.vertices.spin)
+
+    @property
+    def stoner(self) -> float:
+        """α = max_q max eig[χ⁰(q, 0) S]. Magnetic order sets in where it reaches 1."""
+        return self._spin_peak[0]
+
+    @property
+    def stoner_q(self) -> Array:
+        """A reduced wave vector at which α is reached."""
+        return self.lattice.mesh.points[self.lattice.wedge.points[self._spin_peak[1]]]
+
+    @cached_property
+    def charge_factor(self) -> float:
+        """max_q max eig[−χ⁰(q, 0) C], the same for charge and orbital order."""
+        return instability(self.iterate.bubble[..., 0], -self.lattice.vertices.charge)[0]
+
+    @cached_property
+    def basis_error(self) -> float:
+        """The weight of the last Matsubara basis functions in G, relative to the first."""
+        green = self.lattice.restricted(self.iterate.green)
+        return self.basis.truncation(in_time(green, self.basis.fermions.to_time))
+
+    def green(self) -> Array:
+        """G(k, iω) on the mesh and on all the model's orbitals, (N, n, n, ω), in 1/eV."""
+        return self.lattice.all_orbitals.on_mesh(self.iterate.green)
+
+    def self_energy(self) -> Array:
+        """Σ(k, iω) on the mesh, (N, n, n, ω), with its Hartree-Fock term."""
+        return self.lattice.orbitals.on_mesh(self.iterate.state.dynamic + self.iterate.state.static[..., None])
+
+    def spin_susceptibility(self) -> Array:
+        """The static χˢ_aa,bb(q) on the mesh, (N, n, n), in 1/eV per cell and spin, with no site positions in the phase."""
+        vertices, bubble = self.lattice.vertices, self.iterate.bubble[..., 0]
+        chi = np.linalg.solve(np.eye(len(vertices)) - bubble @ vertices.spin, bubble)
+        diagonal = np.diag(vertices.pair)
+        elements = np.array(np.meshgrid(diagonal, diagonal, indexing="ij")).reshape(2, -1)
+        return self.lattice.pairs.unfolding(elements=elements)(chi[..., None]).reshape(-1, len(diagonal), len(diagonal))
+
+    def warm_start(self) -> WarmStart:
+        """What a calculation at a nearby temperature, filling, interaction or mesh can start from."""
+        state, lattice = self.iterate.state, self.lattice
+        dynamic = lattice.orbitals.on_mesh(state.dynamic.astype(np.complex64))
+        return WarmStart(lattice.mesh, lattice.model.labels, self.frequencies, dynamic, state.static, state.a, state.mu)
+
+
+def solve_flex(
+    model: TightBinding,
+    interaction: Interaction,
+    mesh: Mesh,
+    temperature: float,
+    settings: FlexSettings | None = None,
+    *,
+    symmetry: Symmetry | None = None,
+    start: WarmStart | None = None,
+) -> NormalState:
+    """Solve the FLEX equations at `temperature` (eV). By default the model's exact symmetry is found and used."""
+    settings = settings or FlexSettings()
+    with use_threads():
+        return converge(
+            prepare(model, interaction, mesh, temperature, settings, symmetry), temperature, settings, start
+        )
+
+
+def solve_rpa(
+    model: TightBinding,
+    interaction: Interaction,
+    mesh: Mesh,
+    temperature: float,
+    settings: FlexSettings | None = None,
+    *,
+    symmetry: Symmetry | None = None,
+) -> NormalState:
+    """The ladders on the bare bands, or on Hartree-Fock bands if `settings` are given and ask for that term."""
+    settings = settings or FlexSettings(hartree_fock="none")
+    with use_threads():
+        return random_phase(prepare(model, interaction, mesh, temperature, settings, symmetry), temperature, settings)
+
+
+def prepare(
+    model: TightBinding,
+    interaction: Interaction,
+    mesh: Mesh,
+    temperature: float,
+    settings: FlexSettings,
+    symmetry: Symmetry | None,
+) -> Lattice:
+    """Everything that solutions at `temperature` and above share."""
+    if not 0 < temperature < np.inf:
+        raise InputError(f"the temperature must be positive, not {temperature:g} eV.")
+    symmetry = usable_symmetry(symmetry or find_symmetry(model), interaction, mesh)
+    require_room(model, interaction, mesh, symmetry, temperature, settings.tolerance)
+    return Lattice(model, interaction, mesh, symmetry)
+
+
+def _equations(lattice: Lattice, temperature: float, settings: FlexSettings) -> Equations:
+    if (omega_max := spectral_range(lattice, settings)) > 1e7 * temperature:
+        raise InputError(f"the temperature is below 1e-7 of the spectral range, {omega_max:.3g} eV. Check its unit.")
+    return Equations(lattice, MatsubaraBasis(temperature, omega_max, settings.tolerance), settings)
+
+
+def converge(
+    lattice: Lattice, temperature: float, settings: FlexSettings, start: WarmStart | None = None
+) -> NormalState:
+    """FLEX on a prepared lattice. A basis that proves too narrow is widened, unless its range was given."""
+    loop = Loop(_equations(lattice, temperature, settings))
+    seed = start.fitted_to(lattice, loop.equations.basis) if start else None
+    solution, strategy = loop.solve(seed and State(*seed))
+    if solution is None:
+        reached = loop.last and NormalState(loop.equations, loop.last, tuple(loop.history), strategy)
+        raise ConvergenceError(_advice(loop), reached)
+    state = NormalState(loop.equations, solution, tuple(loop.history), strategy)
+    if state.basis_error > 10 * max(settings.tolerance, 1e-10):
+        if settings.omega_max is None:
+            wider = replace(settings, omega_max=3 * state.basis.omega_max)
+            return converge(lattice, temperature, wider, state.warm_start())
+        warn(f"The Matsubara basis holds G only to {state.basis_error:.0e}. Raise flex.omega_max.")
+    _vet(state)
+    return state
+
+
+def random_phase(lattice: Lattice, temperature: float, settings: FlexSettings) -> NormalState:
+    """RPA on a prepared lattice."""
+    if settings.particle_particle or settings.subtract_static:
+        raise InputError("particle_particle and subtract_static change the self-energy, and RPA has none. Use FLEX.")
+    equations = _equations(lattice, temperature, settings)
+    try:
+        solution = without_fluctuations(equations)
+    except Unphysical as error:
+        raise ConvergenceError(f"the Hartree-Fock bands did not converge: {error}. Try a higher temperature.") from None
+    state = NormalState(equations, solution, (Step(solution.residual, solution.alpha),), "none needed")
+    if not solution.converged:
+        raise ConvergenceError('the Hartree-Fock bands did not converge. Try hartree_fock = "none".', state)
+    if solution.alpha >= 1:
+        kind = "Stoner" if state.stoner >= state.charge_factor else "charge"
+        raise InputError(
+            f"RPA cannot treat an ordered state: the {kind} factor is {solution.alpha:.3f}, and must be below 1. Use less "
+            f"than {1 / solution.alpha:.3f} of this interaction, a higher temperature, or FLEX."
+        )
+    _vet(state)
+    return state
+
+
+def _advice(loop: Loop) -> str:
+    passes, best = len(loop.history), min((step.residual for step in loop.history), default=np.inf)
+    said = f"FLEX did not converge in {passes} passes; the residual came down to {best:.1e} at best."
+    if loop.last:
+        said += f" At the last pass the Stoner factor was {loop.last.alpha:.4f}."
+    more = "a larger flex.max_iterations, " if passes >= loop.settings.max_iterations else ""
+    return f"{said} Try {more}a higher temperature, a smaller U, a finer mesh, or another flex.hartree_fock."
+
+
+def _vet(state: NormalState) -> None:
+    """Refuse what converged but is no solution, and warn of what may not mean what it seems."""
+    lattice, equations, iterate = state.lattice, state.equations, state.iterate
+    if state.settings.particle_particle:
+        phi = equations.pair_bubble(equations.in_space(iterate.green))
+        if (factor := instability(phi[..., 0], -lattice.vertices.pairing)[0]) > 0.98:
+            message = f"the particle-particle ladder diverges (its factor is {factor:.3f}): the attraction has paired"
+            raise ConvergenceError(f"{message} the electrons. Try a higher temperature or a weaker attraction.", state)
+    if iterate.alpha > NEAR_ORDER:
+        kind = "Stoner" if state.stoner >= state.charge_factor else "charge"
+        warn(
+            f"The {kind} factor is {iterate.alpha:.4f}. A finite mesh keeps it below 1 even where the crystal would order, "
+            "so check the result on a finer mesh."
+        )
+    if iterate.acausality > 1e-2:
+        warn("The self-energy is not causal: Im Σ > 0 at some points. These conventions fail for this model.")
+    levels = np.diag(lattice.embedded(iterate.state.static[None])[0]).real
+    if len(lattice.interacting) < lattice.model.size and state.settings.hartree_fock == "full" and np.ptp(levels) > 0.5:
+        warn(
+            f"The Hartree-Fock term moves the interacting orbitals by up to {np.ptp(levels):.1f} eV against the others. "
+            'Bands from DFT hold that shift already; for them use hartree_fock = "change" or "none".'
+        )

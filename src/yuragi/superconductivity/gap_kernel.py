@@ -1,0 +1,196 @@
+"""The linearised Eliashberg kernel, applied to every irreducible representation and both spin channels at once.
+
+    F(k) = G(k) Δ(k) Gᵀ(−k),      (KΔ)_ab(r, τ) = −Σ_cd V_ac,db(r, τ) F_cd(r, τ) − δ_r0 δ(τ) Σ_cd u_abcd F_cd(0, 0)
+
+K commutes with the point group and with the exchange of the two electrons. So trial gaps of different symmetry can
+be added up, sent through one pair of FFTs, and projected apart again.
+
+A gap of a d-dimensional representation is held as its d partner functions on the wedge, at ω > 0; Pauli's principle,
+Δ_ab(k, iω) = ±Δ_ba(−k, −iω), gives the rest. Stacks of gaps have the shape (channel, partner, wedge, n, n, ω).
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.models.point_group import Irrep
+from yuragi.numerics.matsubara import MatsubaraBasis
+from yuragi.numerics.stacks import ladder_sums, sandwich, transform
+from yuragi.superconductivity.fields import AT_MINUS_R, Fourier, Product, in_time
+from yuragi.superconductivity.lattice import Lattice
+from yuragi.superconductivity.wedge import Rotation
+
+CHANNELS = ("singlet", "triplet")
+
+
+class GapKernel:
+    """Acts on gaps multiplied by `scale`, which makes K nearly symmetric, so that its eigenvalues converge fast.
+
+    With time reversal K is real: a singlet Δ(k, iω) is Hermitian and a triplet i times Hermitian. Stacks then hold the
+    real matrix Re + Im of the Hermitian one, and singlet and triplet travel together as one complex matrix.
+    """
+
+    def __init__(
+        self, lattice: Lattice, basis: MatsubaraBasis, green: Array, bubble: Array, dtype: type = complex
+    ) -> None:
+        self.lattice, self.basis, self.real = lattice, basis, lattice.real
+        self._complex, self._float = np.dtype(dtype), np.finfo(dtype).dtype
+        wedge, mesh, rule = lattice.wedge, lattice.mesh, lattice.orbitals
+        green = lattice.restricted(green)
+        spacing = np.gradient(basis.fermions.n.astype(float))  # how many frequencies each sample stands for
+        weight = np.sum(np.abs(green) ** 2, axis=(1, 2)) * spacing * wedge.weights[:, None]
+        self.scale = np.sqrt(weight / weight.sum())[:, None, None].astype(self._float)
+        # Gᵀ(−k, −iω) = G(−k, iω)*
+        self._left = (green / self.scale).astype(dtype)
+        self._right = rule.unfolding(mesh.negatives[wedge.points])(green).reshape(green.shape).conj().astype(dtype)
+
+        self._choose_sectors()
+        self._fourier = Fourier(mesh, real=False)
+        v = ladder_sums(bubble, *lattice.vertices.pairing_channels()).astype(dtype, copy=False)
+        v = in_time(v, basis.bosons.to_time[:, : basis.half])
+        self._interaction = lattice.bosons.to_space(v.reshape(*v.shape[:3], -1))
+        self._product = self._plan_product()
+
+        # Real and imaginary parts at ω > 0, in turn, to and from τ; with complex hoppings, ω > 0 and then ω < 0.
+        to_time, from_time = basis.fermions.to_time, basis.fermions.from_time
+        if self.real:
+            self._to_time = 2 * np.ascontiguousarray(to_time.conj().T).view(float).T.astype(self._float)
+            self._from_time = np.ascontiguousarray(from_time).view(float).astype(self._float)
+        else:
+            self._to_time = np.vstack([to_time, to_time.conj()]).astype(dtype)
+            self._from_time = np.hstack([from_time, from_time.conj()]).astype(dtype)
+        self._equal_time = basis.at_times(np.array([0, 1 / basis.temperature])) @ [0.5, -0.5]  # F(0⁺) = −F(β⁻)
+
+    def _choose_sectors(self) -> None:
+        wedge, rule, group = self.lattice.wedge, self.lattice.orbitals, self.lattice.symmetry.group
+        # Some operations do nothing here, like the mirror in the plane of a layer. One from each coset is enough.
+        mesh, shifts = wedge.mesh, rule.shifts - rule.shifts[:, :1]
+        phases = shifts @ (mesh.axes / np.array(mesh.shape)[:, None]).T
+        idle = np.abs(np.einsum("gii->g", rule.matrices)) > rule.size - 1e-9
+        idle &= (np.abs(phases - np.rint(phases)) < 1e-9).all(axis=(1, 2))
+        idle &= [mesh.is_fixed_by(rotation) for rotation in group.rotations]
+        used, coset = np.unique(group.table[:, idle].min(axis=1), return_inverse=True)
+        irreps = group.irreps(real=self.real)
+        self.irreps: list[Irrep] = [irrep for irrep in irreps if np.allclose(irrep.characters[idle], irrep.dimension)]
+        ends = np.cumsum([irrep.dimension for irrep in self.irreps])
+        self.partners = [slice(end - irrep.dimension, end) for irrep, end in zip(self.irreps, ends, strict=True)]
+
+        # Δ_1(gk) = U_g [Σ_i Γ_1i(g)* Δ_i(k)] U_g†, and back again Δ_i(k) = (d/|G|) Σ_g Γ_1i(g) U_g† Δ_1(gk) U_g.
+        first_rows = np.hstack([irrep.matrices[used, 0] for irrep in self.irreps])
+        dimensions = np.repeat(np.diff(ends, prepend=0), np.diff(ends, prepend=0))
+        kind = self._float if self.real else self._complex
+        self._spread, self._project = (
+            first_rows.conj().astype(kind),
+            (first_rows * dimensions / len(used)).T.astype(kind),
+        )
+        everywhere = np.arange(mesh.size)
+        self._unfold = Rotation(rule, coset[wedge.operation] * len(wedge) + wedge.source, wedge.operation, everywhere)
+        back = np.broadcast_arrays(wedge.images[used], group.inverses[used, None], wedge.points)
+        self._fold = Rotation(rule, *back)
+
+    def _plan_product(self) -> Product:
+        """KF = −V₊F − V₋PF, with V± = (V_singlet ± V_triplet)/2 and (PF)_cd(r, τ) = −F_dc(−r, β−τ)."""
+        vertices, n = self.lattice.vertices, self.lattice.orbitals.size
+        p, q = np.indices((len(vertices),) * 2).reshape(2, -1)
+        a, c, d, b = vertices.first[p], vertices.second[p], vertices.first[q], vertices.second[q]
+        v, f = self.lattice.bosons.entries[p, q], 4 * np.arange(2 * n * n).reshape(n, n, 2)
+        plus = v + (v & ~3)  # the columns of V₊ and V₋ alternate
+        exchanged = f[d, c, ::-1] ^ AT_MINUS_R
+        signs = np.array([-1.0, 1.0])[:, None, None]
+        return Product(
+            self.lattice.mesh, f[a, b] >> 2, np.array([plus, plus + 4]), np.array([f[c, d], exchanged]), signs
+        )
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return (2, len(self._project), *self._left.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._float if self.real else self._complex
+
+    def __call__(self, gaps: Array) -> Array:
+        pairs = sandwich(self._left, self._joined(gaps).reshape(-1, *self._left.shape), self._right)
+        return self._scattered(self._in_time(self._fourier.to_space(self._on_mesh(pairs))))
+
+    def trial_gaps(self) -> Array:
+        """A stack to start from. Scattering random pairs gives it the short range that true gaps have."""
+        shape = (self.lattice.mesh.size, self._left.shape[1] ** 2, 2)
+        random = np.random.default_rng(0).normal(size=(*shape, 2))
+        amplitudes = random[..., 0] if self.real else random.view(complex)[..., 0]
+        profiles = np.array([np.ones(self.basis.size), 1 - 2 * self.basis.times * self.basis.temperature])
+        return self._scattered(transform(amplitudes.astype(self.dtype), profiles))
+
+    def _scattered(self, f: Array) -> Array:
+        """The stack of gaps that the pair amplitudes F(r, τ), (N, n², L), give rise to."""
+        n, vertices = self._left.shape[1], self.lattice.vertices
+        gap = self._product(self._interaction, f, self.basis.half).reshape(f.shape)
+        first_order = vertices.contract(vertices.pairing, (f[0] @ self._equal_time).reshape(n, n))
+        return self._projected(self._fourier.to_momentum(self._in_frequency(gap, -first_order)))
+
+    def _projected(self, values: Array) -> Array:
+        """The stack of the parts of Δ on the whole mesh, (N, channel, n², ω), that lie in each representation."""
+        folded = self._fold(self._by_element(values)).reshape(len(self._spread), -1)
+        gaps = (self._project @ folded.view(self._project.dtype)).view(self._complex)
+        gaps = gaps.reshape(len(gaps), *self._left.shape[:3], -1, self.basis.half)
+        return self._separated(np.moveaxis(gaps, -2, 0)) * self.scale
+
+    def _by_element(self, values: Array) -> Array:
+        return values.reshape(len(values), *self._left.shape[1:3], -1)
+
+    def _on_mesh(self, gaps: Array) -> Array:
+        """The sum of all gaps on the whole mesh, (N, n², channels × ω); with time reversal there is one channel."""
+        gaps = np.moveaxis(gaps.reshape(-1, *self.shape[1:]), 0, -2)
+        gaps = np.ascontiguousarray(gaps).reshape(len(gaps), -1)
+        spread = (self._spread @ gaps.view(self._spread.dtype)).view(self._complex)
+        return self._unfold(spread.reshape(len(spread) * len(self._left), *self._left.shape[1:3], -1))
+
+    def _joined(self, gaps: Array) -> Array:
+        if not self.real:
+            return gaps
+        packed = np.empty(gaps.shape[1:], self._complex)
+        packed.real, packed.imag = gaps[0] - gaps[1], gaps[0] + gaps[1]  # (1 + i)(singlet + i triplet)
+        out = packed.swapaxes(2, 3) * -1j
+        out += packed
+        out *= 0.5
+        return out[None]
+
+    def _separated(self, gaps: Array) -> Array:
+        if not self.real:
+            return gaps
+        total, difference = gaps[0].real + gaps[0].imag, gaps[0].real - gaps[0].imag
+        return 0.5 * np.array([total + difference.swapaxes(2, 3), total.swapaxes(2, 3) - difference])
+
+    def _exchange(self, values: Array) -> Array:
+        """X_ba(−r) for each X_ab(r), in an array (N, n², width); the same serves for k."""
+        return self._by_element(values[self.lattice.mesh.negatives]).swapaxes(1, 2).reshape(values.shape)
+
+    def _in_time(self, values: Array) -> Array:
+        if self.real:
+            return transform(values.view(self._float), self._to_time)
+        singlet, triplet = np.split(values, 2, axis=2)
+        return transform(np.concatenate([singlet + triplet, self._exchange(singlet - triplet)], axis=2), self._to_time)
+
+    def _in_frequency(self, values: Array, constant: Array) -> Array:
+        """`constant`, (n, n), is added at r = 0 and every frequency."""
+        values = transform(values, self._from_time).view(self._complex)
+        values[0] += constant.reshape(-1, 1)
+        if self.real:
+            return values
+        positive, negative = values[..., : self.basis.half], self._exchange(values[..., self.basis.half :])
+        return np.concatenate([positive + negative, positive - negative], axis=2) / 2
+
+    def expanded(self, channel: int, sector: int, vector: Array) -> Array:
+        """Δ(k, iω > 0) on the whole mesh, (N, n, n, ω), of the first partner of a gap in one sector."""
+        gaps = np.zeros(self.shape, self.dtype)
+        gaps[channel, self.partners[sector]] = vector.reshape(-1, *self._left.shape) / self.scale
+        values = self._by_element(self._on_mesh(self._joined(gaps)))
+        return values if self.real else np.split(values, 2, axis=3)[channel]
+
+    def even_share(self, channel: int, gap: Array) -> float:
+        """The share of an `expanded` gap that is even in frequency, weighted by ‖G‖², between 0 and 1."""
+        wedge = self.lattice.wedge
+        weighted = gap * (self.scale / np.sqrt(wedge.weights)[:, None, None, None])[wedge.source]
+        mirrored = (1, -1)[channel] * weighted[wedge.mesh.negatives].swapaxes(1, 2)  # Δ(k, −iω)
+        return float(np.clip((1 + np.vdot(weighted, mirrored).real / np.vdot(weighted, weighted).real) / 2, 0, 1))

@@ -1,0 +1,29 @@
+"""The conventions and tolerances of a FLEX calculation."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from yuragi.errors import InputError, suggest
+
+SecondOrder = Literal["exact", "takimoto", "twice"]
+HartreeFock = Literal["full", "none", "change"]
+
+
+@dataclass(frozen=True)
+class FlexSettings:
+    """The first four change multi-orbital results by factors of two; `docs/conventions.md` has their equations."""
+
+    second_order: SecondOrder = "exact"  # how the diagram that both ladders hold is taken out
+    hartree_fock: HartreeFock = "full"  # the static self-energy: all of it, none, or its change from U = 0
+    subtract_static: bool = False  # remove the Hermitian part of Σ(k, iπT), which keeps the input Fermi surface
+    particle_particle: bool = False  # add that ladder to Σ
+    tolerance: float = 1e-5  # of the self-energy's relative residual, and the cut of the Matsubara basis
+    max_iterations: int = 2000  # over all fall-backs together
+    omega_max: float | None = None  # eV; the spectral range of the basis, by default from the bands and U
+
+    def __post_init__(self) -> None:
+        for key, choices in (("second_order", get_args(SecondOrder)), ("hartree_fock", get_args(HartreeFock))):
+            if (value := getattr(self, key)) not in choices:
+                raise InputError(f"{key} cannot be {value!r}. {suggest(str(value), choices)}")
+        if not 1e-12 <= self.tolerance <= 1e-2:
+            raise InputError(f"tolerance must lie between 1e-12 and 1e-2, not {self.tolerance:g}.")

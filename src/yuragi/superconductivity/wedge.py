@@ -1,0 +1,133 @@
+"""The irreducible part of a mesh, and how matrices known there extend to the whole of it."""
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.models.mesh import Mesh
+from yuragi.models.symmetry import Symmetry
+from yuragi.numerics.jit import kernel
+from yuragi.numerics.machine import in_parallel
+
+
+class Wedge:
+    """One point from each star of the mesh. Every operation of `symmetry` must map the mesh onto itself."""
+
+    def __init__(self, mesh: Mesh, symmetry: Symmetry) -> None:
+        self.mesh, self.symmetry = mesh, symmetry
+        turns = [mesh.rotation_of_steps(rotation) for rotation in symmetry.group.rotations]
+        lowest = np.arange(mesh.size)
+        for turn in turns:
+            np.minimum(lowest, mesh.index(mesh.steps @ turn), out=lowest)
+        # Mesh indices of the points; for each mesh point, the one it comes from; and the size of each star.
+        self.points, self.source, stars = np.unique(lowest, return_inverse=True, return_counts=True)
+        self.weights = stars / mesh.size
+        self.images = np.array([mesh.index(mesh.steps[self.points] @ turn) for turn in turns])  # (n_ops, n_points)
+        self.operation = np.empty(mesh.size, int)  # the first that takes the source to each mesh point
+        for number in reversed(range(len(turns))):
+            self.operation[self.images[number]] = number
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def sum(self, values: Array) -> Array:
+        """(1/N) Σ_k over the whole mesh of a scalar given on the wedge."""
+        return np.tensordot(self.weights, values, 1)
+
+
+class Representation:
+    """How the index of a matrix X(k) transforms: X(gk) = U X(k) U†, with U_ba = exp(−2πi gk·L_b) D_ba."""
+
+    def __init__(self, wedge: Wedge, matrices: Array, shifts: Array) -> None:
+        self.wedge, self.matrices, self.shifts = wedge, matrices, shifts
+        self.size = matrices.shape[1]
+        # Rows of D are nearly empty; keep their non-zero columns first.
+        self.columns = np.argsort(matrices == 0, axis=2, kind="stable")[
+            :, :, : (matrices != 0).sum(axis=2).max()
+        ].copy()
+        self.values = np.take_along_axis(matrices, self.columns, axis=2)
+
+    @classmethod
+    def on_orbitals(cls, wedge: Wedge, orbitals: Array) -> "Representation":
+        operations = wedge.symmetry.operations
+        matrices = np.array([operation.matrix for operation in operations])[:, orbitals[:, None], orbitals]
+        return cls(wedge, matrices, np.array([operation.shifts for operation in operations])[:, orbitals])
+
+    def on_pairs(self, first: Array, second: Array) -> "Representation":
+        """The product representation on pairs of indices that share a site."""
+        matrices = self.matrices[:, first[:, None], first] * self.matrices[:, second[:, None], second]
+        return Representation(self.wedge, matrices, self.shifts[:, first])
+
+    def unfolding(self, targets: Array | None = None, elements: Array | None = None) -> "Rotation":
+        """The map from the wedge to these mesh points, by default all."""
+        targets = np.arange(self.wedge.mesh.size) if targets is None else targets
+        return Rotation(self, self.wedge.source[targets], self.wedge.operation[targets], targets, elements)
+
+    def on_mesh(self, values: Array) -> Array:
+        """(n_points, n, n, width) on the wedge → (N, n, n, width)."""
+        return self.unfolding()(values).reshape(-1, *values.shape[1:])
+
+    def mean(self, values: Array) -> Array:
+        """(1/N) Σ_k over the whole mesh of matrices given on the wedge. Only its on-site blocks are meaningful."""
+        return (self.matrices @ self.wedge.sum(values) @ self.matrices.swapaxes(1, 2)).mean(axis=0)
+
+
+class Rotation:
+    """A planned gather: output i is U X[sources[i]] U†, for the operation that ends on mesh point targets[i].
+
+    Only the `elements`, (2, n_elements) rows and columns, are computed; by default all, in C order.
+    """
+
+    def __init__(
+        self, rule: Representation, sources: Array, operations: Array, targets: Array, elements: Array | None = None
+    ) -> None:
+        self._elements = np.indices((rule.size,) * 2).reshape(2, -1) if elements is None else np.array(elements)
+        self._rule, self._sources, self._operations = rule, sources.ravel(), operations.ravel()
+        k = rule.wedge.mesh.points[targets.ravel()]
+        shifts = (rule.shifts - rule.shifts[:, :1])[self._operations]  # a phase common to all cancels
+        self._phases = np.exp(-2j * np.pi * np.einsum("ki,kai->ka", k, shifts))
+
+    def __call__(self, values: Array) -> Array:
+        """(n_sources, n, n, width) → (n_targets, n_elements, width), complex."""
+        values = np.ascontiguousarray(values)
+        out = np.empty((len(self._sources), self._elements.shape[1], values.shape[-1]), values.dtype)
+        source, target, rule = values.view(values.real.dtype), out.view(values.real.dtype), self._rule
+
+        def work(part: slice) -> None:
+            plan = self._sources[part], self._operations[part], self._phases[part]
+            _rotate(source, *plan, self._elements, rule.columns, rule.values, target[part])
+
+        in_parallel(work, len(out), 2 * out.size)
+        return out
+
+
+@kernel
+def _rotate(
+    x: Array,
+    sources: Array,
+    operations: Array,
+    phases: Array,
+    elements: Array,
+    columns: Array,
+    values: Array,
+    out: Array,
+) -> None:
+    """The last axes of `x` and `out` hold real and imaginary parts in turn."""
+    width, real = x.shape[3], x.dtype.type
+    for k in range(len(out)):
+        source, g = sources[k], operations[k]
+        for e in range(elements.shape[1]):
+            a, b = elements[0, e], elements[1, e]
+            i, j, weight = columns[g, a, 0], columns[g, b, 0], real(values[g, a, 0] * values[g, b, 0])
+            for w in range(width):
+                out[k, e, w] = weight * x[source, i, j, w]
+            for term in range(1, columns.shape[2] ** 2):
+                p, q = divmod(term, columns.shape[2])
+                i, j, weight = columns[g, a, p], columns[g, b, q], real(values[g, a, p] * values[g, b, q])
+                if weight != 0:
+                    for w in range(width):
+                        out[k, e, w] += weight * x[source, i, j, w]
+            if phases[k, a] != phases[k, b]:
+                phase = phases[k, a] * np.conj(phases[k, b])
+                for w in range(0, width, 2):
+                    value = phase * complex(out[k, e, w], out[k, e, w + 1])
+                    out[k, e, w], out[k, e, w + 1] = value.real, value.imag
