@@ -1,0 +1,88 @@
+"""Running jobs and opening their results from Python."""
+
+import html
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from yuragi.errors import ConvergenceError, located
+from yuragi.jobs import job_file, runner, storage
+from yuragi.numerics.machine import use_threads
+from yuragi.record import Record
+from yuragi.report import page
+
+PathName = str | PathLike[str]
+JobSource = PathName | Mapping[str, Any]
+
+
+class Result(Record):
+    """`summary` is the `results` table of result.json, and `result[name]` an array of data.h5."""
+
+    def save(self, folder: PathName, *, report: bool = True, force: bool = False) -> None:
+        """Write the output folder. One that holds another job's results is refused unless `force`."""
+        storage.claim(Path(folder), self.job, self.inputs, force=force)
+        storage.save(self, Path(folder))
+        if report:  # second, so that the numbers are safe whatever happens to the figures
+            storage.save_report(Path(folder), self.report())
+
+    def report(self) -> str:
+        """The self-contained HTML page."""
+        return page.render(self)
+
+    def __repr__(self) -> str:
+        rows = page.headline(self) | {f"warning {i}": text for i, text in enumerate(self.warnings, 1)}
+        return "\n".join([f"<yuragi result: {self.task}>", *(f"  {name}: {text}" for name, text in rows.items())])
+
+    def _repr_html_(self) -> str:
+        return (
+            f'<iframe sandbox srcdoc="{html.escape(self.report())}" style="width:100%;height:40em;border:0"></iframe>'
+        )
+
+
+def _blaming(job: JobSource) -> AbstractContextManager[None]:
+    return nullcontext() if isinstance(job, Mapping) else located(job)
+
+
+def prepare(job: JobSource, changes: Mapping[str, Any] | None = None) -> runner.Prepared:
+    """Check a job and read its files."""
+    if isinstance(job, Mapping):
+        data, folder = job_file.plain(job), Path()
+    else:
+        data, folder = job_file.read_job(Path(job)), Path(job).parent
+    with _blaming(job):
+        for key, value in (changes or {}).items():
+            job_file.assign(data, key, job_file.plain(value))
+        return runner.prepare(data, folder)
+
+
+def run(
+    job: JobSource,
+    out: PathName | None = None,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    report: bool = True,
+    force: bool = False,
+    threads: int | None = None,
+) -> Result:
+    """Run a job file, or a dict of the same keys, with `changes` to its dotted keys. Writes only if `out` is given.
+
+    Raises InputError if the job is refused, and ConvergenceError, whose `reached` is the marked result, if it fails.
+    """
+    with use_threads(threads):
+        prepared = prepare(job, changes)
+        if out is not None:
+            storage.claim(Path(out), prepared.job, prepared.inputs, force=force)
+        with _blaming(job):
+            result = Result(**vars(prepared.run()[0]))
+        if out is not None:
+            result.save(out, report=report, force=force)
+    if result.failure:
+        raise ConvergenceError(result.failure, result)
+    return result
+
+
+def load(folder: PathName) -> Result:
+    """Open the output folder of an earlier run."""
+    return Result(**vars(storage.load(Path(folder))))

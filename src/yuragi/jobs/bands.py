@@ -1,0 +1,150 @@
+"""The `bands` task: energies and orbital weights, density of states and Fermi surface."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from yuragi.errors import InputError
+from yuragi.formats.wannier90 import wannier90_texts
+from yuragi.jobs import model_tables as tables
+from yuragi.jobs.schema import Energy, Job, Outcome, Problem, Table, Temperature, UpToThree
+from yuragi.models.band_structure import MeshBands, bands, default_mesh, fermi_lines
+from yuragi.models.mesh import Mesh
+from yuragi.models.stored import model_arrays
+from yuragi.models.symmetry import Symmetry
+from yuragi.models.tight_binding import TightBinding
+from yuragi.models.zone import KPath, Plane, periodic_axes, reciprocal_of_hopping, standard_legs
+from yuragi.numerics.machine import format_bytes, require_memory
+from yuragi.record import Variable
+from yuragi.units import KELVIN
+
+
+class CornerTable(Table):
+    label: str
+    k: UpToThree[float]
+
+
+def padded(k: list[float]) -> list[float]:
+    return [*k, 0.0, 0.0][:3]
+
+
+def build_path(model: TightBinding, corners: list[CornerTable] | None, count: int = 300) -> KPath:
+    """The path through the corners, or the standard one."""
+    legs = list(pairwise((corner.label, padded(corner.k)) for corner in corners)) if corners else standard_legs(model)
+    return KPath.through(legs, reciprocal_of_hopping(model), count)
+
+
+def path_arrays(path: KPath) -> dict[str, Variable]:
+    return {
+        "path": Variable(("path",), path.distances, "1/Å", "distance along the path"),
+        "path_k": Variable(("path", "axis"), path.points, "", "in reciprocal lattice vectors"),
+        "corner": Variable(("corner",), np.array(path.labels)),
+        "corner_distance": Variable(("corner",), path.ticks, "1/Å"),
+    }
+
+
+class BandsJob(Job):
+    kpoints: Annotated[list[UpToThree[float]], Field(min_length=1)] | None = None
+    path: Annotated[list[CornerTable], Field(min_length=2)] | None = None
+    mesh: tables.MeshKey | None = None
+    temperature: Temperature = 100 * KELVIN
+    broadening: Annotated[Energy, Field(gt=0)] | None = None
+    write_hr: bool = False
+    structure: tables.StructureTable | None = None
+    model: tables.ModelTable
+    symmetry: tables.SymmetryTable = tables.SymmetryTable()
+
+    @model_validator(mode="after")
+    def _defaults(self) -> Self:
+        return self.with_defaults(symmetry=self.symmetry.filled(self.model))
+
+    def prepare(self, folder: Path) -> "BandsProblem":
+        model = self.model.build(folder, self.structure)
+        mesh = default_mesh(model) if self.mesh is None else tables.build_mesh(self.mesh, model.structure)
+        memory = 1.2e8 + float(mesh.size) * (80 * model.size**2 + 150)
+        require_memory(memory, f"mesh: a mesh of {mesh}", "Use a coarser one.")
+        if self.path and not np.ptp([padded(corner.k) for corner in self.path], axis=0)[periodic_axes(model)].any():
+            raise InputError("path: its corners do not differ along any direction in which electrons hop.")
+        return BandsProblem(self, model, self.symmetry.find(model), mesh, memory)
+
+
+@dataclass(frozen=True, eq=False)
+class BandsProblem(Problem):
+    job: BandsJob
+    model: TightBinding  # as read: nothing is averaged
+    symmetry: Symmetry
+    mesh: Mesh
+    memory: float
+
+    def describe(self) -> dict[str, str]:
+        return tables.describe_model(self.model, self.symmetry) | {
+            "mesh": str(self.mesh),
+            "memory": format_bytes(self.memory),
+        }
+
+    def solve(self, start: Any = None) -> Outcome:
+        job, model = self.job, self.model
+        path, on_mesh = build_path(model, job.path), MeshBands.of(model, self.mesh)
+        energies, weights = bands(model.hamiltonian(path.points))
+        edges, broadening = on_mesh.edges(), job.broadening or on_mesh.resolution
+        grid, dos = on_mesh.density_of_states(broadening)
+        summary: dict[str, Any] = {"bandwidth_eV": np.ptp(edges), "band_edges_eV": edges}
+        arrays = model_arrays(model) | path_arrays(path)
+        arrays |= {
+            "path_energy": Variable(("path", "band"), energies, "eV"),
+            "path_weight": Variable(("path", "band", "orbital"), weights),
+            "energy": Variable(("energy",), grid, "eV"),
+            "dos": Variable(("energy", "orbital"), dos, "1/eV", "states per cell, both spins"),
+        }
+        if job.kpoints:
+            k = np.array([padded(point) for point in job.kpoints])
+            summary["energies_eV"], summary["weights"] = bands(model.hamiltonian(k))
+            arrays |= {
+                "kpoint_k": Variable(("kpoint", "axis"), k, "", "in reciprocal lattice vectors"),
+                "kpoint_energy": Variable(("kpoint", "band"), summary["energies_eV"], "eV"),
+                "kpoint_weight": Variable(("kpoint", "band", "orbital"), summary["weights"]),
+            }
+        if model.electrons is not None:
+            mu, occupations = on_mesh.filled(model.electrons, job.temperature)
+            summary |= {
+                "mu_eV": mu,
+                "occupations": occupations,
+                "dos_at_mu_per_eV": np.interp(mu, grid, dos.sum(axis=1)),
+            }
+            arrays |= _fermi_surface(model, mu)
+        summary["model"] = tables.model_summary(model, self.symmetry)
+        summary["conventions"] = {
+            "mesh": self.mesh.shape,
+            "broadening_eV": broadening,
+            "temperature_K": job.temperature / KELVIN,
+        }
+        files = {f"model{ending}": text for ending, text in wannier90_texts(model).items()} if job.write_hr else {}
+        return Outcome(summary, arrays, files)
+
+
+def _fermi_surface(model: TightBinding, mu: float) -> dict[str, Variable]:
+    """Lines in the plane through Γ and, for a crystal, in the parallel one at the zone boundary."""
+    planes = [Plane(model)]
+    if len(periodic_axes(model)) == 3:
+        planes.append(Plane(model, planes[0].zone_height))
+    lines = [(plane, band, line) for plane in planes for band, line in fermi_lines(plane, mu)]
+    if not lines:
+        return {}
+    lengths = [len(line) for *_, line in lines]
+    k = np.vstack([plane.reduced(line) for plane, _, line in lines])
+    return {
+        "fermi_k": Variable(
+            ("fermi_point", "axis"), k, "", "points of the Fermi surface, in reciprocal lattice vectors"
+        ),
+        "fermi_line": Variable(
+            ("fermi_point",), np.repeat(np.arange(len(lines)), lengths), "", "which line joins them"
+        ),
+        "fermi_band": Variable(("fermi_point",), np.repeat([band for _, band, _ in lines], lengths)),
+    }
+
+
+SCHEMA = BandsJob

@@ -1,0 +1,86 @@
+"""From a TOML file or a dict to a checked job. A job is data: nothing in it is evaluated."""
+
+import importlib
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from yuragi.errors import InputError, located, suggest
+from yuragi.formats.text import read_text
+from yuragi.jobs.schema import Job, explained
+
+TASKS = ("bands", "superconductivity")  # each has a module of its name under jobs/, with a SCHEMA, and under report/
+
+
+def read_job(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f'{path}: this is not valid TOML: {error}. Text needs quotes, like task = "bands".') from None
+
+
+def plain(value: Any) -> Any:
+    """A deep copy in JSON's types, from tuples, arrays, NumPy's numbers and paths too."""
+    if isinstance(value, Mapping):
+        return {key: plain(inner) for key, inner in value.items()}
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(inner) for inner in value]
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def key_parts(key: str) -> list[str]:
+    """`interaction.U."Cu:dz2"` → its three parts. Quotes are needed only around a part with a dot."""
+    pieces = key.split('"')
+    parts = [part.strip() for i, piece in enumerate(pieces) for part in ([piece] if i % 2 else piece.split("."))]
+    if len(pieces) % 2 == 0 or not any(parts):
+        raise InputError(f"`{key}` is not a key. Write it like interaction.U.")
+    return [part for part in parts if part]
+
+
+def assign(data: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key in place. A number selects an entry of a list, counted from 0."""
+    *parents, last = key_parts(key)
+    node: Any = data
+    try:
+        for part in parents:
+            node = node[int(part)] if isinstance(node, list) else node.setdefault(part, {})
+        node[int(last) if isinstance(node, list) else last] = value
+    except (ValueError, IndexError, TypeError, AttributeError):
+        raise InputError(
+            f"`{key}` does not exist in the job: part of it names neither a table nor an entry of a list."
+        ) from None
+
+
+def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
+    """`KEY=VALUE` texts as a table. A value is TOML, or else text as it stands."""
+    changes = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment}: write KEY=VALUE, like interaction.U=3.5.")
+        try:
+            changes[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            changes[key] = text.strip()
+    return changes
+
+
+def validate(data: dict[str, Any]) -> Job:
+    with located("task"):
+        if "task" not in data:
+            raise InputError(f"this key is required, above the first table. Choose from: {', '.join(TASKS)}.")
+        if data["task"] not in TASKS:
+            raise InputError(f"{data['task']!r} is not known. {suggest(str(data['task']), TASKS)}")
+    schema = importlib.import_module(f"yuragi.jobs.{data['task'].replace('-', '_')}").SCHEMA
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        raise explained(error) from None

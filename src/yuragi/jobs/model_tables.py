@@ -1,0 +1,253 @@
+"""The tables that several tasks share: [structure], [model], [symmetry], [interaction] and `mesh`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from ase.data import atomic_numbers
+from pydantic import Field, PlainValidator, model_validator
+
+from yuragi.errors import InputError, located, suggest, warn
+from yuragi.formats.hwave import read_hwave, read_hwave_interaction
+from yuragi.formats.structures import read_structure
+from yuragi.formats.wannier90 import read_wannier90
+from yuragi.jobs.schema import Energy, Length, Table, Triple, UpToThree, energy
+from yuragi.models import sites
+from yuragi.models.interaction import Interaction, kanamori
+from yuragi.models.mesh import Mesh
+from yuragi.models.structure import Structure, implied_element, numbered
+from yuragi.models.symmetry import Symmetry
+from yuragi.models.symmetry_search import EXACT, WANNIER_NOISE, find_symmetry
+from yuragi.models.tight_binding import TightBinding
+from yuragi.models.written_out import Hopping, from_hoppings
+
+
+def resolved(folder: Path, name: str) -> Path:
+    """A path of the job file, which may have been typed on Windows."""
+    if "\0" in name:
+        raise InputError(f"{name!r} is not a file name.")
+    return folder / Path(name.replace("\\", "/")).expanduser()
+
+
+class SiteTable(Table):
+    label: Annotated[str, Field(pattern=r"^[^:*]+$")] | None = None
+    element: str | None = None
+    position: Triple[float] | None = None
+    xyz: Triple[Length] | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.exactly_one("position", "xyz")
+        if not (self.label or self.element):
+            raise InputError("give a `label`, an `element`, or both.")
+        if self.element is not None and self.element not in atomic_numbers:
+            raise InputError(f"`{self.element}` is not an element. {suggest(self.element, atomic_numbers)}")
+        return self
+
+
+class StructureTable(Table):
+    file: str | None = None
+    cell: Triple[Triple[Length]] | None = None
+    sites: Annotated[list[SiteTable], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.exactly_one("file", "sites")
+        if self.file and self.cell:
+            raise InputError("the file has its own cell. Remove `cell`.")
+        return self
+
+    def build(self, folder: Path) -> Structure:
+        if self.file is not None:
+            return read_structure(resolved(folder, self.file))
+        with located("structure"):
+            if self.cell is None or self.sites is None:
+                raise InputError("with no `cell` this is a molecule, and the task needs a crystal. Add the cell.")
+            inverse = np.linalg.pinv(self.cell)
+            positions = [np.array(site.xyz) @ inverse if site.xyz else site.position for site in self.sites]
+            names = [site.label or site.element or "" for site in self.sites]
+            # A bare element may repeat, and is numbered; any other label is the user's to keep unique.
+            labels = [new if name in atomic_numbers else name for name, new in zip(names, numbered(names), strict=True)]
+            elements = [site.element or implied_element(name) for site, name in zip(self.sites, names, strict=True)]
+            return Structure(np.array(self.cell), np.array(positions), tuple(labels), tuple(elements))
+
+
+def _amplitude(value: Any) -> float | list[float]:
+    if isinstance(value, list) and len(value) != 2:
+        raise InputError("a hopping is one number, or [real, imaginary].")
+    return [energy(part) for part in value] if isinstance(value, list) else energy(value)
+
+
+class HoppingTable(Table):
+    R: UpToThree[Annotated[int, Field(ge=-1000, le=1000)]]
+    between: Annotated[list[str], Field(min_length=2, max_length=2)]
+    t: Annotated[Any, PlainValidator(_amplitude)]
+
+    def build(self) -> Hopping:
+        return Hopping(self.R, self.between, complex(*self.t) if isinstance(self.t, list) else self.t)
+
+
+class HwaveTable(Table):
+    transfer: str
+    geometry: str | None = None
+    coulomb_intra: str | None = None
+    coulomb_inter: str | None = None
+
+
+class ModelTable(Table):
+    electrons: float | None = None
+    wannier90: str | None = None
+    hwave: HwaveTable | None = None
+    hoppings: list[HoppingTable] | None = None
+    orbitals: Annotated[list[str], Field(min_length=1)] | None = None
+    expand: bool = False
+    spinors: bool | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.exactly_one("wannier90", "hwave", "hoppings")
+        if self.hoppings is not None and not self.orbitals:
+            raise InputError('hoppings need `orbitals`, a list like ["Cu:dx2-y2", "O1:px"].')
+        if self.expand and self.hoppings is None:
+            raise InputError("`expand` applies to hoppings that are written out. Remove it.")
+        if self.spinors:
+            raise InputError("spinors: spin-orbit coupling is not supported. Make the model without it.")
+        return self
+
+    def build(self, folder: Path, table: StructureTable | None) -> TightBinding:
+        structure = table.build(folder) if table else None
+        options: dict[str, Any] = {
+            "orbitals": self.orbitals,
+            "structure": structure,
+            "check_spinors": self.spinors is None,
+        }
+        if self.wannier90 is not None:
+            model = read_wannier90(resolved(folder, self.wannier90), **options)
+        elif files := self.hwave:
+            geometry = resolved(folder, files.geometry) if files.geometry else None
+            model = read_hwave(resolved(folder, files.transfer), geometry, **options)
+        elif structure is None:
+            raise InputError(
+                "structure: hoppings that are written out need this table, with `cell` and `sites`. Add it."
+            )
+        else:
+            rows = [row.build() for row in self.hoppings or []]
+            with located("model"):
+                model = from_hoppings(structure, self.orbitals or [], rows, expand=self.expand)
+            if self.spinors is None:
+                sites.refuse_spinors(model, "model.hoppings", EXACT)
+        with located("model.electrons"):
+            return model.with_electrons(self.electrons)
+
+    def interaction(self, folder: Path, model: TightBinding) -> Interaction | None:
+        """The interaction that the model's own files give, if any."""
+        names = [self.hwave.coulomb_intra, self.hwave.coulomb_inter] if self.hwave else []
+        paths = [resolved(folder, name) for name in names if name]
+        return read_hwave_interaction(model, *paths) if paths else None
+
+
+class SymmetryTable(Table):
+    enabled: bool = True
+    tolerance: Annotated[Energy, Field(ge=0)] | None = None
+
+    def filled(self, source: ModelTable) -> Self:
+        default = EXACT if source.wannier90 is None else WANNIER_NOISE
+        return self if self.tolerance is not None else self.model_copy(update={"tolerance": default})
+
+    def find(self, model: TightBinding) -> Symmetry:
+        if not self.enabled:
+            return Symmetry.none(model)
+        with located("structure"):
+            return find_symmetry(model, self.tolerance or 0.0)
+
+
+def report_noise(symmetry: Symmetry) -> None:
+    if symmetry.noise > EXACT:
+        warn(
+            f"Hoppings were changed by up to {1e3 * symmetry.noise:.2g} meV to make the symmetry {symmetry.group.name} "
+            "exact. If the difference is physical, lower symmetry.tolerance."
+        )
+
+
+def _strength(value: Any) -> float | dict[str, float]:
+    if not isinstance(value, dict):
+        return energy(value)
+    return {name: energy(own) for name, own in value.items()}
+
+
+Strength = Annotated[Any, PlainValidator(_strength)]
+
+
+class InteractionTable(Table):
+    U: Strength
+    J: Strength = 0.0
+    U_prime: Strength | None = None
+    J_prime: Strength | None = None
+
+    @classmethod
+    def normalised(cls, data: Any) -> Any:
+        """`[interaction.Cu] U = 3` is the same as `U = { Cu = 3 }`."""
+        if not isinstance(data, dict):
+            return data
+        places = {key: value for key, value in data.items() if key not in cls.model_fields and isinstance(value, dict)}
+        data = {key: value for key, value in data.items() if key not in places}
+        for place, own in places.items():
+            for key, value in own.items():
+                general = data.get(key, {})
+                data[key] = (general if isinstance(general, dict) else {"*": general}) | {place: value}
+        return data
+
+    def build(self, model: TightBinding) -> Interaction:
+        with located("interaction"):
+            return kanamori(model, self.U, self.J, self.U_prime, self.J_prime)
+
+
+def _mesh(value: Any) -> Any:
+    counts = value
+    if isinstance(value, dict):
+        if list(value) != ["conventional"]:
+            raise InputError("the one key of this table is `conventional`, like { conventional = [32, 32, 2] }.")
+        counts = value["conventional"]
+    if (
+        not isinstance(counts, list)
+        or not 1 <= len(counts) <= 3
+        or any(type(n) is not int or not 0 < n < 10**7 for n in counts)
+    ):
+        raise InputError(f"{value!r} is not a mesh. Give up to three positive whole numbers, like [32, 32, 1].")
+    return value
+
+
+MeshKey = Annotated[Any, PlainValidator(_mesh)]
+
+
+def build_mesh(key: Any, structure: Structure) -> Mesh:
+    with located("mesh"):
+        return Mesh.conventional(structure, tuple(key["conventional"])) if isinstance(key, dict) else Mesh(tuple(key))
+
+
+def model_summary(model: TightBinding, symmetry: Symmetry) -> dict[str, Any]:
+    return {
+        "orbitals": list(model.labels),
+        "electrons": model.electrons,
+        "dimension": model.dimension,
+        "point_group": symmetry.group.name,
+        "time_reversal": symmetry.time_reversal,
+        "symmetry_noise_eV": symmetry.noise,
+    }
+
+
+def describe_model(model: TightBinding, symmetry: Symmetry) -> dict[str, str]:
+    structure = model.structure
+    lengths = ", ".join(f"{length:.4g}" for length in np.linalg.norm(structure.cell, axis=1))
+    levels = (
+        f"{label} ({level:.4f} eV)" for label, level in zip(model.labels, np.diag(model.on_site).real, strict=True)
+    )
+    return {
+        "cell": "not given" if structure.is_placeholder else f"{lengths} Å, space group {structure.space_group.symbol}",
+        "sites": ", ".join(structure.labels),
+        "orbitals": ", ".join(levels),
+        "electrons": "not given" if model.electrons is None else f"{model.electrons:g} per cell, both spins",
+        "hoppings": f"{np.count_nonzero(model.hoppings)} {'real' if symmetry.time_reversal else 'complex'} elements in "
+        f"{len(model.cells)} cells, {model.dimension}-dimensional",
+        "point group": f"{symmetry.group.name}, to {1e3 * symmetry.noise:.2g} meV",
+    }

@@ -1,0 +1,114 @@
+"""What every task's schema is built from, and how a fault in a job is put into words."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
+
+from yuragi.errors import InputError, suggest
+from yuragi.record import Variable
+from yuragi.units import ENERGY, LENGTH, quantity
+
+
+def energy(value: object) -> float:
+    return quantity(value, ENERGY)
+
+
+Energy = Annotated[float, BeforeValidator(energy)]
+Length = Annotated[float, BeforeValidator(partial(quantity, units=LENGTH))]
+Temperature = Annotated[
+    float,
+    Field(gt=0),
+    BeforeValidator(partial(quantity, units=ENERGY, needs_unit=True)),
+    PlainSerializer(lambda value: f"{value!r} eV"),
+]
+Item = TypeVar("Item")
+Triple = Annotated[list[Item], Field(min_length=3, max_length=3)]
+UpToThree = Annotated[list[Item], Field(min_length=1, max_length=3)]
+
+
+class Table(BaseModel):
+    """A table of a job file. An unknown key is an error that suggests the nearest one."""
+
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys_only(cls, data: Any) -> Any:
+        data = cls.normalised(data)
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                raise InputError(f"unknown key `{key}`. {suggest(str(key), cls.model_fields)}")
+        return data
+
+    @classmethod
+    def normalised(cls, data: Any) -> Any:
+        """A hook to rewrite shorthands as the keys they stand for."""
+        return data
+
+    def with_defaults(self, **values: Any) -> Self:
+        """Fill in, during validation, defaults that depend on other keys."""
+        vars(self).update(values)
+        return self
+
+    def exactly_one(self, *keys: str) -> None:
+        if len(given := [key for key in keys if getattr(self, key) is not None]) != 1:
+            found = f", not {' and '.join(given)} together" * bool(given)
+            raise InputError(f"give one of {', '.join(f'`{key}`' for key in keys)}{found}.")
+
+
+@dataclass(eq=False)
+class Outcome:
+    """What a task computes."""
+
+    summary: dict[str, Any]
+    arrays: dict[str, Variable] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
+    failure: str | None = None  # if set, the summary holds no answer
+    start: Any = None  # what a neighbouring job may start from
+
+
+class Problem(ABC):
+    """A job with its files read and its input checked. It holds values only, so it can be sent to another machine."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, str]:
+        """The job as understood, for `yuragi check`."""
+
+    @abstractmethod
+    def solve(self, start: Any = None) -> Outcome:
+        """`start` is the `Outcome.start` of a similar problem; it may speed the solution, and never changes it."""
+
+
+class Job(Table):
+    task: str
+
+    @abstractmethod
+    def prepare(self, folder: Path) -> Problem:
+        """Read the job's files, whose paths are relative to `folder`, and refuse whatever is wrong."""
+
+
+def explained(error: ValidationError) -> InputError:
+    """The first fault, as `key: what is wrong and the cure`."""
+    faults = error.errors(include_url=False)
+    fault = min(faults, key=lambda fault: "unknown key" not in fault["msg"])
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"]).lstrip(".")
+    kind, found = fault["type"], repr(fault["input"])[:60]
+    if kind == "value_error":
+        message = str(fault["ctx"]["error"])
+    elif kind == "missing":
+        message = "this key is required. Add it; `yuragi example` lists jobs that show how."
+    elif kind == "literal_error":
+        choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        message = f"{found} is not known. {suggest(str(fault['input']), choices)}"
+    elif kind in ("model_type", "dict_type"):
+        message = f"this should be a table of keys, not {found}."
+    else:
+        message = (
+            f"{fault['msg'].replace('Input', 'this').replace('List', 'this list').replace(' after validation', '')}"
+        )
+        message += "." if kind.startswith("too_") else f", not {found}."
+    return InputError(f"{key}: {message}" if key else message)

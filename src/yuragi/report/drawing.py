@@ -1,0 +1,61 @@
+"""The look that all figures share. Matplotlib is imported only when something is drawn."""
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which people with colour blindness tell apart; lines and markers differ too, for grey print.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (6, 3)), (0, (1, 3)))
+MARKERS = "os^Dv<>"
+GREY = "#666e7a"
+
+
+class Section(NamedTuple):
+    title: str
+    caption: str
+    figure: Any = None
+    rows: Sequence[dict[str, Any]] = ()  # a table, whose first row's keys are its header
+
+
+@contextmanager
+def drawing_style() -> Iterator[None]:
+    import matplotlib
+
+    style: Any = {
+        "font.size": 10,
+        "axes.titlesize": 10,
+        "axes.prop_cycle": matplotlib.cycler(color=COLOURS, linestyle=LINES),
+        "legend.frameon": False,
+        "legend.fontsize": 9,
+        "text.usetex": False,
+        "xtick.direction": "in",
+        "ytick.direction": "in",
+    }
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a label in Japanese is still whole in the tables
+        yield
+
+
+def panels(columns: int = 1, height: float = 3.4, **options: Any) -> tuple["Figure", list[Any]]:
+    """A figure and its row of axes."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((min(4.8 * columns + 0.8, 10), height), layout="constrained")
+    return figure, list(figure.subplots(1, columns, squeeze=False, **options)[0])
+
+
+def literal(text: object) -> str:
+    """A user's text, safe from being read as mathematics or as a legend entry to hide."""
+    return str(text).replace("$", r"\$").replace("_", "\u200b_", str(text).startswith("_"))
+
+
+def png(figure: "Figure") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()

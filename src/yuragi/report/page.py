@@ -1,0 +1,61 @@
+"""The page. Each task's module gives its `headline`, its `sections` and what to cite, as `references`."""
+
+import base64
+import importlib
+import json
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from yuragi.errors import InputError
+from yuragi.record import Record, flattened
+from yuragi.report.drawing import drawing_style, png
+
+
+def _module(record: Record) -> ModuleType:
+    name = record.task.replace("-", "_")
+    if not name.isidentifier() or not Path(__file__).with_name(f"{name}.py").is_file():
+        raise InputError(f"the task `{record.task}` is not known to this version. Upgrade yuragi.")
+    return importlib.import_module(f"yuragi.report.{name}")
+
+
+def headline(record: Record) -> dict[str, str]:
+    """The answer in a few lines."""
+    return _module(record).headline(record) if record.converged else {"not converged": record.failure or ""}
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(shown, value))}]"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def render(record: Record) -> str:
+    """One self-contained page. The template escapes every text."""
+    import jinja2
+
+    module = _module(record)
+    with drawing_style():
+        sections = [
+            section._replace(figure=base64.b64encode(png(section.figure)).decode()) if section.figure else section
+            for section in module.sections(record)
+        ]
+    details = {
+        name.replace("_", " ").capitalize(): flattened(record.summary[name])
+        for name in ("not_converged", "conventions", "convergence", "model")
+        if record.summary.get(name)
+    }
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True).from_string(
+        Path(__file__).with_name("page.html").read_text("utf-8"), globals={"shown": shown}
+    )
+    job = {key: value for key, value in flattened(record.job).items() if value is not None}
+    return template.render(
+        record=record,
+        headline=headline(record),
+        sections=sections,
+        details=details,
+        job=job,
+        references=module.references(record),
+    )
