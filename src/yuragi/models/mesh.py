@@ -88,16 +88,18 @@ class Mesh:
     def index(self, steps: Array) -> Array:
         return np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), self.shape, mode="wrap")
 
-    def rotation_of_steps(self, rotation: Array) -> Array | None:
-        """A with m → m @ A when x → Wx turns k into W⁻ᵀk; None if that leaves the mesh."""
+    def turns(self, rotations: Array) -> Array:
+        """For each x → Wx, which takes k to W⁻ᵀk, the A with m → m @ A: (n, 3, 3). Whole if the mesh is kept."""
         shape = np.array(self.shape)
-        matrix = self.axes @ np.linalg.inv(rotation) @ self._dual.T * shape / shape[:, None]
-        return np.rint(matrix).astype(int) if np.abs(matrix - np.rint(matrix)).max() < 1e-6 else None
+        return np.rint(self.axes @ np.linalg.inv(rotations) @ self._dual.T) * shape / shape[:, None]
 
-    def is_fixed_by(self, rotation: Array) -> bool:
-        """Whether the rotation leaves every point where it is."""
-        turn = self.rotation_of_steps(rotation)
-        return turn is not None and not ((turn - np.eye(3, dtype=int)) % self.shape)[np.array(self.shape) > 1].any()
+    def is_kept_by(self, rotations: Array) -> Array:
+        """Which rotations map the mesh onto itself."""
+        return (self.turns(rotations) % 1 == 0).all(axis=(1, 2))
+
+    def is_fixed_by(self, rotations: Array) -> Array:
+        """Which rotations leave every point where it is."""
+        return ((self.turns(rotations) - np.eye(3)) % self.shape == 0).all(axis=(1, 2))
 
     def nearest(self, structure: Structure, k: Array) -> Array:
         """The index of the mesh point nearest to each reduced k, (n, 3)."""

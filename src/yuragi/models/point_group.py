@@ -91,6 +91,10 @@ class PointGroup:
         values, vectors = np.linalg.eigh((f + f[self.inverses].conj())[self.table[self.inverses]])
         found: dict[bytes, Irrep] = {}
         for space in np.split(vectors, np.flatnonzero(np.diff(values) > 1e-7) + 1, axis=1):
+            if space.shape[1] > 1:  # let the first partner be even under a mirror or a half turn, like x and not x + y
+                landmark = self._landmarks[1] or 0
+                turn = space[self.table[landmark]].conj().T @ space
+                space = space @ np.linalg.eigh(turn + turn.conj().T)[1][:, ::-1]
             matrices = space[self.table].conj().swapaxes(1, 2) @ space
             characters = np.einsum("gii->g", matrices)
             if (key := (np.round(characters, 4) + 0).tobytes()) not in found:

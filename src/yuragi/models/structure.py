@@ -113,17 +113,6 @@ class Structure:
             return [self.labels.index(name)]
         return [site for site, element in enumerate(self.elements) if element == name]
 
-    def separations(self, points: Array) -> tuple[Array, Array]:
-        """For fractional points: the distance in Å to each site's nearest image, and that image's cell.
-
-        The shapes are (n_points, n_sites) and (n_points, n_sites, 3).
-        """
-        difference = points[:, None] - self.positions
-        cells = np.rint(difference)[:, :, None] + NEIGHBOURS
-        distances = np.linalg.norm((difference[:, :, None] - cells) @ self.cell, axis=-1)
-        nearest = np.take_along_axis(cells, distances.argmin(axis=2)[:, :, None, None], axis=2)[:, :, 0]
-        return distances.min(axis=2), nearest.astype(int)
-
     @cached_property
     def spglib_cell(self) -> tuple[Array, Array, Array]:
         """The sites that decide the symmetry. Markers are only roughly placed, and do not count beside others."""

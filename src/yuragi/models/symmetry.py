@@ -50,7 +50,9 @@ class Operation(NamedTuple):
 
 def rotate(matrix: Array, stack: Array) -> Array:
     """D t Dᵀ for each t of the stack, as two large products."""
-    return np.tensordot(np.tensordot(stack, matrix, (1, 1)), matrix, (1, 1))
+    for _ in range(2):
+        stack = (stack.reshape(-1, len(matrix)) @ matrix.T).reshape(stack.shape).swapaxes(1, 2)
+    return stack
 
 
 def geometric_operations(structure: Structure, orbitals: Sequence[Orbital]) -> Iterator[Operation]:
@@ -65,22 +67,30 @@ def geometric_operations(structure: Structure, orbitals: Sequence[Orbital]) -> I
     named = harmonics.positions_of([name for _, name in orbitals])
     turned = harmonics.rotation_matrices(group.cartesian)[:, named[:, None], named]
     suggested = np.where((named[:, None] >= 0) & (named >= 0), turned, place[:, None] == place)
-    for rotation, cartesian, translation, matrix in zip(
-        group.rotations, group.cartesian, group.translations, suggested, strict=True
+    for rotation, cartesian, matrix, (targets, moves) in zip(
+        group.rotations, group.cartesian, suggested, _images_of_sites(structure, sites), strict=True
     ):
-        targets, moves = sites, np.zeros((len(sites), 3), int)
-        if not structure.is_placeholder and sites.min() >= 0:
-            distances, cells = structure.separations(structure.positions[sites] @ rotation.T + translation)
-            distances = np.where(structure.kinds[sites, None] == structure.kinds, distances, np.inf)
-            targets = distances.argmin(axis=1)
-            moves = cells[np.arange(len(sites)), targets]
-            if (
-                distances.min(axis=1) > np.where(structure.kinds[sites], 10 * POSITION_TOLERANCE, _MARKER_TOLERANCE)
-            ).any():
-                continue
         allowed = sites[:, None] == targets
         if (allowed.sum(axis=0) == counts).all() and (allowed.sum(axis=1) == counts).all():
             yield Operation(rotation, cartesian, allowed, moves[allowed.argmax(axis=1)], matrix * allowed)
+
+
+def _images_of_sites(structure: Structure, sites: Array) -> Iterator[tuple[Array, Array]]:
+    """For each operation of the space group: on which site each of these lands (−2 if on none), and in which cell."""
+    group = structure.space_group
+    if structure.is_placeholder or sites.min() < 0:
+        yield from [(sites, np.zeros((len(sites), 3), int))] * len(group.rotations)
+        return
+    distinct, which = np.unique(sites, return_inverse=True)
+    kinds = structure.kinds[distinct]
+    reach = np.where(kinds, 10 * POSITION_TOLERANCE, _MARKER_TOLERANCE)
+    for rotation, translation in zip(group.rotations, group.translations, strict=True):
+        apart = (structure.positions[distinct] @ rotation.T + translation)[:, None] - structure.positions[distinct]
+        cells = np.rint(apart)
+        same = (np.linalg.norm((apart - cells) @ structure.cell, axis=2) < reach) & (kinds[:, None] == kinds)
+        targets = same.argmax(axis=1)
+        moves = cells[np.arange(len(distinct)), targets].astype(int)
+        yield np.where(same.any(axis=1), distinct[targets], -2)[which], moves[which]
 
 
 def is_orthogonal(matrix: Array) -> bool:

@@ -29,7 +29,7 @@ def find_symmetry(model: TightBinding, tolerance: float = EXACT) -> Symmetry:
     nearest_miss = np.inf
     # In a supercell a rotation comes with several translations; those about the first site close most readily.
     for candidate in sorted(candidates, key=lambda operation: not operation.allowed[0, 0]):
-        if any((candidate.rotation == member.rotation).all() for member in group):
+        if candidate.rotation.tobytes() in {member.rotation.tobytes() for member in group}:
             continue
         for matrix in _trial_matrices(model, candidate, tolerance):
             trial = candidate._replace(matrix=matrix)

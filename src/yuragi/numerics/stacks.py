@@ -37,10 +37,11 @@ def ladder_sums(bubble: Array, vertices: Array, weights: Array) -> Array:
     χ is `bubble`, whose precision is kept, and the A_t, (n_t, n, n), are `vertices`; zeros in them cost nothing.
     """
     count, n, _, width = bubble.shape
-    bubble, out = np.ascontiguousarray(bubble), np.empty((count, n, n, len(weights), width), bubble.dtype)
+    precision, bubble = bubble.dtype, np.ascontiguousarray(bubble, complex)
+    out = np.empty((count, n, n, len(weights), width), complex)
     vertices, weights = np.ascontiguousarray(vertices, complex), np.ascontiguousarray(weights, float)
     in_parallel(lambda part: _ladders(bubble[part], vertices, weights, out[part], _lanes(n)), count, 4 * n * out.size)
-    return out
+    return out.astype(precision, copy=False)
 
 
 def sandwich(left: Array, middle: Array, right: Array) -> Array:
@@ -86,21 +87,29 @@ def _load(stack: Array, start: int, planes: Array) -> int:
 
 
 @kernel
+def _size(m: Array, row: int, column: int, lane: int) -> float:
+    return abs(m[0, row, column, lane]) + abs(m[1, row, column, lane])
+
+
+@kernel
 def _invert(m: Array, pivots: Array, factor: Array) -> None:
     """Gauss-Jordan inversion in place. Rows are exchanged only where the pivot is poor, which is rare."""
     _, n, _, lanes = m.shape
+    exchanged = False
     for c in range(n):
-        for lane in range(lanes):
-            best, row = 8 * (abs(m[0, c, c, lane]) + abs(m[1, c, c, lane])), c
+        poor = 0
+        for i in range(c + 1, n):
+            for lane in range(lanes):
+                poor += _size(m, i, c, lane) > 8 * _size(m, c, c, lane)
+        pivots[c].fill(c)
+        for lane in range(lanes if poor else 0):
             for i in range(c + 1, n):
-                size = abs(m[0, i, c, lane]) + abs(m[1, i, c, lane])
-                if size > best:
-                    best, row = size, i
-            pivots[c, lane] = row
-            if row != c:
-                for part in range(2):
-                    for j in range(n):
-                        m[part, c, j, lane], m[part, row, j, lane] = m[part, row, j, lane], m[part, c, j, lane]
+                if _size(m, i, c, lane) > _size(m, pivots[c, lane], c, lane):
+                    pivots[c, lane] = i
+            exchanged, row = True, pivots[c, lane]
+            for part in range(2):
+                for j in range(n):
+                    m[part, c, j, lane], m[part, row, j, lane] = m[part, row, j, lane], m[part, c, j, lane]
         for lane in range(lanes):
             re, im = m[0, c, c, lane], m[1, c, c, lane]
             scale = 1 / (re * re + im * im)
@@ -122,7 +131,7 @@ def _invert(m: Array, pivots: Array, factor: Array) -> None:
                     re, im = m[0, c, j, lane], m[1, c, j, lane]
                     m[0, i, j, lane] -= re * factor[0, lane] - im * factor[1, lane]
                     m[1, i, j, lane] -= re * factor[1, lane] + im * factor[0, lane]
-    for c in range(n - 1, -1, -1):
+    for c in range(n - 1 if exchanged else -1, -1, -1):
         for lane in range(lanes):
             row = pivots[c, lane]
             if row != c:
@@ -161,6 +170,11 @@ def _add_product(out: Array, vertex: Array, m: Array, on_left: np.bool_) -> None
                 continue
             for c in range(n):
                 i, j, k, l = (a, c, b, c) if on_left else (c, b, c, a)  # noqa: E741
+                if im == 0:
+                    for part in range(2):
+                        for lane in range(lanes):
+                            out[part, i, j, lane] += re * m[part, k, l, lane]
+                    continue
                 for lane in range(lanes):
                     x, y = m[0, k, l, lane], m[1, k, l, lane]
                     out[0, i, j, lane] += re * x - im * y

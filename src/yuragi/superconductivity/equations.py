@@ -7,7 +7,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.numerics.matsubara import MatsubaraBasis
 from yuragi.numerics.stacks import ladder_sums, resolvent, transform
-from yuragi.superconductivity.fields import AT_MINUS_R, EARLY, LATE, Field, Product, in_time
+from yuragi.superconductivity.fields import AT_MINUS_R, EARLY, LATE, Field, Product
 from yuragi.superconductivity.lattice import Lattice
 from yuragi.superconductivity.settings import FlexSettings
 from yuragi.superconductivity.vertices import instability
@@ -36,10 +36,10 @@ class Equations:
         g, v, vertices = lattice.fermions.entries, lattice.bosons.entries, lattice.vertices
         # χ⁰_ab,cd(r, τ) = G_ac(r, τ) G_db(−r, β−τ)
         a, b, c, d = self._orbitals_of(lattice.bosons)
-        self._bubble = Product(lattice.mesh, np.arange(len(a)), g[a, c, EARLY], g[d, b, LATE] ^ AT_MINUS_R)
+        self._bubble = Product(lattice.fourier, np.arange(len(a)), g[a, c, EARLY], g[d, b, LATE] ^ AT_MINUS_R)
         # Σ_ab(r, τ) = Σ_cd V_ac,bd(r, τ) G_cd(r, τ)
         a, c, b, d = self._self_energy_terms()
-        self._self_energy = Product(lattice.mesh, g[a, b] >> 2, v[vertices.pair[a, c], vertices.pair[b, d]], g[c, d])
+        self._self_energy = Product(lattice.fourier, g[a, b] >> 2, v[vertices.pair[a, c], vertices.pair[b, d]], g[c, d])
 
     def _orbitals_of(self, field: Field) -> tuple[Array, ...]:
         """a, b, c, d of each element (ab, cd) that the field stores."""
@@ -66,37 +66,38 @@ class Equations:
         low, high, reach = -np.inf, np.inf, 0.03 * self.basis.omega_max
         for _ in range(80):
             green = resolvent(1j * frequencies + mu, energies)
-            # n = 2 tr ρ, and ∂G/∂μ = −G²
-            traces = np.einsum("kaaw->kw", green), -np.einsum("kabw,kbaw->kw", green, green)
-            filling, slope = (4 * (lattice.wedge.sum(trace) @ self._to_density).real for trace in traces)
-            if not np.isfinite(excess := filling - lattice.electrons):
+            if not np.isfinite(excess := self._electrons(np.einsum("kaaw->kw", green)) - lattice.electrons):
                 break
             if abs(excess) < tolerance or high - low < 1e-14:
                 return green, mu
+            slope = -self._electrons(np.einsum("kabw,kbaw->kw", green, green))  # ∂G/∂μ = −G²
             low, high = (low, mu) if excess > 0 else (mu, high)
             step = -excess / slope if abs(excess) < reach * slope else -np.sign(excess) * reach
             mu = mu + step if low < mu + step < high else (low + high) / 2
         raise Unphysical("no chemical potential gives the filling")
 
+    def _electrons(self, trace: Array) -> float:
+        """n = 2 tr ρ, from tr G(k, iω)."""
+        return 4 * (self.lattice.wedge.weights @ trace @ self._to_density).real
+
     def density(self, green: Array) -> Array:
         """ρ_ab = ⟨c†_b c_a⟩ of one spin; only its on-site blocks are meaningful."""
-        half = self.lattice.all_orbitals.mean(green @ self._to_density)
+        half = self.lattice.all_orbitals.mean(transform(green, self._to_density[:, None])[..., 0])
         return (half + half.conj().T).real if self.lattice.real else half + half.conj().T
 
     def in_space(self, green: Array, precision: type = complex) -> Array:
         """G(r, τ) of the interacting orbitals. All that is computed from it keeps its `precision`."""
         green = self.lattice.restricted(green).astype(precision, copy=False)
-        return self.lattice.fermions.to_space(in_time(green, self.basis.fermions.to_time))
+        return self.lattice.fermions.to_space(green, self.basis.fermions.to_time)
 
     def bubble(self, g: Array) -> Array:
         """χ⁰(q, iν) from G(r, τ)."""
-        chi = self.lattice.bosons.to_wedge(self._bubble(g, g, self.basis.half))
-        return transform(chi, self.basis.bosons.from_time)
+        return self.lattice.bosons.to_wedge(self._bubble(g, g, self.basis.half), self.basis.bosons.from_time)
 
     def effective_interaction(self, bubble: Array) -> Array:
         """V(r, τ < β/2)."""
-        v = ladder_sums(bubble, *self._ladders)[:, :, :, 0]
-        return self.lattice.bosons.to_space(in_time(v, self.basis.bosons.to_time[:, : self.basis.half]))
+        v = ladder_sums(bubble, *self._ladders)
+        return self.lattice.bosons.to_space(v, self.basis.bosons.to_time[:, : self.basis.half])
 
     def self_energy(self, bubble: Array, g: Array, coupling: float = 1.0) -> Array:
         """The part of Σ(k, iω) beyond Hartree-Fock, from G(r, τ) and `coupling` × χ⁰(q, iν).
@@ -106,9 +107,7 @@ class Equations:
         sigma = self._self_energy(self.effective_interaction(bubble), g, self.basis.half)
         if self.settings.particle_particle:
             sigma += self._particle_particle(g, coupling)
-        sigma = transform(self.lattice.fermions.to_wedge(sigma), coupling * self.basis.fermions.from_time).astype(
-            complex
-        )
+        sigma = self.lattice.fermions.to_wedge(sigma, coupling * self.basis.fermions.from_time).astype(complex)
         if self.settings.subtract_static:
             lowest = sigma[..., :1]
             sigma -= (lowest + lowest.conj().swapaxes(1, 2)) / 2
@@ -116,16 +115,16 @@ class Equations:
 
     def pair_bubble(self, g: Array) -> Array:
         """φ(q, iν) from G(r, τ)."""
-        phi = self.lattice.cooper_pairs.to_wedge(self._pair_products[0](g, g, self.basis.half))
-        return transform(phi, self.basis.bosons.from_time)
+        phi = self._pair_products[0](g, g, self.basis.half)
+        return self.lattice.cooper_pairs.to_wedge(phi, self.basis.bosons.from_time)
 
     def _particle_particle(self, g: Array, coupling: float) -> Array:
         """Σᵖᵖ(r, τ)."""
         vertices, phi = self.lattice.vertices, coupling * self.pair_bubble(g)
         if (factor := instability(phi[..., 0], -vertices.pairing)[0]) > 0.98:
             phi *= 0.98 / factor  # keeps the first iterates finite; a solution that needs it is refused afterwards
-        gamma = ladder_sums(phi, *vertices.particle_particle())[:, :, :, 0]
-        gamma = self.lattice.cooper_pairs.to_space(in_time(gamma, self.basis.bosons.to_time))
+        gamma = ladder_sums(phi, *vertices.particle_particle())
+        gamma = self.lattice.cooper_pairs.to_space(gamma, self.basis.bosons.to_time)
         return self._pair_products[1](gamma, g, self.basis.half)
 
     @cached_property
@@ -134,9 +133,9 @@ class Equations:
         g, gamma, pair = lattice.fermions.entries, lattice.cooper_pairs.entries, lattice.vertices.pair
         # φ_ab,cd(r, τ) = G_ac(r, τ) G_bd(r, τ)
         a, b, c, d = self._orbitals_of(lattice.cooper_pairs)
-        bubble = Product(lattice.mesh, gamma[pair[a, b], pair[c, d]] >> 2, g[a, c], g[b, d])
+        bubble = Product(lattice.fourier, gamma[pair[a, b], pair[c, d]] >> 2, g[a, c], g[b, d])
         # Σᵖᵖ_ab(r, τ) = −Σ_cd [2Γ_ac,bd − Γ_ac,db](r, τ) G_dc(−r, β−τ)
         a, c, b, d = self._self_energy_terms()
         both = np.array([gamma[pair[a, c], pair[b, d]], gamma[pair[a, c], pair[d, b]]])
         backward = g[d, c, ::-1] ^ AT_MINUS_R
-        return bubble, Product(lattice.mesh, g[a, b] >> 2, both, backward, np.array([-2.0, 1.0])[:, None, None])
+        return bubble, Product(lattice.fourier, g[a, b] >> 2, both, backward, np.array([-2.0, 1.0])[:, None, None])

@@ -3,7 +3,8 @@
 X(r) = (1/N) Σ_k exp(ik·r) X(k). Real space holds only what cannot be deduced:
 
 - X(k, τ) is Hermitian, so X_ba(r) = X_ab(−r)*, and the upper triangle is enough;
-- with time reversal X(r, τ) is real, and half the mesh is enough in k.
+- with time reversal X(r, τ) is real, and half the mesh is enough in k;
+- with inversion as well X(r, τ) is even, and half is enough in r.
 
 An *entry* is an integer that says where to find an element: four times its column in the real-space array, plus
 AT_MINUS_R and CONJUGATE. Tables of entries are indexed as the equations are, and `Product` multiplies them out.
@@ -24,27 +25,49 @@ EARLY, LATE = 0, 1  # the sampling times τ < β/2, and β − τ
 
 
 class Fourier:
-    """FFTs over the first axis of (points, ...) arrays. If `real`, X(r) is real and `stored` is half the mesh."""
+    """FFTs over the first axis of (points, ...) arrays.
 
-    def __init__(self, mesh: Mesh, real: bool) -> None:
-        self.mesh, self.real = mesh, real
+    If `real`, X(r) is real, and only the `stored` half of the mesh is held in k. If also `even`, X(k) is real too, and
+    only half is held in r.
+    """
+
+    def __init__(self, mesh: Mesh, *, real: bool, even: bool = False) -> None:
         # The longest axis goes last, where a real transform halves it.
         self.axes = sorted((axis for axis in range(3) if mesh.shape[axis] > 1), key=mesh.shape.__getitem__) or [0]
-        self.shape = [n // 2 + 1 if real and axis == self.axes[-1] else n for axis, n in enumerate(mesh.shape)]
-        self.stored = np.arange(mesh.size).reshape(mesh.shape)[tuple(map(slice, self.shape))].ravel()
+        self.mesh, self.real, self.even = mesh, real, real and even and len(self.axes) > 1
+        self._k_box = self._half(self.axes[-1] if real else None)
+        self._r_box = self._half(self.axes[-2] if self.even else None)
+        self.stored = self._k_box.ravel()
+        self.negatives = np.arange(self._r_box.size) if self.even else mesh.negatives  # where X(−r) is found
+
+    def _half(self, halved: int | None) -> Array:
+        shape = self.mesh.shape
+        kept = (slice(n // 2 + 1 if axis == halved else n) for axis, n in enumerate(shape))
+        return np.arange(self.mesh.size).reshape(shape)[*kept]
+
+    def rows(self, points: Array, *, in_space: bool = False) -> tuple[Array, Array]:
+        """Where each mesh point is held, and whether it is its negative that is held there."""
+        place, box = np.full(self.mesh.size, -1), self._r_box if in_space else self._k_box
+        place[box.ravel()] = np.arange(box.size)
+        missing = place[points] < 0
+        return np.where(missing, place[self.mesh.negatives[points]], place[points]), missing
 
     def to_space(self, values: Array) -> Array:
         """`values` is overwritten."""
-        box, (*others, last), workers = values.reshape(*self.shape, -1), self.axes, threads_for(4 * values.size)
-        box = scipy.fft.ifftn(box, axes=others if self.real else self.axes, overwrite_x=True, workers=workers)
+        box, (*others, last), workers = values.reshape(*self._k_box.shape, -1), self.axes, threads_for(4 * values.size)
+        inverse = scipy.fft.ihfftn if self.even else scipy.fft.ifftn
+        box = inverse(box, axes=others if self.real else self.axes, overwrite_x=True, workers=workers)
         if self.real:
             box = scipy.fft.irfft(box, self.mesh.shape[last], last, workers=workers)
         return box.reshape(-1, *values.shape[1:])
 
     def to_momentum(self, values: Array) -> Array:
         """`values` is overwritten."""
-        box, forward = values.reshape(*self.mesh.shape, -1), scipy.fft.rfftn if self.real else scipy.fft.fftn
-        box = forward(box, axes=self.axes, overwrite_x=True, workers=threads_for(4 * values.size))
+        box, (*others, last), workers = values.reshape(*self._r_box.shape, -1), self.axes, threads_for(4 * values.size)
+        if self.real:
+            box = scipy.fft.rfft(box, axis=last, workers=workers)
+        forward, axes = scipy.fft.hfftn if self.even else scipy.fft.fftn, others if self.real else self.axes
+        box = forward(box, [self.mesh.shape[axis] for axis in axes], axes, overwrite_x=True, workers=workers)
         return box.reshape(-1, *values.shape[1:])
 
 
@@ -63,12 +86,8 @@ class Field:
         column[*self.upper] = column[*self.upper[::-1]] = np.arange(self.upper.shape[1])
 
         # Where each element at each wedge point stands after the FFT, and whether as its conjugate.
-        place, mesh = np.full(fourier.mesh.size, -1), fourier.mesh
-        place[fourier.stored] = np.arange(len(fourier.stored))
-
         def located(points: Array, order: Array) -> tuple[Array, Array]:
-            missing = (place[points] < 0)[:, None, None]
-            rows = np.where(missing, place[mesh.negatives[points], None, None], place[points, None, None])
+            rows, missing = (each[:, None, None] for each in fourier.rows(points))
             return rows * self.upper.shape[1] + column.ravel()[order], missing ^ lower.ravel()[order]
 
         order = np.arange(n * n).reshape(n, n)
@@ -78,36 +97,57 @@ class Field:
             self.entries = np.stack([self.entries + 4 * (column + half) for half in (EARLY, LATE)], axis=-1)
         else:
             reverse = order[np.ix_(exchanged, exchanged)].T
-            both = located(rule.wedge.points, order), located(mesh.negatives[rule.wedge.points], reverse)
+            both = located(rule.wedge.points, order), located(fourier.mesh.negatives[rule.wedge.points], reverse)
             rows, conjugated = (np.stack(each, axis=-1) for each in zip(*both, strict=True))
             self.entries = np.stack([self.entries, self.entries.ravel()[reverse] ^ AT_MINUS_R], axis=-1)
         self._rows, self._signs = rows, np.where(conjugated, -1, 1).astype(np.int8)
 
-    def to_space(self, values: Array) -> Array:
-        return self.fourier.to_space(self._unfold(values))
+    def to_space(self, values: Array, to_time: Array) -> Array:
+        """X(r, τ) from X(k, iω ≥ 0) on the wedge, (wedge, n, n, ..., ω), by a `Sampling.to_time` or some of its columns."""
+        if self.fourier.even:  # X(k, iω) is symmetric, so Y + Y† = 2 Re Y
+            values = transform(values.view(values.real.dtype), from_parts(to_time))
+        else:
+            values = in_time(values, to_time)
+        return self.fourier.to_space(self._unfold(values.reshape(*values.shape[:3], -1)))
 
-    def to_wedge(self, values: Array) -> Array:
-        """The inverse of `to_space`, for all L times. `values` is overwritten."""
+    def to_wedge(self, values: Array, from_time: Array) -> Array:
+        """The inverse of `to_space`, by a `Sampling.from_time`. `values` is overwritten."""
         spectrum = self.fourier.to_momentum(values.reshape(len(values), self.upper.shape[1], -1))
         out = spectrum.reshape(-1, spectrum.shape[-1]).take(self._rows, axis=0)
+        if self.fourier.even:
+            return transform(out.reshape(*out.shape[:3], -1), to_parts(from_time)).view(
+                np.result_type(out, np.complex64)
+            )
         out.imag *= self._signs[..., None]
-        return out.reshape(*out.shape[:3], -1)
+        return transform(out.reshape(*out.shape[:3], -1), from_time)
 
 
 def in_time(values: Array, to_time: Array) -> Array:
-    """X(k, τ) from X(k, iω ≥ 0), using X(k, −iω) = X(k, iω)†."""
+    """X(k, τ) = Y + Y† with Y = X(k, iω ≥ 0) @ to_time, because X(k, −iω) = X(k, iω)†."""
     half = transform(values, to_time)
     return half + adjoint(half)
+
+
+def from_parts(to_time: Array) -> Array:
+    """The real matrix that gives 2 Re(X @ to_time) from the real and imaginary parts of X, in turn."""
+    return 2 * np.ascontiguousarray(to_time.conj().T).view(float).T
+
+
+def to_parts(from_time: Array) -> Array:
+    """The real matrix that gives the real and imaginary parts of X @ from_time, in turn, from a real X."""
+    return np.ascontiguousarray(from_time).view(float)
 
 
 class Product:
     """out[column](r, τ) = Σ weight · A[entry](r, τ) · B[entry](r, τ), for tables that broadcast to one shape."""
 
-    def __init__(self, mesh: Mesh, columns: Array, left: Array, right: Array, weights: Array | float = 1.0) -> None:
+    def __init__(
+        self, fourier: Fourier, columns: Array, left: Array, right: Array, weights: Array | float = 1.0
+    ) -> None:
         *tables, factors = (table.ravel() for table in np.broadcast_arrays(columns, left, right, weights))
         order = np.argsort(tables[0], kind="stable")
         self._terms, self._weights = np.stack(tables, axis=1)[order], factors[order].astype(float)
-        self._negatives = mesh.negatives
+        self._negatives = fourier.negatives
 
     def __call__(self, left: Array, right: Array, half: int) -> Array:
         """Arrays of shape (N, ..., a multiple of `half`) → (N, n_columns, half)."""
@@ -127,14 +167,16 @@ class Product:
 def _multiply(
     a: Array, b: Array, terms: Array, weights: Array, negatives: Array, out: Array, start: int, stop: int
 ) -> None:
-    width = out.shape[2]
+    # Flat arrays and unsigned offsets spare the short inner loop its checks for negative indices.
+    width, x, y, z = np.uint64(out.shape[2]), a.reshape(-1), b.reshape(-1), out.reshape(-1)
     for r in range(start, stop):
         out[r].fill(0)
         for term in range(len(terms)):
             column, left, right, weight = terms[term, 0], terms[term, 1], terms[term, 2], weights[term]
-            p, q = negatives[r] if left & AT_MINUS_R else r, negatives[r] if right & AT_MINUS_R else r
-            i, j = left >> 2, right >> 2
+            i = np.uint64((negatives[r] if left & AT_MINUS_R else r) * a.shape[1] + (left >> 2)) * width
+            j = np.uint64((negatives[r] if right & AT_MINUS_R else r) * b.shape[1] + (right >> 2)) * width
+            k = np.uint64(r * out.shape[1] + column) * width
             for t in range(width):
-                x, y = a[p, i, t], b[q, j, t]
-                x, y = x.conjugate() if left & CONJUGATE else x, y.conjugate() if right & CONJUGATE else y
-                out[r, column, t] += weight * x * y
+                first = x[i + t].conjugate() if left & CONJUGATE else x[i + t]
+                second = y[j + t].conjugate() if right & CONJUGATE else y[j + t]
+                z[k + t] += weight * first * second

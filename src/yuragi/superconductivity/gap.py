@@ -90,11 +90,11 @@ class _Channel:
         # An unconverged value may still rise by about its residual, so it is ranked that much higher.
         for candidate in sorted(candidates, key=lambda candidate: -candidate.value.real - 2 * candidate.residual):
             scale = self.tolerance * max(abs(candidate.value), floor)
-            if candidate.residual > 30 * scale:
+            if candidate.residual > (100 if self.gaps else 30) * scale:
                 return candidate.residual / max(abs(candidate.value), floor)
             label = self.kernel.irreps[candidate.sector].label
             twins = [
-                [gap for gap in gaps if gap.irrep == label and abs(gap.eigenvalue - candidate.value.real) < 10 * scale]
+                [gap for gap in gaps if gap.irrep == label and abs(gap.eigenvalue - candidate.value.real) < 30 * scale]
                 for gaps in (self.gaps, known)
             ]
             if twins[0]:  # a conjugate, or a copy that rounding brought in
@@ -139,7 +139,7 @@ def solve_gap(state: NormalState, count: int = 4) -> Pairing:
         step = 0
         while step < _MOST_STEPS and not all(channel.done for channel in channels):
             step += 1
-            gaps[...] = 0
+            gaps.fill(0)
             running = [(channel.number, *each) for channel in channels for each in channel.running()]
             for number, partners, process in running:
                 gaps[number, partners] = process.vector.reshape(-1, *gaps.shape[2:])

@@ -14,10 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.models.point_group import Irrep
+from yuragi.numerics.jit import kernel
 from yuragi.numerics.matsubara import MatsubaraBasis
 from yuragi.numerics.stacks import ladder_sums, sandwich, transform
-from yuragi.superconductivity.fields import AT_MINUS_R, Fourier, Product, in_time
+from yuragi.superconductivity.fields import AT_MINUS_R, Fourier, Product, from_parts, to_parts
 from yuragi.superconductivity.lattice import Lattice
 from yuragi.superconductivity.wedge import Rotation
 
@@ -48,31 +48,28 @@ class GapKernel:
         self._choose_sectors()
         self._fourier = Fourier(mesh, real=False)
         v = ladder_sums(bubble, *lattice.vertices.pairing_channels()).astype(dtype, copy=False)
-        v = in_time(v, basis.bosons.to_time[:, : basis.half])
-        self._interaction = lattice.bosons.to_space(v.reshape(*v.shape[:3], -1))
+        v = lattice.bosons.to_space(v, basis.bosons.to_time[:, : basis.half])
+        self._interaction = v[lattice.fourier.rows(np.arange(mesh.size), in_space=True)[0]] if len(v) < mesh.size else v
         self._product = self._plan_product()
 
         # Real and imaginary parts at ω > 0, in turn, to and from τ; with complex hoppings, ω > 0 and then ω < 0.
         to_time, from_time = basis.fermions.to_time, basis.fermions.from_time
         if self.real:
-            self._to_time = 2 * np.ascontiguousarray(to_time.conj().T).view(float).T.astype(self._float)
-            self._from_time = np.ascontiguousarray(from_time).view(float).astype(self._float)
+            self._to_time, self._from_time = from_parts(to_time), to_parts(from_time)
         else:
-            self._to_time = np.vstack([to_time, to_time.conj()]).astype(dtype)
-            self._from_time = np.hstack([from_time, from_time.conj()]).astype(dtype)
+            self._to_time = np.vstack([to_time, to_time.conj()])
+            self._from_time = np.hstack([from_time, from_time.conj()])
         self._equal_time = basis.at_times(np.array([0, 1 / basis.temperature])) @ [0.5, -0.5]  # F(0⁺) = −F(β⁻)
 
     def _choose_sectors(self) -> None:
         wedge, rule, group = self.lattice.wedge, self.lattice.orbitals, self.lattice.symmetry.group
         # Some operations do nothing here, like the mirror in the plane of a layer. One from each coset is enough.
-        mesh, shifts = wedge.mesh, rule.shifts - rule.shifts[:, :1]
-        phases = shifts @ (mesh.axes / np.array(mesh.shape)[:, None]).T
-        idle = np.abs(np.einsum("gii->g", rule.matrices)) > rule.size - 1e-9
-        idle &= (np.abs(phases - np.rint(phases)) < 1e-9).all(axis=(1, 2))
-        idle &= [mesh.is_fixed_by(rotation) for rotation in group.rotations]
+        mesh = wedge.mesh
+        idle = rule.trivial & mesh.is_fixed_by(group.rotations)
         used, coset = np.unique(group.table[:, idle].min(axis=1), return_inverse=True)
-        irreps = group.irreps(real=self.real)
-        self.irreps: list[Irrep] = [irrep for irrep in irreps if np.allclose(irrep.characters[idle], irrep.dimension)]
+        self.irreps = [
+            irrep for irrep in group.irreps(real=self.real) if irrep.characters[idle].real.min() > irrep.dimension - 0.1
+        ]
         ends = np.cumsum([irrep.dimension for irrep in self.irreps])
         self.partners = [slice(end - irrep.dimension, end) for irrep, end in zip(self.irreps, ends, strict=True)]
 
@@ -80,10 +77,8 @@ class GapKernel:
         first_rows = np.hstack([irrep.matrices[used, 0] for irrep in self.irreps])
         dimensions = np.repeat(np.diff(ends, prepend=0), np.diff(ends, prepend=0))
         kind = self._float if self.real else self._complex
-        self._spread, self._project = (
-            first_rows.conj().astype(kind),
-            (first_rows * dimensions / len(used)).T.astype(kind),
-        )
+        self._spread = first_rows.conj().astype(kind)
+        self._project = (first_rows * dimensions / len(used)).T.astype(kind)
         everywhere = np.arange(mesh.size)
         self._unfold = Rotation(rule, coset[wedge.operation] * len(wedge) + wedge.source, wedge.operation, everywhere)
         back = np.broadcast_arrays(wedge.images[used], group.inverses[used, None], wedge.points)
@@ -98,9 +93,7 @@ class GapKernel:
         plus = v + (v & ~3)  # the columns of V₊ and V₋ alternate
         exchanged = f[d, c, ::-1] ^ AT_MINUS_R
         signs = np.array([-1.0, 1.0])[:, None, None]
-        return Product(
-            self.lattice.mesh, f[a, b] >> 2, np.array([plus, plus + 4]), np.array([f[c, d], exchanged]), signs
-        )
+        return Product(self._fourier, f[a, b] >> 2, np.array([plus, plus + 4]), np.array([f[c, d], exchanged]), signs)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -134,33 +127,35 @@ class GapKernel:
         folded = self._fold(self._by_element(values)).reshape(len(self._spread), -1)
         gaps = (self._project @ folded.view(self._project.dtype)).view(self._complex)
         gaps = gaps.reshape(len(gaps), *self._left.shape[:3], -1, self.basis.half)
-        return self._separated(np.moveaxis(gaps, -2, 0)) * self.scale
+        return self._separated(np.moveaxis(gaps, -2, 0))
 
     def _by_element(self, values: Array) -> Array:
         return values.reshape(len(values), *self._left.shape[1:3], -1)
 
-    def _on_mesh(self, gaps: Array) -> Array:
-        """The sum of all gaps on the whole mesh, (N, n², channels × ω); with time reversal there is one channel."""
-        gaps = np.moveaxis(gaps.reshape(-1, *self.shape[1:]), 0, -2)
-        gaps = np.ascontiguousarray(gaps).reshape(len(gaps), -1)
-        spread = (self._spread @ gaps.view(self._spread.dtype)).view(self._complex)
+    def _on_mesh(self, gaps: Array, partners: slice = slice(None)) -> Array:
+        """The sum of the gaps on the whole mesh, (N, n², channels × ω); with time reversal there is one channel."""
+        weights = self._spread[:, partners]
+        gaps = np.moveaxis(gaps.reshape(-1, weights.shape[1], *self._left.shape), 0, -2)
+        spread = np.dot(weights, np.ascontiguousarray(gaps).reshape(len(gaps), -1).view(weights.dtype)).view(
+            self._complex
+        )
         return self._unfold(spread.reshape(len(spread) * len(self._left), *self._left.shape[1:3], -1))
 
     def _joined(self, gaps: Array) -> Array:
+        """With time reversal, the complex matrices Δ_singlet + Δ_triplet."""
         if not self.real:
             return gaps
-        packed = np.empty(gaps.shape[1:], self._complex)
-        packed.real, packed.imag = gaps[0] - gaps[1], gaps[0] + gaps[1]  # (1 + i)(singlet + i triplet)
-        out = packed.swapaxes(2, 3) * -1j
-        out += packed
-        out *= 0.5
-        return out[None]
+        out = np.empty(gaps.shape[1:], self._complex)
+        _join(gaps[0], gaps[1], out)
+        return out
 
     def _separated(self, gaps: Array) -> Array:
+        """The reverse of `_joined`, times `scale`."""
         if not self.real:
-            return gaps
-        total, difference = gaps[0].real + gaps[0].imag, gaps[0].real - gaps[0].imag
-        return 0.5 * np.array([total + difference.swapaxes(2, 3), total.swapaxes(2, 3) - difference])
+            return gaps * self.scale
+        out = np.empty(self.shape, self._float)
+        _separate(gaps[0], self.scale[:, 0, 0], out[0], out[1])
+        return out
 
     def _exchange(self, values: Array) -> Array:
         """X_ba(−r) for each X_ab(r), in an array (N, n², width); the same serves for k."""
@@ -183,14 +178,42 @@ class GapKernel:
 
     def expanded(self, channel: int, sector: int, vector: Array) -> Array:
         """Δ(k, iω > 0) on the whole mesh, (N, n, n, ω), of the first partner of a gap in one sector."""
-        gaps = np.zeros(self.shape, self.dtype)
-        gaps[channel, self.partners[sector]] = vector.reshape(-1, *self._left.shape) / self.scale
-        values = self._by_element(self._on_mesh(self._joined(gaps)))
+        gaps = np.zeros((2, self.irreps[sector].dimension, *self._left.shape), self.dtype)
+        gaps[channel] = vector.reshape(gaps.shape[1:]) / self.scale
+        values = self._by_element(self._on_mesh(self._joined(gaps), self.partners[sector]))
         return values if self.real else np.split(values, 2, axis=3)[channel]
 
     def even_share(self, channel: int, gap: Array) -> float:
         """The share of an `expanded` gap that is even in frequency, weighted by ‖G‖², between 0 and 1."""
         wedge = self.lattice.wedge
-        weighted = gap * (self.scale / np.sqrt(wedge.weights)[:, None, None, None])[wedge.source]
-        mirrored = (1, -1)[channel] * weighted[wedge.mesh.negatives].swapaxes(1, 2)  # Δ(k, −iω)
-        return float(np.clip((1 + np.vdot(weighted, mirrored).real / np.vdot(weighted, weighted).real) / 2, 0, 1))
+        weighted = gap * self._metric  # and Δ(k, −iω) = ±Δᵀ(−k, iω)
+        overlap = (1, -1)[channel] * np.vdot(weighted, weighted.take(wedge.mesh.negatives, 0).swapaxes(1, 2)).real
+        return float(np.clip((1 + overlap / np.vdot(weighted, weighted).real) / 2, 0, 1))
+
+    @cached_property
+    def _metric(self) -> Array:
+        wedge = self.lattice.wedge
+        return (self.scale / np.sqrt(wedge.weights)[:, None, None, None]).astype(self._float)[wedge.source]
+
+
+@kernel
+def _join(singlet: Array, triplet: Array, out: Array) -> None:
+    """H_s + i H_t from the real matrices Re H + Im H, whose symmetric part is Re H and antisymmetric part Im H."""
+    for m, k, a, b in np.ndindex(out.shape[:4]):
+        for w in range(out.shape[4]):
+            s, t, s_t, t_t = (
+                singlet[m, k, a, b, w],
+                triplet[m, k, a, b, w],
+                singlet[m, k, b, a, w],
+                triplet[m, k, b, a, w],
+            )
+            out[m, k, a, b, w] = complex((s + s_t - t + t_t) / 2, (s - s_t + t + t_t) / 2)
+
+
+@kernel
+def _separate(joined: Array, scale: Array, singlet: Array, triplet: Array) -> None:
+    for m, k, a, b in np.ndindex(joined.shape[:4]):
+        for w in range(joined.shape[4]):
+            z, z_t, half = joined[m, k, a, b, w], joined[m, k, b, a, w], scale[k, w] / 2
+            singlet[m, k, a, b, w] = half * (z.real + z.imag + z_t.real - z_t.imag)
+            triplet[m, k, a, b, w] = half * (z.imag - z.real + z_t.real + z_t.imag)

@@ -19,11 +19,11 @@ from yuragi.superconductivity.wedge import Representation, Wedge
 def usable_symmetry(symmetry: Symmetry, interaction: Interaction, mesh: Mesh) -> Symmetry:
     """The operations of the Hamiltonian that also keep the interaction and the mesh."""
     tests = {
-        "interaction": lambda operation: interaction.is_invariant(operation.matrix),
-        "mesh": lambda operation: mesh.rotation_of_steps(operation.rotation) is not None,
+        "interaction": lambda own: [interaction.is_invariant(operation.matrix) for operation in own.operations],
+        "mesh": lambda own: mesh.is_kept_by(own.group.rotations),
     }
     for what, keeps in tests.items():
-        before, symmetry = symmetry, symmetry.subgroup([keeps(operation) for operation in symmetry.operations])
+        before, symmetry = symmetry, symmetry.subgroup(keeps(symmetry))
         if symmetry is not before:
             warn(
                 f"The {what} lowers the point group from {before.group.name} to {symmetry.group.name}, which labels the gaps."
@@ -48,10 +48,13 @@ class Lattice:
         self.wedge = Wedge(mesh, symmetry)
         self.hamiltonian = self.model.hamiltonian(mesh.points[self.wedge.points])
         self.vertices, self.interacting = Vertices(interaction), interaction.orbitals
+        self._all_interact = np.array_equal(self.interacting, np.arange(model.size))
         self.all_orbitals = Representation.on_orbitals(self.wedge, np.arange(model.size))
         self.orbitals = Representation.on_orbitals(self.wedge, self.interacting)
         self.pairs = self.orbitals.on_pairs(self.vertices.first, self.vertices.second)
-        self.fourier = Fourier(mesh, self.real)
+        inverts = mesh.is_fixed_by(-symmetry.group.rotations)
+        even = self.orbitals.in_phase.all() and (self.orbitals.trivial & inverts).any()  # G(−k) = G(k)
+        self.fourier = Fourier(mesh, real=self.real, even=bool(even))
         self.fermions = Field(self.orbitals, self.fourier)
         self.bosons = Field(self.pairs, self.fourier, self.vertices.exchanged)
 
@@ -66,12 +69,14 @@ class Lattice:
 
     def restricted(self, values: Array) -> Array:
         """The block of the interacting orbitals in (points, n, n, ...)."""
-        if np.array_equal(self.interacting, np.arange(self.model.size)):
+        if self._all_interact:
             return values
         return np.ascontiguousarray(values[:, self.interacting[:, None], self.interacting])
 
     def embedded(self, values: Array) -> Array:
         """The reverse of `restricted`, with zeros for the free orbitals."""
+        if self._all_interact:
+            return values.astype(complex)
         out = np.zeros((len(values), self.model.size, self.model.size, *values.shape[3:]), complex)
         out[:, self.interacting[:, None], self.interacting] = values
         return out

@@ -23,7 +23,7 @@ def peak_memory(
     """Bytes at the peak of FLEX and the gap equation, counting the large arrays alive at one time."""
     spread = 6 * np.linalg.norm(model.hoppings[model.cells.any(axis=1)]) + np.ptp(np.linalg.eigvalsh(model.on_site))
     half = max(0.2 * np.log(2.5 * spread / temperature + 20) * np.log(1 / tolerance), 6)  # the basis's L/2
-    order = len(symmetry.group) / sum(map(mesh.is_fixed_by, symmetry.group.rotations))
+    order = len(symmetry.group) / mesh.is_fixed_by(symmetry.group.rotations).sum()
     points = float(mesh.size)
     wedge = min(points, 1.3 * points / order + 8)
     orbitals, pairs = len(interaction.orbitals) ** 2, sum(len(shell.orbitals) ** 2 for shell in interaction.shells) ** 2

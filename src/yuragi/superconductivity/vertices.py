@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from yuragi._types import Array
 from yuragi.models.interaction import Interaction
-from yuragi.numerics.stacks import largest_eigenvalue
+from yuragi.numerics.stacks import largest_eigenvalue, transform
 from yuragi.superconductivity.settings import SecondOrder
 
 
@@ -70,12 +70,14 @@ def instability(bubble: Array, *vertices: Array) -> tuple[float, int]:
 
     The ladder of A diverges where this reaches 1.
     """
-    bubble = bubble.astype(complex)
+    is_real = not any(map(np.iscomplexobj, vertices)) and np.abs(bubble.imag).max() <= 1e-15 * np.abs(bubble.real).max()
+    bubble = bubble.real.astype(float) if is_real else bubble.astype(complex)
     try:  # χ = LL†, so χA has the eigenvalues of the Hermitian L†AL
         root = np.linalg.cholesky(bubble + 1e-13 * np.abs(bubble).max() * np.eye(bubble.shape[1]))
     except np.linalg.LinAlgError:  # an empty orbital's χ is zero up to the error of the basis, of either sign
         values, vectors = np.linalg.eigh(bubble)
         root = vectors * np.sqrt(values.clip(0))[:, None]
-    stack = np.concatenate([root.conj().swapaxes(1, 2) @ vertex @ root for vertex in vertices])
+    left = np.ascontiguousarray(root.conj().swapaxes(1, 2))
+    stack = np.concatenate([transform(left, vertex) @ root for vertex in vertices])
     value, where = largest_eigenvalue(stack)
     return value, where % len(bubble)

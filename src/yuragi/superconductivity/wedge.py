@@ -14,7 +14,7 @@ class Wedge:
 
     def __init__(self, mesh: Mesh, symmetry: Symmetry) -> None:
         self.mesh, self.symmetry = mesh, symmetry
-        turns = [mesh.rotation_of_steps(rotation) for rotation in symmetry.group.rotations]
+        turns = mesh.turns(symmetry.group.rotations).astype(int)
         lowest = np.arange(mesh.size)
         for turn in turns:
             np.minimum(lowest, mesh.index(mesh.steps @ turn), out=lowest)
@@ -29,10 +29,6 @@ class Wedge:
     def __len__(self) -> int:
         return len(self.points)
 
-    def sum(self, values: Array) -> Array:
-        """(1/N) Σ_k over the whole mesh of a scalar given on the wedge."""
-        return np.tensordot(self.weights, values, 1)
-
 
 class Representation:
     """How the index of a matrix X(k) transforms: X(gk) = U X(k) U†, with U_ba = exp(−2πi gk·L_b) D_ba."""
@@ -40,6 +36,10 @@ class Representation:
     def __init__(self, wedge: Wedge, matrices: Array, shifts: Array) -> None:
         self.wedge, self.matrices, self.shifts = wedge, matrices, shifts
         self.size = matrices.shape[1]
+        # Which operations give all elements the same phase on this mesh, and which also leave them in place.
+        turns = (shifts - shifts[:, :1]) @ (wedge.mesh.axes / np.array(wedge.mesh.shape)[:, None]).T
+        self.in_phase = (np.abs(turns - np.rint(turns)) < 1e-9).all(axis=(1, 2))
+        self.trivial = self.in_phase & (np.abs(np.einsum("gii->g", matrices)) > self.size - 1e-9)
         # Rows of D are nearly empty; keep their non-zero columns first.
         self.columns = np.argsort(matrices == 0, axis=2, kind="stable")[
             :, :, : (matrices != 0).sum(axis=2).max()
@@ -68,7 +68,8 @@ class Representation:
 
     def mean(self, values: Array) -> Array:
         """(1/N) Σ_k over the whole mesh of matrices given on the wedge. Only its on-site blocks are meaningful."""
-        return (self.matrices @ self.wedge.sum(values) @ self.matrices.swapaxes(1, 2)).mean(axis=0)
+        total = (self.wedge.weights @ values.reshape(len(values), -1)).reshape(values.shape[1:])
+        return (self.matrices @ total @ self.matrices.swapaxes(1, 2)).mean(axis=0)
 
 
 class Rotation:
@@ -82,9 +83,10 @@ class Rotation:
     ) -> None:
         self._elements = np.indices((rule.size,) * 2).reshape(2, -1) if elements is None else np.array(elements)
         self._rule, self._sources, self._operations = rule, sources.ravel(), operations.ravel()
-        k = rule.wedge.mesh.points[targets.ravel()]
-        shifts = (rule.shifts - rule.shifts[:, :1])[self._operations]  # a phase common to all cancels
-        self._phases = np.exp(-2j * np.pi * np.einsum("ki,kai->ka", k, shifts))
+        self._phases = np.ones((len(self._sources), rule.size), complex)
+        if not rule.in_phase.all():
+            k, shifts = rule.wedge.mesh.points[targets.ravel()], rule.shifts[self._operations]
+            self._phases = np.exp(-2j * np.pi * np.einsum("ki,kai->ka", k, shifts))
 
     def __call__(self, values: Array) -> Array:
         """(n_sources, n, n, width) → (n_targets, n_elements, width), complex."""

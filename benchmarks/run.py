@@ -1,0 +1,176 @@
+"""Measure speed and memory: `python benchmarks/run.py [SECTION ...]` prints the tables of docs/benchmarks.md.
+
+Every case runs in a process of its own, so that its peak memory is its own. Times are of the whole job, from its
+table of keys to its results, with the compiled code warm.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = "1"
+
+import itertools
+import math
+import multiprocessing
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jobs
+
+import yuragi
+from yuragi import api
+
+Job = dict[str, Any]
+
+
+def isolated(function: Callable, *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_megabytes() -> float:
+    """VmHWM, which unlike ru_maxrss is not inherited from the parent."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1.024e-3
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median time in seconds, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        result, began = None, time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return statistics.median(seconds), result
+
+
+def ours(job: Job, repeats: int = 1, threads: int = 1) -> dict[str, Any]:
+    yuragi.run(job | {"mesh": [4, 4], "temperature": "0.1 eV"})  # loads the compiled code
+    seconds, summary = timed(lambda: yuragi.run(job, threads=threads).summary, repeats)
+    return summary | {"seconds": seconds, "MB": peak_megabytes(), "estimate": api.prepare(job).describe()["memory"]}
+
+
+def theirs(job: Job, omega_max: float) -> dict[str, Any]:
+    import baseline
+
+    problem: Any = api.prepare(job).problem
+    model, mesh = problem.model, problem.mesh
+    hamiltonian = model.hamiltonian(mesh.points).reshape(*mesh.shape, model.size, model.size)
+    set_up, grid = timed(lambda: baseline.Grid(problem.job.temperature, omega_max, 1e-5))
+    seconds, answer = timed(lambda: baseline.solve(hamiltonian, problem.interaction.shells[0].u, model.electrons, grid))
+    return vars(answer) | {"seconds": seconds, "set_up": set_up, "MB": peak_megabytes()}
+
+
+def table(*rows: tuple) -> None:
+    for row in rows[0], ["---"] * len(rows[0]), *rows[1:]:
+        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
+    print(flush=True)
+
+
+def speed() -> None:
+    rows = []
+    for name, job in ("Hg, two orbitals", jobs.two_orbital()), ("no symmetry", jobs.no_symmetry()):
+        new = isolated(ours, job, 9)
+        old = isolated(theirs, job, new["convergence"]["omega_max_eV"])
+        apart = max(abs(new[channel]["eigenvalue"] - old[channel]) for channel in ("singlet", "triplet"))
+        memory = f"{new['MB']:.0f}, {old['MB']:.0f}"
+        rows.append(
+            (
+                name,
+                new["seconds"],
+                old["seconds"],
+                old["seconds"] / new["seconds"],
+                old["set_up"],
+                memory,
+                f"{apart:.0e}",
+            )
+        )
+    table(("32 × 32", "yuragi, s", "baseline, s", "ratio", "its basis, s", "peak MB of each", "λ differs by"), *rows)
+
+
+def size() -> None:
+    cases = {
+        "Hg from Wannier90, 32 × 32 × 4": jobs.hg_wannier(),
+        "five orbitals, 32 × 32": jobs.five_orbital(),
+        "five orbitals with no symmetry, 32 × 32": jobs.no_symmetry(5),
+    }
+    if jobs.LARGE_MODELS.is_dir():
+        cases["17 orbitals, U on Cu, 16 × 16 × 1"] = jobs.seventeen_orbital()
+    rows = []
+    for name, job in cases.items():
+        one, two = (isolated(ours, job, 3 if "Hg" in name else 1, threads) for threads in (1, 2))
+        memory = f"{one['MB']:.0f} MB", one["estimate"]
+        rows.append((name, one["seconds"], two["seconds"], one["seconds"] / two["seconds"], *memory))
+    table(("job", "one thread, s", "two, s", "gain", "peak memory", "`yuragi check` says"), *rows)
+
+
+def scaling() -> None:
+    idle, rows = isolated(ours, jobs.two_orbital() | {"mesh": [4, 4], "temperature": "0.1 eV"})["MB"], []
+    for side in 32, 100, 320:
+        run = isolated(ours, jobs.two_orbital() | {"mesh": [side, side]}, 5 if side < 300 else 1)
+        n = side**2
+        rows.append(
+            (
+                n,
+                run["seconds"],
+                1e6 * run["seconds"] / (n * math.log(n)),
+                round(run["MB"]),
+                1e3 * (run["MB"] - idle) / n,
+            )
+        )
+    table(("k-points, N", "s", "µs / (N ln N)", "peak MB", f"kB / N above the idle {idle:.0f} MB"), *rows)
+
+
+def process() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder, "MPLCONFIGDIR": folder}
+
+        def command(*words: str) -> None:
+            subprocess.run(
+                [sys.executable, "-m", "yuragi", *words], cwd=folder, env=environment, check=True, capture_output=True
+            )
+
+        command("example", "hg1201")
+        rows = [
+            ("the demo, first run (compiles)", timed(lambda: command("run", "hg1201.toml"))[0]),
+            ("the demo, later runs", timed(lambda: command("run", "hg1201.toml"), 3)[0]),
+            ("the same with `--no-report`", timed(lambda: command("run", "hg1201.toml", "--no-report"), 3)[0]),
+            ("`yuragi --help`", timed(lambda: command("--help"), 5)[0]),
+        ]
+    table(("whole process, one thread", "s"), *rows)
+
+
+def robustness() -> None:
+    strategies: Counter[str] = Counter()
+    passes = []
+    grid = itertools.product(
+        ("La", "Hg"), ("full", "none", "change"), ("exact", "takimoto"), (2, 3, 4, 5), (0.005, 0.01, 0.02, 0.03)
+    )
+    for compound, hartree_fock, second_order, u, temperature in grid:
+        job = jobs.two_orbital(compound) | {"temperature": f"{temperature} eV", "interaction": {"U": u, "J": u / 10}}
+        job |= {"flex": {"hartree_fock": hartree_fock, "second_order": second_order}}
+        try:
+            result = yuragi.run(job)
+        except yuragi.ConvergenceError:
+            strategies["not converged"] += 1
+            continue
+        causal = not any("causal" in warning for warning in result.warnings)
+        strategies[result.summary["convergence"]["strategy"] + ", not causal" * (not causal)] += 1
+        passes.append(result.summary["convergence"]["iterations"])
+    table(("converged by", f"of {strategies.total()} cold starts"), *strategies.most_common())
+    print(f"Passes: median {statistics.median(passes):.0f}, most {max(passes)}.\n")
+
+
+SECTIONS = {section.__name__: section for section in (speed, size, scaling, process, robustness)}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or SECTIONS:
+        print(f"## {name}\n")
+        SECTIONS[name]()
