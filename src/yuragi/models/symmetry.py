@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.models import harmonics
+import yuragi.models.harmonics as harmonics
 from yuragi.models.point_group import PointGroup
 from yuragi.models.structure import POSITION_TOLERANCE, Structure
 from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms

@@ -33,7 +33,7 @@ class _SingularFunctions:
         self.y, y_weights = _dyadic_gauss(cutoff, 4.0, order)
         root_x, root_y = np.sqrt(x_weights), np.sqrt(y_weights)
         parts = [np.linalg.svd(root_x[:, None] * kernel * root_y, full_matrices=False) for kernel in self._kernels(x)]
-        self.half = half = max(int(np.sum(parts[0].S > accuracy * parts[0].S[0])), 2)
+        self.half = half = max(int(np.sum(accuracy * parts[0].S[0] < parts[0].S)), 2)
         even, odd = (root_y[:, None] * part.Vh[: half + 1].T / part.S[: half + 1] for part in parts)
         self.weights = even[:, :half], odd[:, :half]
         # The roots of the first function left out make nearly optimal sampling times.

@@ -1,6 +1,8 @@
 """The leading solutions of the linearised Eliashberg equation, λΔ = KΔ. Tc is where the largest λ reaches 1."""
 
+import heapq
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -56,8 +58,8 @@ class Pairing:
 class _Candidate(NamedTuple):
     value: complex
     residual: float
-    sector: int
     coefficients: Array
+    sector: int
 
 
 class _Channel:
@@ -80,15 +82,12 @@ class _Channel:
 
     def review(self) -> float:
         """Accept the eigenvalues that have converged, from the top down; return the first residual still too large."""
-        candidates = [
-            _Candidate(value, residual, sector, row)
-            for sector, process in self.processes.items()
-            for value, residual, row in zip(*process.ritz_pairs(), strict=True)
-        ]
-        floor = 0.01 * max(abs(candidate.value) for candidate in candidates)  # eigenvalues pile up at 0
+        pairs = {sector: process.ritz_pairs() for sector, process in self.processes.items()}
+        floor = 0.01 * max(np.abs(own.values).max() for own in pairs.values())  # eigenvalues pile up at 0
+        # Each sector's values are taken in their order. The next one may still rise by about its residual.
+        ranked = [map(_Candidate, *own, repeat(sector)) for sector, own in pairs.items()]
         known, self.gaps = self.gaps, []
-        # An unconverged value may still rise by about its residual, so it is ranked that much higher.
-        for candidate in sorted(candidates, key=lambda candidate: -candidate.value.real - 2 * candidate.residual):
+        for candidate in heapq.merge(*ranked, key=lambda candidate: -candidate.value.real - 2 * candidate.residual):
             scale = self.tolerance * max(abs(candidate.value), floor)
             if candidate.residual > (100 if self.gaps else 30) * scale:
                 return candidate.residual / max(abs(candidate.value), floor)
@@ -149,7 +148,7 @@ def solve_gap(state: NormalState, count: int = 4) -> Pairing:
             if step >= _FEWEST_STEPS and (step < 20 or step % 4 == 0):
                 worst = max(channel.review() for channel in channels if not channel.done)
                 announce("Gap equation", np.log(worst + 1e-99) / np.log(30 * tolerance), f"step {step}")
-    return Pairing(*(_finished(channel, state) for channel in channels), steps=step)  # type: ignore[misc]
+    return Pairing(_finished(channels[0], state), _finished(channels[1], state), step)
 
 
 def _finished(channel: _Channel, state: NormalState) -> tuple[Gap, ...]:
