@@ -39,7 +39,7 @@ CRYSTALS = {
             [[0, 0, 0], [0.5, 0.5, 0], [0.5, 0, 0.2], [0, 0.5, -0.2]],
             ["Fe1", "Fe2", "Se1", "Se2"],
         ),
-        ["Fe:dxz", "Fe:dyz"],
+        ["Fe1:dxz", "Fe1:dyz", "Fe2:dxz", "Fe2:dyz"],
         "D4h",
         (4, 4),
     ),
@@ -65,7 +65,9 @@ def random_model(sites=(0, 0), dimension=2, seed=0, real=False, filling=0.85):
     terms = random.normal(size=(len(cells), n, n)) + (0 if real else 1j * random.normal(size=(len(cells), n, n)))
     terms = (terms + terms[::-1].conj().swapaxes(1, 2)) / np.sqrt(4 * len(cells) * n)
     count = max(sites) + 1
-    structure = Structure(3 * np.eye(3) + random.random((3, 3)), random.random((count, 3)), [f"A{s}" for s in range(count)])
+    structure = Structure(
+        3 * np.eye(3) + random.random((3, 3)), random.random((count, 3)), [f"A{s}" for s in range(count)]
+    )
     return TightBinding(structure, [Orbital(site, f"w{a}") for a, site in enumerate(sites)], cells, terms, filling * n)
 
 

@@ -73,7 +73,9 @@ def test_faults_are_located(tmp_path, old, new, message):
         read_wannier90(tmp_path / "c")
 
 
-@given(st.sampled_from(["_hr.dat", ".win", "_centres.xyz"]), st.floats(0, 1), st.integers(0, 400), st.binary(max_size=3))
+@given(
+    st.sampled_from(["_hr.dat", ".win", "_centres.xyz"]), st.floats(0, 1), st.integers(0, 400), st.binary(max_size=3)
+)
 def test_damage_never_gives_a_traceback(tmp_path_factory, ending, where, length, junk):
     model, stem = random_model([0, 1], 1), tmp_path_factory.mktemp("w") / "m"
     path = next(path for path in write_wannier90(model, stem) if path.name.endswith(ending))
@@ -100,7 +102,9 @@ def test_wsvec_shares_a_term_among_its_images(tmp_path):
 
 def test_tb_file_brings_its_lattice_and_centres(tmp_path):
     def blocks(row):
-        return "".join(f"\n{r} 0 0\n" + "".join(f"{a} {b} {row(r, a, b)}\n" for b in (1, 2) for a in (1, 2)) for r in (-1, 0, 1))
+        return "".join(
+            f"\n{r} 0 0\n" + "".join(f"{a} {b} {row(r, a, b)}\n" for b in (1, 2) for a in (1, 2)) for r in (-1, 0, 1)
+        )
 
     hamiltonian = blocks(lambda r, a, b: f"{-1.0 * (a != b and r in (0, a - b))} 0")
     positions = blocks(lambda r, a, b: f"{1.5 * (r == 0 and a == b == 2)} 0 0 0 0 0")
@@ -125,7 +129,8 @@ def test_projections_place_and_name_the_functions_in_wannier90s_order(tmp_path):
     (tmp_path / "m_centres.xyz").unlink()
     (tmp_path / "m.win").write_text(
         "Num_Wann : 3 ! three\nBegin Unit_Cell_Cart\nBohr\n7.d0 0 0\n0 7 0\n0 0 20\nEnd Unit_Cell_Cart\n"
-        "begin atoms_frac\nsr .5 .5 .5\nRu 0 0 0\nend atoms_frac\nBeginProjections\nru : dxy; l=2,mr=2,3\nend projections"
+        "begin atoms_frac\nsr .5 .5 .5\nRu 0 0 0\nend atoms_frac\nBeginProjections\nru : dxy; "
+        "l=2,mr=2,3\nend projections"
     )
     model = read_wannier90(tmp_path / "m")
     assert model.labels == ("Ru:dxz", "Ru:dyz", "Ru:dxy")

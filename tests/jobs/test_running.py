@@ -24,7 +24,17 @@ def stored(folder="job.out"):
 def test_the_output_folder(job_file, capsys):
     assert execute(["run", "job.toml", "--set", "interaction.U=3500 meV"]) == 0
     document = stored()
-    assert list(document) == ["format", "version", "task", "job", "inputs", "converged", "warnings", "seconds", "results"]
+    assert list(document) == [
+        "format",
+        "version",
+        "task",
+        "job",
+        "inputs",
+        "converged",
+        "warnings",
+        "seconds",
+        "results",
+    ]
     assert document["job"]["interaction"]["U"] == 3.5
     assert document["job"]["flex"]["second_order"] == document["results"]["conventions"]["second_order"] == "exact"
     assert f"λ = {document['results']['singlet']['eigenvalue']:.4f}" in capsys.readouterr().out
@@ -142,7 +152,9 @@ def test_the_cuprates_from_their_wannier_files(tmp_path, name, stoner, eigenvalu
 
 
 def test_help_imports_nothing_heavy():
-    trace = subprocess.run([sys.executable, "-X", "importtime", "-m", "yuragi", "--help"], capture_output=True, text=True)
+    trace = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "yuragi", "--help"], capture_output=True, text=True
+    )
     imported = {line.split("|")[-1].strip() for line in trace.stderr.splitlines()}
     assert trace.returncode == 0
     assert "cyclopts" in imported

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 import sparse_ir
 from hypothesis import given
 from hypothesis import strategies as st

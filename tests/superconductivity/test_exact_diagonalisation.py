@@ -3,7 +3,7 @@
 Halving the interaction must shrink the error by 2 to the power of the first order that the approximation misses.
 """
 
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ def on_ring(values):
 def annihilators():
     """c[spin][orbital], by Jordan and Wigner."""
     z, lower, one = sparse.diags([1.0, -1]), sparse.csr_matrix([[0, 1.0], [0, 0]]), sparse.identity(2)
-    modes = [reduce(sparse.kron, [z] * m + [lower] + [one] * (11 - m)).tocsr() for m in range(12)]
+    modes = [reduce(partial(sparse.kron, format="csr"), [z] * m + [lower] + [one] * (11 - m)) for m in range(12)]
     return modes[:6], modes[6:]
 
 

@@ -80,7 +80,9 @@ def test_a_doubled_cell_on_the_halved_mesh(one_band):
 
 
 def test_uncoupled_copies(one_band):
-    model = replace(square(), orbitals=[Orbital(0, "a"), Orbital(0, "b")], hoppings=square().hoppings * np.eye(2), electrons=1.7)
+    model = replace(
+        square(), orbitals=[Orbital(0, "a"), Orbital(0, "b")], hoppings=square().hoppings * np.eye(2), electrons=1.7
+    )
     assert same(numbers(model, kanamori(model, 3, U_prime=0), (8, 8)), one_band)
 
 
@@ -91,12 +93,17 @@ def test_holes_and_electrons_on_a_bipartite_lattice(one_band):
 
 def test_free_orbitals_equal_orbitals_with_zero_interaction():
     model = random_model([0, 1, 0], seed=4)
-    assert same(numbers(model, kanamori(model, {"A0": 1.5}, 0.2)), numbers(model, kanamori(model, {"A0": 1.5, "A1": 0}, 0.2)))
+    assert same(
+        numbers(model, kanamori(model, {"A0": 1.5}, 0.2)), numbers(model, kanamori(model, {"A0": 1.5, "A1": 0}, 0.2))
+    )
 
 
 def test_an_interaction_or_mesh_of_lower_symmetry_is_respected():
     model = symmetric_model("t2g layer")
-    for interaction, mesh, word in (kanamori(model, {"A": 1, "A:dxz": 1.3}), (4, 4), "interaction"), (kanamori(model, 1), (4, 3), "mesh"):
+    for interaction, mesh, word in (
+        (kanamori(model, {"A": 1, "A:dxz": 1.3}), (4, 4), "interaction"),
+        (kanamori(model, 1), (4, 3), "mesh"),
+    ):
         with pytest.warns(YuragiWarning, match=f"{word} lowers the point group from D4h to D2h"):
             found = numbers(model, interaction, mesh)
         assert same(found, numbers(model, interaction, mesh, symmetry=Symmetry.none(model)))
@@ -107,7 +114,9 @@ def test_rpa_is_the_lindhard_function_enhanced():
     state = solve_rpa(model, kanamori(model, 1.5), mesh, temperature, replace(TIGHT, hartree_fock="none"))
     here = model.energies(mesh.points)[:, 0] - state.mu
     there = here[mesh.index(mesh.steps[:, None] + mesh.steps)] + 1e-7  # steps aside from 0/0
-    bubble = np.mean((np.tanh(there / 2 / temperature) - np.tanh(here / 2 / temperature)) / (2 * (there - here)), axis=1)
+    bubble = np.mean(
+        (np.tanh(there / 2 / temperature) - np.tanh(here / 2 / temperature)) / (2 * (there - here)), axis=1
+    )
     assert state.stoner == pytest.approx(1.5 * bubble.max(), abs=1e-6)
     assert np.allclose(state.spin_susceptibility()[:, 0, 0], bubble / (1 - 1.5 * bubble), atol=1e-6)
 

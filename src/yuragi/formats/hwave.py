@@ -73,7 +73,8 @@ def read_hwave_interaction(model: TightBinding, *paths: PathName) -> Interaction
         apart = table.indices[:, :3].any(axis=1) | (model.sites[a] != model.sites[b]) | (model.sites[a] < 0)
         if (off_site := apart & (table.values != 0)).any():
             raise InputError(
-                f"{path}:{table.lines[off_site][0]}: this is an off-site interaction, and FLEX here treats on-site ones "
+                f"{path}:{table.lines[off_site][0]}: "
+                "this is an off-site interaction, and FLEX here treats on-site ones "
                 "only. Remove such lines; orbitals share a site if the geometry file gives them one position."
             )
         table.require_hermitian()

@@ -21,7 +21,7 @@ RESULT, DATA, REPORT = "result.json", "data.h5", "report.html"
 
 
 def fingerprint(job: dict[str, Any], inputs: list[dict[str, str]]) -> str:
-    """Equal for equal jobs on equal files. Keys left unset do not count, so a later version's new ones change nothing."""
+    """Equal for equal jobs on equal files. Keys left unset do not count, so adding one to the schema is safe."""
 
     def without_unset(value: Any) -> Any:
         if isinstance(value, dict):

@@ -71,9 +71,10 @@ class SuperconductivityJob(Job):
         assert interaction is not None
         mesh, symmetry = tables.build_mesh(self.mesh, model.structure), self.symmetry.find(model)
         tables.report_noise(symmetry)
-        if any(n == 1 and hops for n, hops in zip(mesh.shape, (model.cells @ mesh.axes.T).any(axis=0), strict=True)):
+        if (model.cells @ mesh.axes[np.array(mesh.shape) == 1].T).any():
             warn(
-                "The mesh has a single point along a direction in which electrons hop, so that dispersion is not sampled."
+                "The mesh has a single point along a direction in which electrons hop, so that dispersion "
+                "is not sampled."
             )
         symmetry = usable_symmetry(symmetry, interaction, mesh)
         with located("mesh"):

@@ -81,7 +81,7 @@ def describe_gap(gap: Gap) -> dict[str, Any]:
 
 def gap_results(state: NormalState, pairing: Pairing) -> Outcome:
     summary: dict[str, Any] = {"leading": f"{pairing.leading.channel} {pairing.leading.irrep}"}
-    arrays = {}
+    arrays: dict[str, Variable] = {}
     for channel in ("singlet", "triplet"):
         gaps, even = getattr(pairing, channel), pairing.even_frequency(channel)
         summary[channel] = describe_gap(gaps[0]) | {

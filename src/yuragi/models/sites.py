@@ -102,7 +102,8 @@ def name_orbitals(model: TightBinding, names: Sequence[str]) -> TightBinding:
 
 def _with_new_labels(model: TightBinding, wanted: list[str]) -> Structure:
     """The structure with its sites labelled as the user calls them, if that contradicts nothing known."""
-    structure, renamed = model.structure, {}
+    structure = model.structure
+    renamed: dict[int, str] = {}
     for number, (site, label) in enumerate(zip(model.sites, wanted, strict=True), 1):
         if site in structure.sites_named(label):
             continue
@@ -140,6 +141,7 @@ def with_real_orbitals(model: TightBinding, tolerance: float) -> TightBinding:
 def refuse_spinors(model: TightBinding, source: object, tolerance: float) -> None:
     if describes_spinors(model, tolerance):
         raise InputError(
-            f"{source}: the states come in Kramers pairs, so this is a spin-orbit model of spinors. Spin-orbit coupling "
+            f"{source}: the states come in Kramers pairs, so this is a spin-orbit model of spinors. "
+            "Spin-orbit coupling "
             "is not supported: make the model without it. If these really are orbitals, set model.spinors = false."
         )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from yuragi._types import Array
 import yuragi.models.harmonics as harmonics
+from yuragi._types import Array
 from yuragi.models.point_group import PointGroup
 from yuragi.models.structure import POSITION_TOLERANCE, Structure
 from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms
@@ -122,7 +122,7 @@ class Symmetry:
         identity = Operation(eye, np.eye(3), same_site, np.zeros((model.size, 3), int), np.eye(model.size))
         return cls.of([identity], np.eye(3), False, 0.0)
 
-    def subgroup(self, keep: Sequence[bool]) -> "Symmetry":
+    def subgroup(self, keep: Sequence[bool] | Array) -> "Symmetry":
         if all(keep):
             return self
         kept = [operation for operation, wanted in zip(self.operations, keep, strict=True) if wanted]

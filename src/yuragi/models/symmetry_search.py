@@ -44,15 +44,15 @@ def find_symmetry(model: TightBinding, tolerance: float = EXACT) -> Symmetry:
     structure = model.structure
     real = bool(np.abs(model.hoppings.imag).max() <= tolerance)
     symmetry = Symmetry.of(group, structure.space_group.conventional @ structure.cell, real, tolerance)
-    _, first = np.unique(structure.space_group.rotations, axis=0, return_index=True)
+    whole = structure.space_group
+    first = np.sort(np.unique(whole.rotations, axis=0, return_index=True)[1])
     if len(group) < len(first) and not structure.is_placeholder:
-        crystal = PointGroup(
-            *(m[np.sort(first)] for m in (structure.space_group.rotations, structure.space_group.cartesian)), np.eye(3)
-        )
+        crystal = PointGroup(whole.rotations[first], whole.cartesian[first], np.eye(3))
         reason = "The orbitals lack the other operations."
         if np.isfinite(nearest_miss):
             reason = (
-                f"The nearest other operation changes a hopping by {1e3 * nearest_miss:.3g} meV, against a tolerance of "
+                f"The nearest other operation changes a hopping by {1e3 * nearest_miss:.3g} meV, against "
+                "a tolerance of "
                 f"{1e3 * tolerance:.3g} meV. If that is noise, raise symmetry.tolerance."
             )
         warn(f"The structure has point group {crystal.name}, but the Hamiltonian only {symmetry.group.name}. {reason}")

@@ -81,7 +81,8 @@ class TightBinding:
         vars(self).update(cells=cells, hoppings=hoppings, orbitals=tuple(Orbital(*each) for each in self.orbitals))
         if self.electrons is not None and not 0 < self.electrons < 2 * n:
             raise InputError(
-                f"electrons = {self.electrons:g} is an impossible filling: {n} orbital{'s' * (n > 1)} per cell can hold "
+                f"electrons = {self.electrons:g} is an impossible filling: "
+                f"{n} orbital{'s' * (n > 1)} per cell can hold "
                 f"more than 0 and fewer than {2 * n}. Count both spins, in the model's orbitals only."
             )
 

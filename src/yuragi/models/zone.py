@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -59,7 +60,7 @@ def standard_legs(model: TightBinding) -> list[tuple[Corner, Corner]]:
         points = {name: point[: len(axes)] @ np.eye(3)[axes] for name, point in path.special_points.items()}
         from ase.dft.kpoints import parse_path_string
 
-        pairs = [pair for part in parse_path_string(path.path) for pair in zip(part, part[1:], strict=False)]
+        pairs = [pair for part in parse_path_string(path.path) for pair in pairwise(part)]
     return [((_symbol(start), points[start]), (_symbol(end), points[end])) for start, end in pairs]
 
 

@@ -26,11 +26,12 @@ class Section(NamedTuple):
 @contextmanager
 def drawing_style() -> Iterator[None]:
     import matplotlib
+    from matplotlib.rcsetup import cycler
 
     style: Any = {
         "font.size": 10,
         "axes.titlesize": 10,
-        "axes.prop_cycle": matplotlib.cycler(color=COLOURS, linestyle=LINES),
+        "axes.prop_cycle": cycler(color=COLOURS, linestyle=LINES),
         "legend.frameon": False,
         "legend.fontsize": 9,
         "text.usetex": False,

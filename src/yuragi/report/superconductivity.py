@@ -70,12 +70,17 @@ def _eigenvalues(record: Record) -> Section:
             "representation": gap["irrep"],
             "transforms like": gap["functions"],
             "degeneracy": gap["degeneracy"],
-            "frequency parity": f"{gap['frequency_parity']} ({100 * max(gap['even_share'], 1 - gap['even_share']):.0f} %)",
+            "frequency parity": (
+                f"{gap['frequency_parity']} ({100 * max(gap['even_share'], 1 - gap['even_share']):.0f} %)"
+            ),
         }
         for channel in _CHANNELS
         for gap in record.summary[channel]["solutions"]
     ]
-    caption = f"The leading eigenvalues of the linearised Eliashberg equation, labelled in {record.summary['model']['point_group']}."
+    caption = (
+        "The leading eigenvalues of the linearised Eliashberg equation, labelled in "
+        f"{record.summary['model']['point_group']}."
+    )
     return Section("Pairing", caption, rows=rows)
 
 
@@ -155,7 +160,10 @@ class _View:
         row[-1].axhline(0, color=GREY, linewidth=0.6)
         row[-1].set(xlabel="Matsubara frequency (eV)", ylabel="Δ at its largest point")
         caption = f"λ = {described['eigenvalue']:.4f}. Its largest element at ω = πT over the zone"
-        caption += f"{', the gap on the Fermi surface' * self.has_plane}, and its dependence on frequency. The scale is arbitrary."
+        caption += (
+            f"{', the gap on the Fermi surface' * self.has_plane}, and its dependence on frequency. "
+            "The scale is arbitrary."
+        )
         return Section(f"{channel.capitalize()} gap: {_named(described)}", caption, figure)
 
     def _gap_on_fermi_surface(self, axes: Any, gap: Array) -> None:
@@ -186,7 +194,8 @@ class _View:
         if self.has_plane:
             zone_plots.plot_fermi_surface(row[1], self.plane, self.lines)
         caption = (
-            "The eigenvalues of H plus the Hermitian part of Σ(k, iπT), which cross μ on the interacting Fermi surface. "
+            "The eigenvalues of H plus the Hermitian part of Σ(k, iπT), which cross μ on the interacting "
+            "Fermi surface. "
             "They are not narrowed by the quasiparticle weight. The area of a marker is the orbital weight."
         )
         return Section("Bands and Fermi surface", caption, figure)
@@ -201,7 +210,10 @@ class _View:
         right.plot(path.distances, chi[self.mesh.nearest(self.model.structure, path.points)])
         zone_plots.label_path(right, path.ticks, path.labels)
         right.set(ylabel=r"$\chi^s$ (1/eV)", ylim=(0, None))
-        caption = "Static, per cell and spin, summed over orbitals. Each step is a mesh point: a peak one step wide needs a finer mesh."
+        caption = (
+            "Static, per cell and spin, summed over orbitals. Each step is a mesh point: "
+            "a peak one step wide needs a finer mesh."
+        )
         caption += " With several sites, this is the largest eigenvalue in the site index." * (members.shape[1] > 1)
         return Section("Spin susceptibility", caption, figure)
 

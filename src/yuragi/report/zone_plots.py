@@ -28,7 +28,7 @@ def orbital_groups(model: TightBinding) -> tuple[list[str], Array]:
     return [literal(name) for name in names], np.array(keys)[:, None] == np.array(names)
 
 
-def label_path(axes: Any, ticks: Array, labels: Sequence[str]) -> None:
+def label_path(axes: Any, ticks: Array, labels: Sequence[str] | Array) -> None:
     axes.set_xticks(ticks, [literal(label) for label in labels], fontsize=10 if len(labels) < 9 else 8)
     axes.set_xlim(ticks[0], ticks[-1])
     axes.grid(axis="x", color="#d8dde5", linewidth=0.6)

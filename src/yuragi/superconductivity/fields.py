@@ -103,7 +103,7 @@ class Field:
         self._rows, self._signs = rows, np.where(conjugated, -1, 1).astype(np.int8)
 
     def to_space(self, values: Array, to_time: Array) -> Array:
-        """X(r, τ) from X(k, iω ≥ 0) on the wedge, (wedge, n, n, ..., ω), by a `Sampling.to_time` or some of its columns."""
+        """X(r, τ) from X(k, iω ≥ 0), (wedge, n, n, ..., ω), by a `Sampling.to_time` or some of its columns."""
         if self.fourier.even:  # X(k, iω) is symmetric, so Y + Y† = 2 Re Y
             values = transform(values.view(values.real.dtype), from_parts(to_time))
         else:

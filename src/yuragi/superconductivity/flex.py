@@ -100,7 +100,7 @@ class NormalState:
         return self.lattice.orbitals.on_mesh(self.iterate.state.dynamic + self.iterate.state.static[..., None])
 
     def spin_susceptibility(self) -> Array:
-        """The static χˢ_aa,bb(q) on the mesh, (N, n, n), in 1/eV per cell and spin, with no site positions in the phase."""
+        """The static χˢ_aa,bb(q), (N, n, n), in 1/eV per cell and spin, with no site positions in the phase."""
         vertices, bubble = self.lattice.vertices, self.iterate.bubble[..., 0]
         chi = np.linalg.solve(np.eye(len(vertices)) - bubble @ vertices.spin, bubble)
         diagonal = np.diag(vertices.pair)
@@ -204,7 +204,8 @@ def random_phase(lattice: Lattice, temperature: float, settings: FlexSettings) -
     if solution.alpha >= 1:
         kind = "Stoner" if state.stoner >= state.charge_factor else "charge"
         raise InputError(
-            f"RPA cannot treat an ordered state: the {kind} factor is {solution.alpha:.3f}, and must be below 1. Use less "
+            "RPA cannot treat an ordered state: "
+            f"the {kind} factor is {solution.alpha:.3f}, and must be below 1. Use less "
             f"than {1 / solution.alpha:.3f} of this interaction, a higher temperature, or FLEX."
         )
     _vet(state)
@@ -231,7 +232,8 @@ def _vet(state: NormalState) -> None:
     if iterate.alpha > NEAR_ORDER:
         kind = "Stoner" if state.stoner >= state.charge_factor else "charge"
         warn(
-            f"The {kind} factor is {iterate.alpha:.4f}. A finite mesh keeps it below 1 even where the crystal would order, "
+            f"The {kind} factor is {iterate.alpha:.4f}. "
+            "A finite mesh keeps it below 1 even where the crystal would order, "
             "so check the result on a finer mesh."
         )
     if iterate.acausality > 1e-2:
@@ -239,6 +241,7 @@ def _vet(state: NormalState) -> None:
     levels = np.diag(lattice.embedded(iterate.state.static[None])[0]).real
     if len(lattice.interacting) < lattice.model.size and state.settings.hartree_fock == "full" and np.ptp(levels) > 0.5:
         warn(
-            f"The Hartree-Fock term moves the interacting orbitals by up to {np.ptp(levels):.1f} eV against the others. "
+            f"The Hartree-Fock term moves the interacting orbitals by up to {np.ptp(levels):.1f} eV "
+            "against the others. "
             'Bands from DFT hold that shift already; for them use hartree_fock = "change" or "none".'
         )

@@ -43,11 +43,13 @@ class GapKernel:
         self.scale = np.sqrt(weight / weight.sum())[:, None, None].astype(self._float)
         # Gᵀ(−k, −iω) = G(−k, iω)*
         self._left = (green / self.scale).astype(dtype)
-        self._right = rule.unfolding(mesh.negatives[wedge.points])(green).reshape(green.shape).conj().astype(dtype)
+        self._right: Array = (
+            rule.unfolding(mesh.negatives[wedge.points])(green).reshape(green.shape).conj().astype(dtype)
+        )
 
         self._choose_sectors()
         self._fourier = Fourier(mesh, real=False)
-        v = ladder_sums(bubble, *lattice.vertices.pairing_channels()).astype(dtype, copy=False)
+        v: Array = ladder_sums(bubble, *lattice.vertices.pairing_channels()).astype(dtype, copy=False)
         v = lattice.bosons.to_space(v, basis.bosons.to_time[:, : basis.half])
         self._interaction = v[lattice.fourier.rows(np.arange(mesh.size), in_space=True)[0]] if len(v) < mesh.size else v
         self._product = self._plan_product()

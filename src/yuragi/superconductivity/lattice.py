@@ -1,5 +1,6 @@
 """A model on a mesh: everything that the equations need and that does not depend on temperature."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +19,7 @@ from yuragi.superconductivity.wedge import Representation, Wedge
 
 def usable_symmetry(symmetry: Symmetry, interaction: Interaction, mesh: Mesh) -> Symmetry:
     """The operations of the Hamiltonian that also keep the interaction and the mesh."""
-    tests = {
+    tests: dict[str, Callable[[Symmetry], Sequence[bool] | Array]] = {
         "interaction": lambda own: [interaction.is_invariant(operation.matrix) for operation in own.operations],
         "mesh": lambda own: mesh.is_kept_by(own.group.rotations),
     }
@@ -26,7 +27,8 @@ def usable_symmetry(symmetry: Symmetry, interaction: Interaction, mesh: Mesh) ->
         before, symmetry = symmetry, symmetry.subgroup(keeps(symmetry))
         if symmetry is not before:
             warn(
-                f"The {what} lowers the point group from {before.group.name} to {symmetry.group.name}, which labels the gaps."
+                f"The {what} lowers the point group from {before.group.name} to {symmetry.group.name}, which "
+                "labels the gaps."
             )
     return symmetry
 

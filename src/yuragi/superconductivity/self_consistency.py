@@ -85,7 +85,7 @@ class Loop:
     def solve(self, start: State | None) -> tuple[Iterate | None, str]:
         """The solution and the strategy that found it. A causal one is preferred; None if there is none at all."""
         strategies: dict[str, Callable[[], Iterate | None]] = {
-            "warm start": lambda: start and self._converge(start, FAST, warm=True),
+            "warm start": lambda: self._converge(start, FAST, warm=True) if start else None,
             "Anderson": lambda: self._converge(self._cold_start(), FAST),
             "damped steps": lambda: self._converge(self._cold_start(), DAMPED),
             "ramping the interaction": self._ramp,
