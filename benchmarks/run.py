@@ -52,19 +52,21 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 
 def ours(job: Job, repeats: int = 1, threads: int = 1) -> dict[str, Any]:
-    yuragi.run(job | {"mesh": [4, 4], "temperature": "0.1 eV"})  # loads the compiled code
+    yuragi.run(job | {"mesh": [4, 4], "temperature": "0.1 eV", "find_tc": False})  # loads the compiled code
     seconds, summary = timed(lambda: yuragi.run(job, threads=threads).summary, repeats)
-    return summary | {"seconds": seconds, "MB": peak_megabytes(), "estimate": api.prepare(job).describe()["memory"]}
+    return summary | {"seconds": seconds, "MB": peak_megabytes(), "estimate": api.prepare(job)[0].describe()["memory"]}
 
 
 def theirs(job: Job, omega_max: float) -> dict[str, Any]:
     import baseline
 
-    problem: Any = api.prepare(job).problem
-    model, mesh = problem.model, problem.mesh
+    problem: Any = api.prepare(job)[0].problem
+    model, mesh = problem.material.model, problem.mesh
     hamiltonian = model.hamiltonian(mesh.points).reshape(*mesh.shape, model.size, model.size)
     set_up, grid = timed(lambda: baseline.Grid(problem.job.temperature, omega_max, 1e-5))
-    seconds, answer = timed(lambda: baseline.solve(hamiltonian, problem.interaction.shells[0].u, model.electrons, grid))
+    seconds, answer = timed(
+        lambda: baseline.solve(hamiltonian, problem.material.interaction.shells[0].u, model.electrons, grid)
+    )
     return vars(answer) | {"seconds": seconds, "set_up": set_up, "MB": peak_megabytes()}
 
 
@@ -168,7 +170,43 @@ def robustness() -> None:
     print(f"Passes: median {statistics.median(passes):.0f}, most {max(passes)}.\n")
 
 
-SECTIONS = {section.__name__: section for section in (speed, size, scaling, process, robustness)}
+def studies() -> None:
+    job = jobs.two_orbital() | {"flex": {"second_order": "takimoto"}}
+    single = isolated(ours, job, 5)["seconds"]
+    tc = isolated(ours, job | {"temperature": "0.02 eV", "find_tc": True}, 3)
+    slopes = isolated(ours, job | {"derivatives": True}, 3)
+    count = len(slopes["derivatives"])
+    table(
+        ("Hg, two orbitals, 32 × 32", "s", "in single solutions"),
+        ("one solution at 0.01 eV", single, 1),
+        (f"Tc from 0.02 eV ({len(tc['cooling'])} temperatures)", tc["seconds"], tc["seconds"] / single),
+        (f"{count} derivatives, on top of the solution", slopes["seconds"] - single, slopes["seconds"] / single - 1),
+        ("the same by central differences, two solutions each", 2 * count * single, 2 * count),
+    )
+
+
+def workers() -> None:
+    import distributed
+
+    sweep = [{"model.electrons": [2.8, 2.83, 2.86, 2.89]}, {"interaction.U": [2.6, 2.8, 3.0, 3.2]}]
+    job = jobs.hg_wannier() | {"mesh": [48, 48, 4], "sweep": sweep}
+    small = job | {"mesh": [4, 4, 2], "temperature": "0.1 eV"}
+    yuragi.run(small)
+    alone = timed(lambda: yuragi.run(job))[0]
+    started = timed(lambda: yuragi.run(job, workers=2))[0]
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
+        yuragi.run(small, scheduler=cluster.scheduler_address)
+        running = timed(lambda: yuragi.run(job, scheduler=cluster.scheduler_address))[0]
+    table(
+        ("16 points, Hg on 48 × 48 × 4", "s", "throughput"),
+        ("in process, one thread", alone, 1),
+        ("two running workers (`--scheduler`)", running, alone / running),
+        ("`--workers 2`, with their start", started, alone / started),
+    )
+
+
+SECTIONS = {section.__name__: section for section in (speed, size, scaling, process, studies, workers, robustness)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:

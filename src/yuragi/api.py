@@ -9,6 +9,8 @@ from typing import Any
 
 from yuragi.errors import ConvergenceError, located
 from yuragi.jobs import job_file, runner, storage
+from yuragi.jobs.sweep import Sweep
+from yuragi.jobs.workers import ClusterTable, connect, solve_one
 from yuragi.numerics.machine import use_threads
 from yuragi.record import Record
 from yuragi.report import page
@@ -45,8 +47,10 @@ def _blaming(job: JobSource) -> AbstractContextManager[None]:
     return nullcontext() if isinstance(job, Mapping) else located(job)
 
 
-def prepare(job: JobSource, changes: Mapping[str, Any] | None = None) -> runner.Prepared:
-    """Check a job and read its files."""
+def prepare(
+    job: JobSource, changes: Mapping[str, Any] | None = None
+) -> tuple[runner.Prepared | Sweep, ClusterTable | None]:
+    """Check a job and read its files. Where it runs is no part of what it computes, and comes back apart."""
     if isinstance(job, Mapping):
         data, folder = job_file.plain(job), Path()
     else:
@@ -54,7 +58,11 @@ def prepare(job: JobSource, changes: Mapping[str, Any] | None = None) -> runner.
     with _blaming(job):
         for key, value in (changes or {}).items():
             job_file.assign(data, key, job_file.plain(value))
-        return runner.prepare(data, folder)
+        with located("cluster"):
+            cluster = job_file.checked(ClusterTable, data.pop("cluster")) if "cluster" in data else None
+        if "sweep" in data:
+            return Sweep(data, data.pop("sweep"), folder), cluster
+        return runner.prepare(data, folder), cluster
 
 
 def run(
@@ -65,17 +73,24 @@ def run(
     report: bool = True,
     force: bool = False,
     threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Run a job file, or a dict of the same keys, with `changes` to its dotted keys. Writes only if `out` is given.
 
     Raises InputError if the job is refused, and ConvergenceError, whose `reached` is the marked result, if it fails.
     """
     with use_threads(threads):
-        prepared = prepare(job, changes)
+        prepared, cluster = prepare(job, changes)
         if out is not None:
             storage.claim(Path(out), prepared.job, prepared.inputs, force=force)
-        with _blaming(job):
-            result = Result(**vars(prepared.run()[0]))
+        with connect(workers, scheduler, cluster, threads) as pool:
+            if isinstance(prepared, Sweep):
+                record = prepared.run(pool, None if out is None else Path(out))
+            else:
+                with _blaming(job):
+                    record = solve_one(pool, prepared)
+        result = Result(**vars(record))
         if out is not None:
             result.save(out, report=report, force=force)
     if result.failure:

@@ -39,6 +39,8 @@ def run(
     no_report: bool = False,
     force: bool = False,
     threads: Count = None,
+    workers: Count = None,
+    scheduler: str | None = None,
 ) -> None:
     """Run a job file.
 
@@ -55,7 +57,11 @@ def run(
     force
         Overwrite the results of another job.
     threads
-        By default OMP_NUM_THREADS, or else every core up to 8.
+        By default OMP_NUM_THREADS, or else every core up to 8. With workers, for each; by default 1.
+    workers
+        Spread a sweep over this many processes on this machine.
+    scheduler
+        Spread a sweep over a running dask cluster, like tcp://node:8786.
     """
     from yuragi import api
     from yuragi.jobs.job_file import parse_assignments
@@ -65,8 +71,19 @@ def run(
     try:
         with _progress():
             changes = parse_assignments(assignments)
-            result = api.run(job, out, changes=changes, report=not no_report, force=force, threads=threads)
+            result = api.run(
+                job,
+                out,
+                changes=changes,
+                report=not no_report,
+                force=force,
+                threads=threads,
+                workers=workers,
+                scheduler=scheduler,
+            )
     except ConvergenceError as error:
+        if "sweep" in error.reached.job:
+            _show(headline(error.reached))
         _warn(error.reached.warnings)
         raise ConvergenceError(f"{error} What was reached is in {out}, marked as not converged.") from None
     _show(headline(result))
@@ -88,7 +105,7 @@ def check(job: Path, /, *, assignments: Assignments = ()) -> None:
     from yuragi import api
     from yuragi.jobs.job_file import parse_assignments
 
-    prepared = api.prepare(job, parse_assignments(assignments))
+    prepared, _ = api.prepare(job, parse_assignments(assignments))
     _show({"task": prepared.job["task"]} | prepared.describe())
     _warn(prepared.warnings)
 

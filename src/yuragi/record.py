@@ -45,3 +45,27 @@ def flattened(table: Any, prefix: str = "") -> dict[str, Any]:
     if not isinstance(table, dict):
         return {prefix[:-1]: table}
     return {key: value for name, inner in table.items() for key, value in flattened(inner, f"{prefix}{name}.").items()}
+
+
+def sweep_table(record: Record) -> list[dict[str, Any]]:
+    """A row for each point of a sweep: its parameters, then every single number or word among its results."""
+
+    def scalars(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for key, value in table.items():
+            if isinstance(value, dict):
+                found |= scalars(value, f"{prefix}{key}.")
+            elif not isinstance(value, list):
+                found[f"{prefix}{key}"] = value
+            elif key == "occupations":
+                found |= {f"{prefix}{key}.{i}": each for i, each in enumerate(value)}
+        return found
+
+    rows = []
+    for point in record.summary["points"]:
+        results = scalars({key: value for key, value in point.items() if key != "parameters"})
+        rows.append(
+            point["parameters"] | {key: value for key, value in results.items() if key not in point["parameters"]}
+        )
+    columns = dict.fromkeys(key for row in rows for key in row)
+    return [{key: row.get(key) for key in columns} for row in rows]

@@ -8,6 +8,7 @@ from yuragi.errors import InputError, suggest
 KELVIN = 8.617333262e-5  # eV
 HARTREE = 27.211386245988  # eV
 BOHR = 0.529177210903  # Å
+COULOMB = HARTREE * BOHR  # e² / 4πε₀, in eV Å
 
 ENERGY = {"eV": 1.0, "meV": 1e-3, "Ry": HARTREE / 2, "mRy": HARTREE / 2e3, "Ha": HARTREE, "mHa": HARTREE / 1e3}
 ENERGY |= {"K": KELVIN, "cm-1": 1.239841984e-4, "THz": 4.135667696e-3}

@@ -63,13 +63,13 @@ def hard():
 
 
 def test_every_fall_back_reaches_the_same_causal_solution(hard, monkeypatch):
-    converge, found = self_consistency.Loop._converge, {}
+    converge, found = self_consistency.Loop.converge, {}
     for broken in [], [self_consistency.FAST], [self_consistency.FAST, self_consistency.DAMPED]:
 
         def failing(loop, state, mixing, broken=broken, **options):
             return None if mixing in broken else converge(loop, state, mixing, **options)
 
-        monkeypatch.setattr(self_consistency.Loop, "_converge", failing)
+        monkeypatch.setattr(self_consistency.Loop, "converge", failing)
         summary, normal = solved(hard)
         found[summary["convergence"]["strategy"]] = normal
     assert list(found) == ["Anderson", "damped steps", "ramping the interaction"]

@@ -36,6 +36,11 @@ def record_inputs() -> Iterator[dict[Path, str]]:
         _opened.reset(token)
 
 
+def note_inputs(digests: dict[Path, str]) -> None:
+    if (opened := _opened.get()) is not None:
+        opened.update(digests)
+
+
 def read_bytes(path: Path) -> bytes:
     """The file's content, decompressed if it is gzipped."""
     try:
@@ -44,8 +49,7 @@ def read_bytes(path: Path) -> bytes:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if (opened := _opened.get()) is not None:
-        opened[path] = hashlib.sha256(content).hexdigest()
+    note_inputs({path: hashlib.sha256(content).hexdigest()})
     if content[:2] != b"\x1f\x8b":
         return content
     pieces: list[bytes] = []

@@ -63,13 +63,13 @@ class BandsJob(Job):
         return self.with_defaults(symmetry=self.symmetry.filled(self.model))
 
     def prepare(self, folder: Path) -> "BandsProblem":
-        model = self.model.build(folder, self.structure)
+        model, symmetry = self.model.build(folder, self.structure, self.symmetry)
         mesh = default_mesh(model) if self.mesh is None else tables.build_mesh(self.mesh, model.structure)
         memory = 1.2e8 + float(mesh.size) * (80 * model.size**2 + 150)
         require_memory(memory, f"mesh: a mesh of {mesh}", "Use a coarser one.")
         if self.path and not np.ptp([padded(corner.k) for corner in self.path], axis=0)[periodic_axes(model)].any():
             raise InputError("path: its corners do not differ along any direction in which electrons hop.")
-        return BandsProblem(self, model, self.symmetry.find(model), mesh, memory)
+        return BandsProblem(self, model, symmetry, mesh, memory)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class BandsProblem(Problem):
     memory: float
 
     def describe(self) -> dict[str, str]:
-        return tables.describe_model(self.model, self.symmetry) | {
+        return tables.describe_model(self.model, self.symmetry, self.job.model) | {
             "mesh": str(self.mesh),
             "memory": format_bytes(self.memory),
         }
@@ -116,7 +116,7 @@ class BandsProblem(Problem):
                 "dos_at_mu_per_eV": np.interp(mu, grid, dos.sum(axis=1)),
             }
             arrays |= _fermi_surface(model, mu)
-        summary["model"] = tables.model_summary(model, self.symmetry)
+        summary["model"] = tables.model_summary(model, self.symmetry, job.model)
         summary["conventions"] = {
             "mesh": self.mesh.shape,
             "broadening_eV": broadening,

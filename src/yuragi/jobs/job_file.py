@@ -5,15 +5,21 @@ import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from yuragi.errors import InputError, located, suggest
 from yuragi.formats.text import read_text
-from yuragi.jobs.schema import Job, explained
+from yuragi.jobs.schema import Job, Table, explained
 
-TASKS = ("bands", "superconductivity")  # each has a module of its name under jobs/, with a SCHEMA, and under report/
+Schema = TypeVar("Schema", bound=Table)
+
+TASKS = (
+    "bands",
+    "madelung",
+    "superconductivity",
+)  # each has a module of its name under jobs/, with a SCHEMA, and under report/
 
 
 def read_job(path: Path) -> dict[str, Any]:
@@ -79,7 +85,10 @@ def validate(data: dict[str, Any]) -> Job:
             raise InputError(f"this key is required, above the first table. Choose from: {', '.join(TASKS)}.")
         if data["task"] not in TASKS:
             raise InputError(f"{data['task']!r} is not known. {suggest(str(data['task']), TASKS)}")
-    schema = importlib.import_module(f"yuragi.jobs.{data['task'].replace('-', '_')}").SCHEMA
+    return checked(importlib.import_module(f"yuragi.jobs.{data['task'].replace('-', '_')}").SCHEMA, data)
+
+
+def checked(schema: type[Schema], data: Any) -> Schema:
     try:
         return schema.model_validate(data)
     except ValidationError as error:

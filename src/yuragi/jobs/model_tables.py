@@ -11,8 +11,10 @@ from yuragi.errors import InputError, located, suggest, warn
 from yuragi.formats.hwave import read_hwave, read_hwave_interaction
 from yuragi.formats.structures import read_structure
 from yuragi.formats.wannier90 import read_wannier90
+from yuragi.jobs.memo import remembered
 from yuragi.jobs.schema import Energy, Length, Table, Triple, UpToThree, energy
 from yuragi.models import sites
+from yuragi.models.changes import BandShape, with_hoppings, with_levels
 from yuragi.models.interaction import Interaction, kanamori
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure, implied_element, numbered
@@ -94,6 +96,37 @@ class HwaveTable(Table):
     coulomb_inter: str | None = None
 
 
+class ChangesTable(Table):
+    """Applied in the order of these keys."""
+
+    hoppings: list[HoppingTable] = Field(default_factory=list)
+    level: dict[str, Energy] = Field(default_factory=dict)
+    shift: dict[str, Energy] = Field(default_factory=dict)
+    r: Annotated[float, Field(ge=0)] | None = None
+    W: Annotated[Energy, Field(gt=0)] | None = None
+    delta_E: Energy | None = None
+    orbital: str | None = None
+    other: str | None = None
+
+    def shape(self, model: TightBinding) -> BandShape | None:
+        return BandShape.of(model, self.orbital, self.other)
+
+    def apply(self, model: TightBinding, symmetry: Symmetry) -> TightBinding:
+        model = with_levels(
+            with_hoppings(model, symmetry, [row.build() for row in self.hoppings]), symmetry, self.level
+        )
+        levels = np.diag(model.on_site).real
+        model = with_levels(
+            model, symmetry, {name: levels[model.index(name)] + step for name, step in self.shift.items()}
+        )
+        shape = self.shape(model)
+        if (self.r, self.W, self.delta_E) == (None, None, None):
+            return model
+        if shape is None:
+            raise InputError("r, W and delta_E need an orbital that hops on a square lattice. Name it as `orbital`.")
+        return shape.changed(symmetry, r=self.r, W=self.W, delta_E=self.delta_E)
+
+
 class ModelTable(Table):
     electrons: float | None = None
     wannier90: str | None = None
@@ -102,6 +135,7 @@ class ModelTable(Table):
     orbitals: Annotated[list[str], Field(min_length=1)] | None = None
     expand: bool = False
     spinors: bool | None = None
+    changes: ChangesTable | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -114,7 +148,25 @@ class ModelTable(Table):
             raise InputError("spinors: spin-orbit coupling is not supported. Make the model without it.")
         return self
 
-    def build(self, folder: Path, table: StructureTable | None) -> TightBinding:
+    def build(
+        self, folder: Path, structure: StructureTable | None, search: "SymmetryTable"
+    ) -> tuple[TightBinding, Symmetry]:
+        """The model with its changes, and its symmetry."""
+        source = repr((folder, structure, self.model_dump(exclude={"electrons", "changes"})))
+        model = remembered(source, lambda: self._read(folder, structure))
+        if changes := self.changes:
+            # The images of a hopping are the model's, even if the solver is told to use no symmetry.
+            whole = remembered(f"{source} {search.tolerance}", lambda: find_symmetry(model, search.tolerance or 0.0))
+            with located("model.changes"):
+                model = changes.apply(model, whole)
+        symmetry = remembered(f"{source} {changes!r} {search!r}", lambda: search.find(model))
+        with located("model.electrons"):
+            return model.with_electrons(self.electrons), symmetry
+
+    def shape(self, model: TightBinding) -> BandShape | None:
+        return (self.changes or ChangesTable()).shape(model)
+
+    def _read(self, folder: Path, table: StructureTable | None) -> TightBinding:
         structure = table.build(folder) if table else None
         options: dict[str, Any] = {
             "orbitals": self.orbitals,
@@ -136,8 +188,7 @@ class ModelTable(Table):
                 model = from_hoppings(structure, self.orbitals or [], rows, expand=self.expand)
             if self.spinors is None:
                 sites.refuse_spinors(model, "model.hoppings", EXACT)
-        with located("model.electrons"):
-            return model.with_electrons(self.electrons)
+        return model
 
     def interaction(self, folder: Path, model: TightBinding) -> Interaction | None:
         """The interaction that the model's own files give, if any."""
@@ -218,6 +269,7 @@ def _mesh(value: Any) -> Any:
 
 
 MeshKey = Annotated[Any, PlainValidator(_mesh)]
+MeshOrAuto = Annotated[Any, PlainValidator(lambda value: value if value == "auto" else _mesh(value))]
 
 
 def build_mesh(key: Any, structure: Structure) -> Mesh:
@@ -225,8 +277,15 @@ def build_mesh(key: Any, structure: Structure) -> Mesh:
         return Mesh.conventional(structure, tuple(key["conventional"])) if isinstance(key, dict) else Mesh(tuple(key))
 
 
-def model_summary(model: TightBinding, symmetry: Symmetry) -> dict[str, Any]:
-    return {
+def shape_summary(shape: BandShape | None) -> dict[str, Any]:
+    if shape is None:
+        return {}
+    hoppings = {f"t{i}_eV": t for i, t in enumerate(shape.hoppings, 1)}
+    return {"delta_E_eV": shape.delta_E, "r": shape.r, "W_eV": shape.W} | hoppings
+
+
+def model_summary(model: TightBinding, symmetry: Symmetry, table: ModelTable) -> dict[str, Any]:
+    return shape_summary(table.shape(model)) | {
         "orbitals": list(model.labels),
         "electrons": model.electrons,
         "dimension": model.dimension,
@@ -236,7 +295,8 @@ def model_summary(model: TightBinding, symmetry: Symmetry) -> dict[str, Any]:
     }
 
 
-def describe_model(model: TightBinding, symmetry: Symmetry) -> dict[str, str]:
+def describe_model(model: TightBinding, symmetry: Symmetry, table: ModelTable) -> dict[str, str]:
+    shape = [f"{key} = {value:.4g}" for key, value in shape_summary(table.shape(model)).items() if value is not None]
     structure = model.structure
     lengths = ", ".join(f"{length:.4g}" for length in np.linalg.norm(structure.cell, axis=1))
     levels = (
@@ -250,4 +310,4 @@ def describe_model(model: TightBinding, symmetry: Symmetry) -> dict[str, str]:
         "hoppings": f"{np.count_nonzero(model.hoppings)} {'real' if symmetry.time_reversal else 'complex'} elements in "
         f"{len(model.cells)} cells, {model.dimension}-dimensional",
         "point group": f"{symmetry.group.name}, to {1e3 * symmetry.noise:.2g} meV",
-    }
+    } | ({"main band": ", ".join(shape)} if shape else {})

@@ -41,7 +41,8 @@ class Table(BaseModel):
         data = cls.normalised(data)
         for key in data if isinstance(data, dict) else ():
             if key not in cls.model_fields:
-                raise InputError(f"unknown key `{key}`. {suggest(str(key), cls.model_fields)}")
+                known = [*cls.model_fields, *(("sweep", "cluster") if "task" in cls.model_fields else ())]
+                raise InputError(f"unknown key `{key}`. {suggest(str(key), known)}")
         return data
 
     @classmethod
@@ -80,7 +81,7 @@ class Problem(ABC):
 
     @abstractmethod
     def solve(self, start: Any = None) -> Outcome:
-        """`start` is the `Outcome.start` of a similar problem; it may speed the solution, and never changes it."""
+        """`start` is the `Outcome.start` of a similar problem; it only decides where an iteration begins."""
 
 
 class Job(Table):

@@ -1,10 +1,12 @@
 """The output folder: result.json, data.h5, report.html and any other files of a task."""
 
+import csv
 import hashlib
 import io
 import json
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -80,6 +82,20 @@ def save_report(folder: Path, page: str) -> Path:
     with writing_to(folder):
         write_text(folder / REPORT, page)
     return folder / REPORT
+
+
+def csv_text(rows: list[dict[str, Any]]) -> str:
+    """A table. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def cell(value: Any) -> Any:
+        risky = isinstance(value, str) and re.match(r"[=@\t\r]|[-+](?![\d.]+ ?\w*$)", value)
+        return f"'{value}" if risky else json.dumps(value) if isinstance(value, list | dict | bool) else value
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(
+        map(cell, row) for row in [rows[0], *(row.values() for row in rows)]
+    )
+    return buffer.getvalue()
 
 
 def _finite(value: Any) -> Any:

@@ -1,6 +1,6 @@
-"""The `superconductivity` task: the normal state with its fluctuations, and the leading pairing eigenvalues."""
+"""The `superconductivity` task: the normal state with its fluctuations, the pairing eigenvalues, and Tc."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -9,18 +9,17 @@ from pydantic import Field, model_validator
 
 from yuragi.errors import ConvergenceError, InputError, located, warn
 from yuragi.jobs import model_tables as tables
+from yuragi.jobs import superconductivity_results as results
+from yuragi.jobs.bands import CornerTable, build_path
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, Table, Temperature
-from yuragi.jobs.superconductivity_results import failed, gap_results, state_results
-from yuragi.models.interaction import Interaction
-from yuragi.models.mesh import Mesh
+from yuragi.models import Interaction, Mesh, Symmetry, TightBinding
+from yuragi.models.changes import BandShape
 from yuragi.models.stored import mesh_arrays, model_arrays
-from yuragi.models.symmetry import Symmetry
-from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.machine import format_bytes
-from yuragi.superconductivity import FlexSettings, solve_gap
-from yuragi.superconductivity.flex import converge, random_phase
-from yuragi.superconductivity.lattice import Lattice, usable_symmetry
+from yuragi.superconductivity import FlexSettings, NormalState, Pairing, Transition, WarmStart, find_tc, flex, solve_gap
+from yuragi.superconductivity.lattice import usable_symmetry
 from yuragi.superconductivity.memory import require_room
+from yuragi.superconductivity.refinement import finer_and_finer, refine
 from yuragi.superconductivity.settings import HartreeFock, SecondOrder
 from yuragi.units import KELVIN
 
@@ -39,96 +38,234 @@ class GapTable(Table):
     count: Annotated[int, Field(ge=1, le=30)] = 4
 
 
+class TcTable(Table):
+    lowest: Temperature | None = None
+    tolerance: Annotated[float, Field(ge=1e-5, le=0.1)] = 5e-3
+
+
+class SpectraTable(Table):
+    window: Annotated[Energy, Field(gt=0)] = 1.0
+    points: Annotated[int, Field(ge=3, le=2001)] = 201
+    broadening: Annotated[Energy, Field(gt=0)] | None = None
+    path: Annotated[list[CornerTable], Field(min_length=2)] | None = None
+
+
+class CompareTable(Table):
+    structure: tables.StructureTable | None = None
+    model: tables.ModelTable
+
+
 class SuperconductivityJob(Job):
     temperature: Temperature
-    mesh: tables.MeshKey
+    mesh: tables.MeshOrAuto
+    tolerance: Annotated[float, Field(gt=0, le=0.5)] | None = None
     method: Literal["flex", "rpa"] = "flex"
+    find_tc: bool = False
+    derivatives: bool = False
+    magnetic_threshold: Annotated[float, Field(gt=0, lt=1)] = 0.99
     structure: tables.StructureTable | None = None
     model: tables.ModelTable
     symmetry: tables.SymmetryTable = tables.SymmetryTable()
     interaction: tables.InteractionTable | None = None
     flex: FlexTable = FlexTable()
     gap: GapTable = GapTable()
+    tc: TcTable = TcTable()
+    spectra: SpectraTable | None = None
+    compare: CompareTable | None = None
 
     @model_validator(mode="after")
     def _defaults(self) -> Self:
-        flex = self.flex
-        if self.method == "rpa" and "hartree_fock" not in flex.model_fields_set:  # RPA means the bands as they are
-            flex = flex.model_copy(update={"hartree_fock": "none"})
-        return self.with_defaults(flex=flex, symmetry=self.symmetry.filled(self.model))
+        table, tolerance = self.flex, self.tolerance
+        if self.method == "rpa" and "hartree_fock" not in table.model_fields_set:  # RPA means the bands as they are
+            table = table.model_copy(update={"hartree_fock": "none"})
+        if self.mesh == "auto":
+            tolerance = tolerance or (0.01 if self.find_tc else 2e-3)
+        elif tolerance:
+            raise InputError('tolerance: this belongs with mesh = "auto". That of the iteration is flex.tolerance.')
+        if self.derivatives and table.subtract_static:
+            raise InputError("derivatives: they need a conserving approximation. Turn flex.subtract_static off.")
+        return self.with_defaults(flex=table, tolerance=tolerance, symmetry=self.symmetry.filled(self.model))
 
     def prepare(self, folder: Path) -> "SuperconductivityProblem":
         with located("flex"):
             settings = FlexSettings(**self.flex.model_dump())
-        model = self.model.build(folder, self.structure)
-        if model.electrons is None:
-            raise InputError("model.electrons: this key is required. Give the electrons per cell, of both spins.")
-        interaction = self.model.interaction(folder, model)
-        if (interaction is None) == (self.interaction is None):
-            raise InputError("interaction: give it once, in this table (like U = 3.0) or in H-wave's Coulomb files.")
-        if self.interaction:
-            interaction = self.interaction.build(model)
-        assert interaction is not None
-        mesh, symmetry = tables.build_mesh(self.mesh, model.structure), self.symmetry.find(model)
-        tables.report_noise(symmetry)
-        if (model.cells @ mesh.axes[np.array(mesh.shape) == 1].T).any():
+        own, other = self._material(folder, self.model, self.structure, self.symmetry), None
+        if self.compare:
+            table = self.compare.model
+            table = table.model_copy(update={"electrons": table.electrons or self.model.electrons})
+            structure = self.compare.structure or (self.structure if table.hoppings else None)
+            with located("compare"):
+                other = self._material(
+                    folder, table, structure, tables.SymmetryTable(enabled=self.symmetry.enabled).filled(table)
+                )
+                if own.shape is None or other.shape is None:
+                    raise InputError(
+                        "both models need an orbital that hops on a square lattice; see model.changes.orbital."
+                    )
+        mesh = (
+            next(finer_and_finer(own.model))
+            if self.mesh == "auto"
+            else tables.build_mesh(self.mesh, own.model.structure)
+        )
+        if self.mesh != "auto" and (own.model.cells @ mesh.axes[np.array(mesh.shape) == 1].T).any():
             warn(
                 "The mesh has a single point along a direction in which electrons hop, so that dispersion "
                 "is not sampled."
             )
-        symmetry = usable_symmetry(symmetry, interaction, mesh)
+        symmetry = usable_symmetry(own.symmetry, own.interaction, mesh)
         with located("mesh"):
-            memory = require_room(model, interaction, mesh, symmetry, self.temperature, settings.tolerance)
-        return SuperconductivityProblem(self, model, interaction, mesh, symmetry, settings, memory)
+            memory = require_room(own.model, own.interaction, mesh, symmetry, self.temperature, settings.tolerance)
+        return SuperconductivityProblem(self, own, other, mesh, settings, memory)
+
+    def _material(
+        self,
+        folder: Path,
+        table: tables.ModelTable,
+        structure: tables.StructureTable | None,
+        search: tables.SymmetryTable,
+    ) -> "Material":
+        model, symmetry = table.build(folder, structure, search)
+        if model.electrons is None:
+            raise InputError("model.electrons: this key is required. Give the electrons per cell, of both spins.")
+        from_files = table.interaction(folder, model)
+        interaction = self.interaction.build(model) if self.interaction else from_files
+        if interaction is None or (from_files and self.interaction):
+            raise InputError("interaction: give it once, in this table (like U = 3.0) or in H-wave's Coulomb files.")
+        tables.report_noise(symmetry)
+        return Material(model, interaction, symmetry, table.shape(model))
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    model: TightBinding
+    interaction: Interaction
+    symmetry: Symmetry
+    shape: BandShape | None
+
+    def solve(
+        self, method: str, mesh: Mesh, temperature: float, settings: FlexSettings, start: WarmStart | None
+    ) -> NormalState:
+        lattice = flex.prepare(self.model, self.interaction, mesh, temperature, settings, self.symmetry)
+        return flex.solve(method, lattice, temperature, settings, start)
 
 
 @dataclass(frozen=True, eq=False)
 class SuperconductivityProblem(Problem):
     job: SuperconductivityJob
-    model: TightBinding
-    interaction: Interaction
-    mesh: Mesh
-    symmetry: Symmetry
+    material: Material
+    other: Material | None  # to compare with
+    mesh: Mesh  # the first, if it is to be refined
     settings: FlexSettings
     memory: float
 
     def describe(self) -> dict[str, str]:
-        job, labels = self.job, self.model.labels
+        job, own = self.job, self.material
         shells = [
-            f"{', '.join(labels[a] for a in shell.orbitals)}: "
+            f"{', '.join(own.model.labels[a] for a in shell.orbitals)}: "
             + ", ".join(f"{name} = {value:g}" for name, value in _strengths(shell.u).items())
-            for shell in self.interaction.shells
+            for shell in own.interaction.shells
         ]
-        return tables.describe_model(self.model, self.symmetry) | {
+        growing = ", and then more" * (job.mesh == "auto")
+        return tables.describe_model(own.model, own.symmetry, job.model) | {
             "interaction (eV)": "\n".join(shells),
             "temperature": f"{job.temperature:.6g} eV = {job.temperature / KELVIN:.6g} K",
-            "mesh": str(self.mesh),
+            "mesh": f"{self.mesh}{growing}",
             "conventions": ", ".join(f"{key} = {value}" for key, value in self._conventions().items()),
-            "memory": f"about {format_bytes(self.memory)}",
+            "memory": f"about {format_bytes(self.memory)}{growing}",
         }
 
     def _conventions(self) -> dict[str, Any]:
         return {"method": self.job.method} | dict(list(asdict(self.settings).items())[:4])
 
     def solve(self, start: Any = None) -> Outcome:
-        job, lattice = self.job, Lattice(self.model, self.interaction, self.mesh, self.symmetry)
+        job, own = self.job, self.material
         try:
-            if job.method == "rpa":
-                state = random_phase(lattice, job.temperature, self.settings)
-            else:
-                state = converge(lattice, job.temperature, self.settings, start)
-            pairing = solve_gap(state, job.gap.count)
+            outcome = self._answer(start)
         except ConvergenceError as error:
-            outcome = failed(error)
-        else:
-            normal, paired = state_results(state), gap_results(state, pairing)
-            outcome = Outcome(paired.summary | normal.summary, normal.arrays | paired.arrays, start=state.warm_start())
-        outcome.summary |= {
-            "conventions": self._conventions(),
-            "model": tables.model_summary(self.model, self.symmetry),
-        }
-        outcome.arrays |= model_arrays(lattice.model) | mesh_arrays(self.mesh)
+            outcome = results.failed(error)
+        model = tables.model_summary(own.model, own.symmetry, job.model)
+        outcome.summary |= {"conventions": self._conventions(), "model": model | outcome.summary.pop("model", {})}
         return outcome
+
+    def _answer(self, start: WarmStart | None) -> Outcome:
+        job, parts = self.job, []
+        if job.mesh == "auto":
+            refined = refine(self.material.model, self.settings, self._trial, job.tolerance or 0.0)
+            state, transition = refined.answer
+            parts.append(results.refinement_results(refined, transition))
+        else:
+            state, transition = self._normal_state(self.mesh, self.settings, job.temperature, start)
+        pairing = solve_gap(state, job.gap.count)
+        parts[:0] = [results.gap_results(state, pairing), results.state_results(state)]
+        parts.append(results.order_results(state, pairing, transition, job.magnetic_threshold))
+        if job.derivatives:
+            parts.append(results.derivative_results(state, pairing.leading))
+        if spectra := job.spectra:
+            path = build_path(self.material.model, spectra.path, 150)
+            parts.append(results.spectra_results(state, path, spectra.window, spectra.points, spectra.broadening))
+        if self.other:
+            parts.append(Outcome({"comparison": self._comparison(state, pairing, self.other)}))
+        outcome = Outcome(
+            {}, model_arrays(state.lattice.model) | mesh_arrays(state.lattice.mesh), start=state.warm_start()
+        )
+        for part in parts:
+            outcome.summary |= part.summary
+            outcome.arrays |= part.arrays
+        return outcome
+
+    def _normal_state(
+        self, mesh: Mesh, settings: FlexSettings, temperature: float, start: WarmStart | None
+    ) -> tuple[NormalState, Transition | None]:
+        """The solution at the temperature, or else the one nearest Tc."""
+        job = self.job
+        state = self.material.solve(job.method, mesh, temperature, settings, start)
+        if not job.find_tc:
+            return state, None
+        transition = find_tc(state, lowest=job.tc.lowest, tolerance=job.tc.tolerance)
+        return transition.state, transition
+
+    def _trial(
+        self, mesh: Mesh, settings: FlexSettings, last: NormalState | None
+    ) -> tuple[float, NormalState, tuple[NormalState, Transition | None]]:
+        """One step of `mesh = "auto"`. The number that must settle is λ, or ln Tc."""
+        temperature, start = (last.temperature, last.warm_start()) if last else (self.job.temperature, None)
+        state, transition = answer = self._normal_state(mesh, settings, temperature, start)
+        if transition is None:
+            return solve_gap(state, 1, even=False).leading.eigenvalue, state, answer
+        if transition.tc:
+            return float(np.log(transition.tc / KELVIN)), state, answer
+        # A bound that the mesh sets moves with the mesh, and is no value. At one that the user sets, λ must settle.
+        return transition.gap.eigenvalue if self.job.tc.lowest else np.nan, state, answer
+
+    def _comparison(self, state: NormalState, pairing: Pairing, other: Material) -> dict[str, Any]:
+        """The change of λ on moving ΔE, r or W alone to its value in the other model, and what they leave over."""
+        own, first, job = self.material, pairing.leading, self.job
+        assert own.shape is not None and other.shape is not None
+
+        def change(material: Material, mesh: Mesh) -> float:
+            solved = material.solve(job.method, mesh, state.temperature, state.settings, state.warm_start())
+            gaps = getattr(solve_gap(solved, even=False), first.channel)
+            same = next((gap for gap in gaps if gap.irrep == first.irrep), None)
+            if same is None:
+                warn(
+                    f"In the comparison, {first.irrep} is not among the leading gaps of one model; "
+                    f"{gaps[0].irrep} stands in."
+                )
+            return (same or gaps[0]).eigenvalue - first.eigenvalue
+
+        mesh = state.lattice.mesh
+        total = change(other, mesh if job.mesh == "auto" else tables.build_mesh(job.mesh, other.model.structure))
+        parts = {}
+        for name in "delta_E", "r", "W":
+            if getattr(own.shape, name) is not None and (target := getattr(other.shape, name)) is not None:
+                parts[name] = change(replace(own, model=own.shape.changed(own.symmetry, **{name: target})), mesh)
+        return {
+            "gap": f"{first.channel} {first.irrep}",
+            "eigenvalue": first.eigenvalue + total,
+            "change": total,
+            "parts": parts | {"remainder": total - sum(parts.values())},
+            "model": tables.shape_summary(other.shape),
+        }
 
 
 def _strengths(u: np.ndarray) -> dict[str, float]:

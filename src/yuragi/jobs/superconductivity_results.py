@@ -5,9 +5,13 @@ from typing import Any
 import numpy as np
 
 from yuragi.errors import ConvergenceError
+from yuragi.jobs.bands import path_arrays
 from yuragi.jobs.schema import Outcome
+from yuragi.models.zone import KPath
+from yuragi.numerics.pade import Continued
 from yuragi.record import Variable
-from yuragi.superconductivity import Gap, NormalState, Pairing
+from yuragi.superconductivity import Gap, NormalState, Pairing, Transition, eigenvalue_derivatives, spectra
+from yuragi.superconductivity.refinement import Refined
 from yuragi.units import KELVIN
 
 _MATRIX = ("k", "a", "b")
@@ -40,6 +44,7 @@ def state_results(state: NormalState) -> Outcome:
         "stoner_q": q - (q > 0.5),
         "charge_factor": state.charge_factor,
         "occupations": state.occupations,
+        "model": {"point_group": lattice.symmetry.group.name},  # as far as the mesh and the interaction keep it
         "convergence": {
             "residual": state.iterate.residual,
             "iterations": len(state.history),
@@ -97,3 +102,83 @@ def gap_results(state: NormalState, pairing: Pairing) -> Outcome:
             f"{channel}_profile": Variable((channel, "frequency"), profiles, "", "the gap's largest element"),
         }
     return Outcome(summary, arrays)
+
+
+def order_results(state: NormalState, pairing: Pairing, transition: Transition | None, threshold: float) -> Outcome:
+    """Which order has set in, and Tc if it was searched for."""
+    paired = transition.tc is not None if transition else pairing.leading.eigenvalue >= 1
+    orders = {f"{pairing.leading.channel} {pairing.leading.irrep}": paired, "magnetic": state.stoner >= threshold}
+    orders["charge"] = state.charge_factor >= threshold
+    order = " + ".join(name for name, reached in orders.items() if reached) or "normal"
+    summary: dict[str, Any] = {"order": order, "magnetic_threshold": threshold}
+    if transition:
+        values = {"tc_K": transition.tc, "tc_error_K": transition.error, "tc_upper_bound_K": transition.bound}
+        summary |= {key: value and value / KELVIN for key, value in values.items()} | {"tc_bound_is": transition.reason}
+        summary["cooling"] = [
+            {"temperature_K": temperature / KELVIN, "eigenvalue": eigenvalue, "stoner": stoner, "leading": symmetry}
+            for temperature, eigenvalue, stoner, symmetry in transition.samples
+        ]
+    return Outcome(summary)
+
+
+def refinement_results(refined: Refined, transition: Transition | None) -> Outcome:
+    """The errors of `mesh = "auto"`: absolute in λ, and relative in Tc."""
+    error, of_tc = refined.mesh_error + refined.basis_error, bool(transition and transition.tc)
+    key, shown = ("tc_K", np.exp) if of_tc else ("eigenvalue", float)
+    trials = [
+        {"mesh": mesh, "points": points, "basis_size": size, key: shown(value) if np.isfinite(value) else None}
+        for mesh, points, size, value in refined.trials
+    ]
+    summary: dict[str, Any] = {
+        "refinement": {"mesh_error": refined.mesh_error, "basis_error": refined.basis_error, "trials": trials}
+    }
+    if transition and transition.tc:
+        summary["tc_total_error_K"] = (error * transition.tc + (transition.error or 0)) / KELVIN
+    else:
+        summary["eigenvalue_error"] = error
+    return Outcome(summary)
+
+
+def derivative_results(state: NormalState, gap: Gap) -> Outcome:
+    rows = [
+        {
+            "R": cell,
+            "between": between,
+            "part": part,
+            "t_eV": t.real if part == "real" else t.imag,
+            "slope_per_eV": slope,
+        }
+        for (cell, between, t), part, slope in eigenvalue_derivatives(state, gap)
+    ]
+    return Outcome({"derivatives": rows})
+
+
+def spectra_results(state: NormalState, path: KPath, window: float, points: int, broadening: float | None) -> Outcome:
+    energies = np.linspace(-window, window, points)
+    broadening = broadening or 2 * window / (points - 1)
+    band_energies, weights = spectra.quasiparticle_weight(state, path.points)
+    continued: dict[str, tuple[tuple[str, ...], Continued, str]] = {
+        "spectral_function": (
+            ("path", "energy"),
+            spectra.spectral_function(state, path.points, energies, broadening),
+            "1/eV",
+        ),
+        "spin_spectrum": (
+            ("path", "energy"),
+            spectra.spin_spectrum(state, path.points, energies, broadening / 10),
+            "1/eV",
+        ),
+        "z": (("path", "band"), weights, ""),
+    }
+    arrays = path_arrays(path) | {"energy": Variable(("energy",), energies, "eV", "from the chemical potential")}
+    arrays["z_energy"] = Variable(("path", "band"), band_energies, "eV", "the band of each z, with Re Sigma(0)")
+    summary: dict[str, Any] = {"broadening_eV": broadening}
+    if surface := spectra.interacting_fermi_surface(state):
+        continued["fermi_z"] = (("fermi_point",), surface.z, "")
+        arrays["fermi_k"] = Variable(("fermi_point", "axis"), surface.k, "", "the interacting Fermi surface, reduced")
+        arrays["fermi_line"] = Variable(("fermi_point",), surface.line, "", "which line joins the points")
+        summary |= {"z_least": surface.z.value.min(), "z_most": surface.z.value.max(), "z_error": surface.z.error.max()}
+    for name, (dimensions, (value, error), units) in continued.items():
+        arrays[name] = Variable(dimensions, value, units, "by Pade continuation")
+        arrays[f"{name}_error"] = Variable(dimensions, error, units, "the spread between approximants")
+    return Outcome({"spectra": summary}, arrays)

@@ -131,6 +131,11 @@ class TightBinding:
     def with_electrons(self, electrons: float | None) -> "TightBinding":
         return replace(self, electrons=electrons)
 
+    def with_terms(self, cells: Array, terms: Array) -> "TightBinding":
+        """The model plus the Hermitian part of Σ_R terms(R) exp(2πi k·R)."""
+        hoppings = np.concatenate([self.hoppings, terms / 2, terms.conj().swapaxes(1, 2) / 2])
+        return replace(self, cells=np.vstack([self.cells, cells, -cells]), hoppings=hoppings)
+
     def terms(self) -> tuple[Array, Array, Array, Array]:
         """The non-zero matrix elements: their cells, rows, columns and values."""
         where, rows, columns = np.nonzero(self.hoppings)

@@ -63,13 +63,19 @@ def from_hoppings(
     empty = TightBinding(structure, listed, np.zeros((1, 3), int), np.zeros((1, n, n)), electrons)
     if not hoppings:
         return empty
-    entries = np.zeros((len(hoppings), 5), int)  # R, a, b
-    for number, (cell, between, _) in enumerate(hoppings):
-        with located(f"hoppings[{number}]"):
-            entries[number] = *(*cell, 0, 0)[:3], *map(empty.index, between)
+    entries = entries_of(empty, hoppings)
     operations = _expansion(structure, listed) if expand else []
     cells, terms = spread(entries, np.array([t for _, _, t in hoppings], complex), n, operations)
     return TightBinding(structure, listed, cells, terms, electrons)
+
+
+def entries_of(model: TightBinding, hoppings: Sequence[Hopping]) -> Array:
+    """Rows (R, a, b) of the hoppings, with the orbitals by their index."""
+    entries = np.zeros((len(hoppings), 5), int)
+    for number, (cell, between, _) in enumerate(hoppings):
+        with located(f"hoppings[{number}]"):
+            entries[number] = *(*cell, 0, 0)[:3], *map(model.index, between)
+    return entries
 
 
 def _expansion(structure: Structure, orbitals: Sequence[Orbital]) -> list[Operation]:
@@ -86,7 +92,7 @@ def spread(entries: Array, values: Array, size: int, operations: Sequence[Operat
 
     `entries` is (m, 5): the cell and the two orbitals of each value.
     """
-    source, images, weights = _images(entries, operations)
+    source, images, weights = symmetry_images(entries, operations)
     # A value and its conjugate are one unknown, so real and imaginary parts are solved apart.
     parts = np.zeros(len(source), complex)
     keys = np.unique(np.concatenate([entries, images]), axis=0, return_inverse=True)[1].ravel()
@@ -107,7 +113,7 @@ def spread(entries: Array, values: Array, size: int, operations: Sequence[Operat
     return cells, np.where(np.abs(terms) > 1e-13 * np.abs(values).max(), terms, 0)
 
 
-def _images(entries: Array, operations: Sequence[Operation]) -> tuple[Array, Array, Array]:
+def symmetry_images(entries: Array, operations: Sequence[Operation]) -> tuple[Array, Array, Array]:
     """Each entry's images and their partners: which entry, where it lands, and the weights of its two parts."""
     source, images, weights = np.arange(len(entries)), entries, np.ones(len(entries))
     if operations:
@@ -126,5 +132,5 @@ def _conflict(row: int, overlap: Array, expanded: bool) -> str:
     if related:
         others = ", ".join(f"hoppings[{other}]" for other in related[:4])
         return f"hoppings[{row}] disagrees with {others}, which by {rule} fixes the same element. Keep one of them."
-    cure = "Remove it, or set expand = false." if expanded else "An orbital's level must be real."
+    cure = "Remove it." if expanded else "An orbital's level must be real."
     return f"hoppings[{row}] is forbidden by {rule}. {cure}"

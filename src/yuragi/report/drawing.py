@@ -60,3 +60,20 @@ def png(figure: "Figure") -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()
+
+
+def bar_chart(values: dict[str, float], name: str) -> "Figure":
+    """Horizontal bars from the top down, blue where positive and orange where negative."""
+    figure, (axes,) = panels(1, 0.9 + 0.26 * len(values))
+    figure.set_figwidth(8)
+    bars = axes.barh(
+        range(len(values)), list(values.values()), color=[COLOURS[int(value < 0)] for value in values.values()]
+    )
+    axes.bar_label(bars, fmt="%+.3g", padding=3, fontsize=8)
+    axes.set_yticks(range(len(values)), map(literal, values))
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.margins(x=0.15, y=0.02)
+    axes.use_sticky_edges = False
+    axes.invert_yaxis()
+    axes.set_xlabel(name)
+    return figure

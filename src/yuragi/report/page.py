@@ -1,4 +1,7 @@
-"""The page. Each task's module gives its `headline`, its `sections` and what to cite, as `references`."""
+"""The page. Each task's module gives its `headline`, its `sections` and what to cite, as `references`.
+
+For sweeps it may give `PLOTTED`, the result keys to draw with their axis labels, and `PHASES`.
+"""
 
 import base64
 import importlib
@@ -9,6 +12,7 @@ from typing import Any
 
 from yuragi.errors import InputError
 from yuragi.record import Record, flattened
+from yuragi.report import sweep
 from yuragi.report.drawing import drawing_style, png
 
 
@@ -21,6 +25,8 @@ def _module(record: Record) -> ModuleType:
 
 def headline(record: Record) -> dict[str, str]:
     """The answer in a few lines."""
+    if "sweep" in record.job:
+        return sweep.headline(record, _module(record))
     return _module(record).headline(record) if record.converged else {"not converged": record.failure or ""}
 
 
@@ -40,7 +46,7 @@ def render(record: Record) -> str:
     with drawing_style():
         sections = [
             section._replace(figure=base64.b64encode(png(section.figure)).decode()) if section.figure else section
-            for section in module.sections(record)
+            for section in (sweep.sections(record, module) if "sweep" in record.job else module.sections(record))
         ]
     details = {
         name.replace("_", " ").capitalize(): flattened(record.summary[name])

@@ -1,7 +1,6 @@
 """The report of the `superconductivity` task."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,19 @@ from yuragi.models.stored import stored_mesh, stored_model
 from yuragi.models.tight_binding import TightBinding, fourier_sum
 from yuragi.models.zone import Plane, periodic_axes, standard_path
 from yuragi.record import Record
+from yuragi.report import superconductivity_studies as studies
 from yuragi.report import zone_plots
 from yuragi.report.drawing import COLOURS, GREY, Section, literal, panels
 
 _CHANNELS = ("singlet", "triplet")
+
+PLOTTED = {
+    "tc_K": "Tc (K)",
+    "singlet.eigenvalue": "singlet λ",
+    "triplet.eigenvalue": "triplet λ",
+    "stoner": "Stoner factor",
+}
+PHASES = studies.phase_boundaries
 
 
 def _named(gap: dict[str, Any]) -> str:
@@ -26,14 +34,16 @@ def _named(gap: dict[str, Any]) -> str:
 
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
-    rows = {"temperature": f"{summary['temperature_K']:.5g} K"}
+    rows = studies.headline(summary) | {"temperature": f"{summary['temperature_K']:.5g} K"}
     for channel in _CHANNELS:
         gaps = [summary[channel]]
         if gaps[0]["frequency_parity"] == "odd" and gaps[0]["even_frequency"]:
             gaps.append(gaps[0]["even_frequency"])
         rows[channel] = "\n".join(f"λ = {gap['eigenvalue']:.4f}   {_named(gap)}" for gap in gaps)
-    top = max(summary[channel]["eigenvalue"] for channel in _CHANNELS)
-    rows["so"] = f"this temperature is {'below' if top > 1 else 'above'} Tc, which is where the largest λ reaches 1"
+    rows["order"] = (
+        f"{summary['order']} (pairing where λ ≥ 1, magnetism where the Stoner factor ≥ "
+        f"{summary['magnetic_threshold']:g})"
+    )
     rows["Stoner factor"] = f"{summary['stoner']:.4f} at q = ({', '.join(f'{x:.4g}' for x in summary['stoner_q'])})"
     rows["chemical potential"] = f"{summary['mu_eV']:.4f} eV"
     rows["point group"] = summary["model"]["point_group"]
@@ -52,6 +62,7 @@ def references(record: Record) -> list[str]:
 def sections(record: Record) -> Iterator[Section]:
     if record.converged:
         view = _View(record)
+        yield from studies.sections(record)
         yield _eigenvalues(record)
         yield from view.gaps()
         yield view.electrons()
@@ -124,10 +135,9 @@ class _View:
         """H + the Hermitian part of Σ(k, iπT), whose bands cross μ on the interacting Fermi surface."""
         model, lowest = self.model, self.record["self_energy"][..., 0]
         cells, terms = self._fourier_terms(lowest)
-        half = np.zeros((len(cells), model.size, model.size), complex)
-        half[:, self.own[:, None], self.own] = terms / 2
-        hoppings = np.concatenate([model.hoppings, half, half.conj().swapaxes(1, 2)])
-        return replace(model, cells=np.vstack([model.cells, cells, -cells]), hoppings=hoppings)
+        wide = np.zeros((len(cells), model.size, model.size), complex)
+        wide[:, self.own[:, None], self.own] = terms
+        return model.with_terms(cells, wide)
 
     def _fourier_terms(self, values: Array) -> tuple[Array, Array]:
         """Those large enough to see."""

@@ -2,7 +2,21 @@
 
 from yuragi.superconductivity.flex import NormalState, solve_flex, solve_rpa
 from yuragi.superconductivity.gap import Gap, Pairing, solve_gap
+from yuragi.superconductivity.sensitivity import eigenvalue_derivatives
 from yuragi.superconductivity.settings import FlexSettings
+from yuragi.superconductivity.transition import Transition, find_tc
 from yuragi.superconductivity.warm_start import WarmStart
 
-__all__ = ["FlexSettings", "Gap", "NormalState", "Pairing", "WarmStart", "solve_flex", "solve_gap", "solve_rpa"]
+__all__ = [
+    "FlexSettings",
+    "Gap",
+    "NormalState",
+    "Pairing",
+    "Transition",
+    "WarmStart",
+    "eigenvalue_derivatives",
+    "find_tc",
+    "solve_flex",
+    "solve_gap",
+    "solve_rpa",
+]

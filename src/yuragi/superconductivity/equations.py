@@ -26,12 +26,15 @@ def spectral_range(lattice: Lattice, settings: FlexSettings) -> float:
 
 
 class Equations:
-    def __init__(self, lattice: Lattice, basis: MatsubaraBasis, settings: FlexSettings) -> None:
-        self.lattice, self.basis, self.settings = lattice, basis, settings
+    def __init__(
+        self, lattice: Lattice, basis: MatsubaraBasis, settings: FlexSettings, field: Array | float = 0.0
+    ) -> None:
+        """`field` is added to Σ in Dyson's equation, to probe a response."""
+        self.lattice, self.basis, self.settings, self.field = lattice, basis, settings, field
         self.free_mu, self.free_density = lattice.free_state(basis.temperature)
         self._ladders = lattice.vertices.particle_hole(settings.second_order)
         # ρ = −G(τ = β⁻) = Y + Y†, with Y = G(iω > 0) @ this
-        self._to_density = -basis.fermions.to_time @ basis.at_times(np.array([1 / basis.temperature]))[:, 0]
+        self.to_density = -basis.fermions.to_time @ basis.at_times(np.array([1 / basis.temperature]))[:, 0]
 
         g, v, vertices = lattice.fermions.entries, lattice.bosons.entries, lattice.vertices
         # χ⁰_ab,cd(r, τ) = G_ac(r, τ) G_db(−r, β−τ)
@@ -61,7 +64,7 @@ class Equations:
     def dyson(self, self_energy: Array, mu: float, tolerance: float) -> tuple[Array, float]:
         """G = [iω + μ − H − Σ]⁻¹ on all orbitals, and the μ that gives the filling, by Newton's method from `mu`."""
         lattice, frequencies = self.lattice, self.basis.fermions.frequencies
-        energies = lattice.embedded(self_energy)
+        energies = lattice.embedded(self_energy + self.field)
         energies += lattice.hamiltonian[..., None]
         low, high, reach = -np.inf, np.inf, 0.03 * self.basis.omega_max
         for _ in range(80):
@@ -78,11 +81,11 @@ class Equations:
 
     def _electrons(self, trace: Array) -> float:
         """n = 2 tr ρ, from tr G(k, iω)."""
-        return 4 * (self.lattice.wedge.weights @ trace @ self._to_density).real
+        return 4 * (self.lattice.wedge.weights @ trace @ self.to_density).real
 
     def density(self, green: Array) -> Array:
         """ρ_ab = ⟨c†_b c_a⟩ of one spin; only its on-site blocks are meaningful."""
-        half = self.lattice.all_orbitals.mean(transform(green, self._to_density[:, None])[..., 0])
+        half = self.lattice.all_orbitals.mean(transform(green, self.to_density[:, None])[..., 0])
         return (half + half.conj().T).real if self.lattice.real else half + half.conj().T
 
     def in_space(self, green: Array, precision: type = complex) -> Array:
@@ -94,20 +97,20 @@ class Equations:
         """χ⁰(q, iν) from G(r, τ)."""
         return self.lattice.bosons.to_wedge(self._bubble(g, g, self.basis.half), self.basis.bosons.from_time)
 
-    def effective_interaction(self, bubble: Array) -> Array:
-        """V(r, τ < β/2)."""
-        v = ladder_sums(bubble, *self._ladders)
-        return self.lattice.bosons.to_space(v, self.basis.bosons.to_time[:, : self.basis.half])
+    def exchange(self, interaction: Array, g: Array) -> Array:
+        """The Σ(k, iω) of exchanging a boson V(q, iν), from G(r, τ)."""
+        v = self.lattice.bosons.to_space(interaction, self.basis.bosons.to_time[:, : self.basis.half])
+        return self.lattice.fermions.to_wedge(self._self_energy(v, g, self.basis.half), self.basis.fermions.from_time)
 
     def self_energy(self, bubble: Array, g: Array, coupling: float = 1.0) -> Array:
         """The part of Σ(k, iω) beyond Hartree-Fock, from G(r, τ) and `coupling` × χ⁰(q, iν).
 
         `coupling` scales the interaction: a ladder of s·A on χ is s times that of A on s·χ.
         """
-        sigma = self._self_energy(self.effective_interaction(bubble), g, self.basis.half)
+        sigma = self.exchange(ladder_sums(bubble, *self._ladders), g).astype(complex)
         if self.settings.particle_particle:
-            sigma += self._particle_particle(g, coupling)
-        sigma = self.lattice.fermions.to_wedge(sigma, coupling * self.basis.fermions.from_time).astype(complex)
+            sigma += self.lattice.fermions.to_wedge(self._particle_particle(g, coupling), self.basis.fermions.from_time)
+        sigma *= coupling
         if self.settings.subtract_static:
             lowest = sigma[..., :1]
             sigma -= (lowest + lowest.conj().swapaxes(1, 2)) / 2

@@ -34,6 +34,7 @@ class NormalState:
     iterate: Iterate = field(repr=False)
     history: tuple[Step, ...] = field(repr=False)
     strategy: str  # what made it converge
+    method: str = "flex"  # or "rpa"
 
     @property
     def lattice(self) -> Lattice:
@@ -107,6 +108,11 @@ class NormalState:
         elements = np.array(np.meshgrid(diagonal, diagonal, indexing="ij")).reshape(2, -1)
         return self.lattice.pairs.unfolding(elements=elements)(chi[..., None]).reshape(-1, len(diagonal), len(diagonal))
 
+    def at(self, temperature: float) -> "NormalState":
+        """The same problem at another temperature, started from this solution."""
+        with use_threads():
+            return solve(self.method, self.lattice, temperature, self.settings, self.warm_start())
+
     def warm_start(self) -> WarmStart:
         """What a calculation at a nearby temperature, filling, interaction or mesh can start from."""
         state, lattice = self.iterate.state, self.lattice
@@ -127,7 +133,7 @@ def solve_flex(
     """Solve the FLEX equations at `temperature` (eV). By default the model's exact symmetry is found and used."""
     settings = settings or FlexSettings()
     with use_threads():
-        return converge(
+        return _converge(
             prepare(model, interaction, mesh, temperature, settings, symmetry), temperature, settings, start
         )
 
@@ -144,7 +150,7 @@ def solve_rpa(
     """The ladders on the bare bands, or on Hartree-Fock bands if `settings` are given and ask for that term."""
     settings = settings or FlexSettings(hartree_fock="none")
     with use_threads():
-        return random_phase(prepare(model, interaction, mesh, temperature, settings, symmetry), temperature, settings)
+        return _random_phase(prepare(model, interaction, mesh, temperature, settings, symmetry), temperature, settings)
 
 
 def prepare(
@@ -163,16 +169,25 @@ def prepare(
     return Lattice(model, interaction, mesh, symmetry)
 
 
+def solve(
+    method: str, lattice: Lattice, temperature: float, settings: FlexSettings, start: WarmStart | None = None
+) -> NormalState:
+    """Solve by "flex" or "rpa" on a prepared lattice."""
+    if method == "rpa":
+        return _random_phase(lattice, temperature, settings)
+    return _converge(lattice, temperature, settings, start)
+
+
 def _equations(lattice: Lattice, temperature: float, settings: FlexSettings) -> Equations:
     if (omega_max := spectral_range(lattice, settings)) > 1e7 * temperature:
         raise InputError(f"the temperature is below 1e-7 of the spectral range, {omega_max:.3g} eV. Check its unit.")
     return Equations(lattice, MatsubaraBasis(temperature, omega_max, settings.tolerance), settings)
 
 
-def converge(
+def _converge(
     lattice: Lattice, temperature: float, settings: FlexSettings, start: WarmStart | None = None
 ) -> NormalState:
-    """FLEX on a prepared lattice. A basis that proves too narrow is widened, unless its range was given."""
+    """A basis that proves too narrow is widened, unless its range was given."""
     loop = Loop(_equations(lattice, temperature, settings))
     seed = start.fitted_to(lattice, loop.equations.basis) if start else None
     solution, strategy = loop.solve(seed and State(*seed))
@@ -183,14 +198,13 @@ def converge(
     if state.basis_error > 10 * max(settings.tolerance, 1e-10):
         if settings.omega_max is None:
             wider = replace(settings, omega_max=3 * state.basis.omega_max)
-            return converge(lattice, temperature, wider, state.warm_start())
+            return _converge(lattice, temperature, wider, state.warm_start())
         warn(f"The Matsubara basis holds G only to {state.basis_error:.0e}. Raise flex.omega_max.")
     _vet(state)
     return state
 
 
-def random_phase(lattice: Lattice, temperature: float, settings: FlexSettings) -> NormalState:
-    """RPA on a prepared lattice."""
+def _random_phase(lattice: Lattice, temperature: float, settings: FlexSettings) -> NormalState:
     if settings.particle_particle or settings.subtract_static:
         raise InputError("particle_particle and subtract_static change the self-energy, and RPA has none. Use FLEX.")
     equations = _equations(lattice, temperature, settings)
@@ -198,7 +212,7 @@ def random_phase(lattice: Lattice, temperature: float, settings: FlexSettings) -
         solution = without_fluctuations(equations)
     except Unphysical as error:
         raise ConvergenceError(f"the Hartree-Fock bands did not converge: {error}. Try a higher temperature.") from None
-    state = NormalState(equations, solution, (Step(solution.residual, solution.alpha),), "none needed")
+    state = NormalState(equations, solution, (Step(solution.residual, solution.alpha),), "none needed", "rpa")
     if not solution.converged:
         raise ConvergenceError('the Hartree-Fock bands did not converge. Try hartree_fock = "none".', state)
     if solution.alpha >= 1:

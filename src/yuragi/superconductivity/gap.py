@@ -65,8 +65,9 @@ class _Candidate(NamedTuple):
 class _Channel:
     """The Arnoldi processes of one spin channel, one for each representation that occurs in it."""
 
-    def __init__(self, kernel: GapKernel, number: int, start: Array, count: int, tolerance: float) -> None:
+    def __init__(self, kernel: GapKernel, number: int, start: Array, count: int, even: bool, tolerance: float) -> None:
         self.kernel, self.number, self.count, self.tolerance = kernel, number, count, tolerance
+        self.wants_even = even
         noise = 30 * np.finfo(start.dtype).eps * np.linalg.norm(start)
         self.processes = {
             sector: Arnoldi(start[number, partners], max(KRYLOV_VECTORS, 4 * count))
@@ -99,7 +100,7 @@ class _Channel:
             if twins[0]:  # a conjugate, or a copy that rounding brought in
                 continue
             self.gaps.append(twins[1][0] if twins[1] else self._gap(candidate))
-            has_even = any(gap.frequency_parity == "even" for gap in self.gaps)
+            has_even = not self.wants_even or any(gap.frequency_parity == "even" for gap in self.gaps)
             if (has_even and len(self.gaps) >= self.count) or candidate.value.real < 0.01 * floor:
                 break
         self.done = True
@@ -126,15 +127,18 @@ class _Channel:
         )
 
 
-def solve_gap(state: NormalState, count: int = 4) -> Pairing:
-    """The `count` eigenvalues of largest real part in each channel, over all representations and frequency parities."""
+def solve_gap(state: NormalState, count: int = 4, *, even: bool = True) -> Pairing:
+    """The `count` eigenvalues of largest real part in each channel, over all representations and frequency parities.
+
+    With `even`, the search goes on until it has the leading even-frequency one too.
+    """
     with use_threads():
         tolerance = state.settings.tolerance
         kernel = GapKernel(
             state.lattice, state.basis, state.iterate.green, state.iterate.bubble, gap_precision(tolerance)
         )
         gaps = kernel.trial_gaps()
-        channels = [_Channel(kernel, number, gaps, count, tolerance) for number in range(2)]
+        channels = [_Channel(kernel, number, gaps, count, even, tolerance) for number in range(2)]
         step = 0
         while step < _MOST_STEPS and not all(channel.done for channel in channels):
             step += 1

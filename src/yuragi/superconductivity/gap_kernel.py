@@ -83,8 +83,7 @@ class GapKernel:
         self._project = (first_rows * dimensions / len(used)).T.astype(kind)
         everywhere = np.arange(mesh.size)
         self._unfold = Rotation(rule, coset[wedge.operation] * len(wedge) + wedge.source, wedge.operation, everywhere)
-        back = np.broadcast_arrays(wedge.images[used], group.inverses[used, None], wedge.points)
-        self._fold = Rotation(rule, *back)
+        self._fold = rule.folding(used)
 
     def _plan_product(self) -> Product:
         """KF = −V₊F − V₋PF, with V± = (V_singlet ± V_triplet)/2 and (PF)_cd(r, τ) = −F_dc(−r, β−τ)."""

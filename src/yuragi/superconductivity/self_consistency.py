@@ -85,9 +85,9 @@ class Loop:
     def solve(self, start: State | None) -> tuple[Iterate | None, str]:
         """The solution and the strategy that found it. A causal one is preferred; None if there is none at all."""
         strategies: dict[str, Callable[[], Iterate | None]] = {
-            "warm start": lambda: self._converge(start, FAST, warm=True) if start else None,
-            "Anderson": lambda: self._converge(self._cold_start(), FAST),
-            "damped steps": lambda: self._converge(self._cold_start(), DAMPED),
+            "warm start": lambda: self.converge(start, FAST, warm=True) if start else None,
+            "Anderson": lambda: self.converge(self._cold_start(), FAST),
+            "damped steps": lambda: self.converge(self._cold_start(), DAMPED),
             "ramping the interaction": self._ramp,
         }
         found: tuple[Iterate | None, str] = (None, "none")
@@ -110,7 +110,7 @@ class Loop:
         while step > 0.004 and len(self.history) < self.settings.max_iterations:
             coupling = min(reached + step, 1.0)
             start = replace(last.state, static=last.static * coupling / reached) if last else self._cold_start(coupling)
-            solution = self._converge(start, FAST._replace(step=0.5, depth=16), warm=bool(last), coupling=coupling)
+            solution = self.converge(start, FAST._replace(step=0.5, depth=16), warm=bool(last), coupling=coupling)
             if solution and coupling == 1:
                 return solution
             reached, last, step = (
@@ -118,7 +118,7 @@ class Loop:
             )
         return None
 
-    def _converge(self, state: State, mixing: Mixing, *, warm: bool = False, coupling: float = 1.0) -> Iterate | None:
+    def converge(self, state: State, mixing: Mixing, *, warm: bool = False, coupling: float = 1.0) -> Iterate | None:
         """Iterate with the interaction times `coupling`. Unless `warm`, a is only a cap until Σ has settled."""
         tolerance = self.settings.tolerance if coupling == 1 else max(self.settings.tolerance, 1e-3)
         free, mixer, unit = warm, None, 0.0

@@ -66,6 +66,17 @@ class Representation:
         """(n_points, n, n, width) on the wedge → (N, n, n, width)."""
         return self.unfolding()(values).reshape(-1, *values.shape[1:])
 
+    def folding(self, operations: Array) -> "Rotation":
+        """The map that brings the values at gk back to each wedge point k, for each of the operations g."""
+        wedge = self.wedge
+        back = wedge.images[operations], wedge.symmetry.group.inverses[operations, None], wedge.points
+        return Rotation(self, *np.broadcast_arrays(*back))
+
+    def averaged(self, values: Array) -> Array:
+        """The symmetric part, on the wedge, of matrices on the whole mesh, (N, n, n, width)."""
+        folded = self.folding(np.arange(len(self.matrices)))(values)
+        return folded.reshape(len(self.matrices), len(self.wedge), *values.shape[1:]).mean(axis=0)
+
     def mean(self, values: Array) -> Array:
         """(1/N) Σ_k over the whole mesh of matrices given on the wedge. Only its on-site blocks are meaningful."""
         total = (self.wedge.weights @ values.reshape(len(values), -1)).reshape(values.shape[1:])

@@ -1,0 +1,68 @@
+"""The `madelung` task: site potentials of point charges, and a cuprate's ΔV_A."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import InputError, located, suggest
+from yuragi.jobs.model_tables import StructureTable
+from yuragi.jobs.schema import Job, Outcome, Problem
+from yuragi.models.madelung import apical_and_planar, madelung_potentials, site_charges
+from yuragi.models.structure import Structure
+from yuragi.record import Variable
+
+
+class MadelungJob(Job):
+    charges: dict[str, float]
+    apical: str | None = None
+    planar: str | None = None
+    structure: StructureTable
+
+    def prepare(self, folder: Path) -> "MadelungProblem":
+        structure = self.structure.build(folder)
+        with located("charges"):
+            charges = site_charges(structure, self.charges)
+        if (self.apical is None) != (self.planar is None):
+            raise InputError("give both `apical` and `planar`, or neither.")
+        for key, label in ("apical", self.apical), ("planar", self.planar):
+            if label is not None and label not in structure.labels:
+                raise InputError(f"{key}: no site is labelled `{label}`. {suggest(label, structure.labels)}")
+        named = self.apical and self.planar and (structure.sites_named(self.apical), structure.sites_named(self.planar))
+        return MadelungProblem(structure, charges, named or apical_and_planar(structure))
+
+
+@dataclass(frozen=True, eq=False)
+class MadelungProblem(Problem):
+    structure: Structure
+    charges: Array
+    oxygens: tuple[list[int], list[int]] | None  # apical, planar
+
+    def describe(self) -> dict[str, str]:
+        return {
+            "charges": ", ".join(
+                f"{label} {z:+g}" for label, z in zip(self.structure.labels, self.charges, strict=True)
+            )
+        }
+
+    def solve(self, start: Any = None) -> Outcome:
+        labels = self.structure.labels
+        charges = dict(zip(labels, self.charges, strict=True))
+        potentials = madelung_potentials(self.structure, charges)
+        summary: dict[str, Any] = {"potentials_V": dict(zip(labels, potentials, strict=True)), "charges": charges}
+        summary["energy_eV"] = self.charges @ potentials / 2
+        summary["conventions"] = {"potential": "from all other point charges; an electron's energy is its negative"}
+        if self.oxygens:
+            apical, planar = self.oxygens
+            summary["delta_V_A_V"] = potentials[apical].mean() - potentials[planar].mean()
+            summary["conventions"] |= {
+                key: sorted({labels[site] for site in own}) for key, own in (("apical", apical), ("planar", planar))
+            }
+        return Outcome(
+            summary, {"site": Variable(("site",), np.array(labels)), "potential": Variable(("site",), potentials, "V")}
+        )
+
+
+SCHEMA = MadelungJob

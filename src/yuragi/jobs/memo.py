@@ -1,0 +1,37 @@
+"""The points of a sweep mostly share their files and their symmetry; each is worked out once."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from yuragi.errors import collect_warnings, warn
+from yuragi.formats.text import note_inputs, record_inputs
+
+Value = TypeVar("Value")
+
+_known: ContextVar[dict[str, Any] | None] = ContextVar("known", default=None)
+
+
+@contextmanager
+def sharing() -> Iterator[None]:
+    token = _known.set({})
+    try:
+        yield
+    finally:
+        _known.reset(token)
+
+
+def remembered(key: str, work: Callable[[], Value]) -> Value:
+    """Inside `sharing`, the value first computed for this key; its warnings and its files count each time."""
+    known = _known.get()
+    if known is None:
+        return work()
+    if key not in known:
+        with collect_warnings() as warnings, record_inputs() as opened:
+            known[key] = work(), warnings, opened
+    value, warnings, opened = known[key]
+    note_inputs(opened)
+    for message in warnings:
+        warn(message)
+    return value

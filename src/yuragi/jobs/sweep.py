@@ -1,0 +1,161 @@
+"""Sweeps over any keys of any task. Each point is a job of its own, stored as soon as it ends."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from yuragi.errors import InputError, located
+from yuragi.jobs import storage
+from yuragi.jobs.job_file import assign, key_parts, plain
+from yuragi.jobs.memo import sharing
+from yuragi.jobs.runner import Prepared, prepare
+from yuragi.jobs.workers import Workers
+from yuragi.progress import announce
+from yuragi.record import Record, Variable, sweep_table
+
+MOST_POINTS = 10_000
+
+
+def parse_axes(tables: Any) -> list[dict[str, list[Any]]]:
+    """For each [[sweep]] table, its dotted keys with their lists."""
+    tables = [tables] if isinstance(tables, dict) else tables
+    if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) and table for table in tables):
+        raise InputError('write [[sweep]] tables of keys with lists, like "interaction.U" = [2, 3, 4].')
+    axes, seen = [dict(_dotted(table)) for table in tables], set()
+    for axis in axes:
+        for key, values in axis.items():
+            if not isinstance(values, list) or not values:
+                raise InputError(f"`{key}` needs a list of values, like [2, 3, 4].")
+            if (parts := tuple(key_parts(key))) in seen or parts[0] in ("task", "sweep", "cluster"):
+                raise InputError(f"`{key}` {'is swept twice' if parts in seen else 'cannot be swept'}. Remove it.")
+            seen.add(parts)
+        if len({len(values) for values in axis.values()}) > 1:
+            lengths = ", ".join(f"`{key}` has {len(values)}" for key, values in axis.items())
+            raise InputError(
+                f"the lists of one table move together and need equal length, but {lengths}. A grid takes two tables."
+            )
+    if (count := math.prod(_shape(axes))) > MOST_POINTS:
+        raise InputError(f"{count} points are over the limit of {MOST_POINTS}. Split the sweep.")
+    return axes
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML nests a dotted key that has no quotes."""
+    for key, value in table.items():
+        yield from _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else [(f"{prefix}{key}", value)]
+
+
+def _shape(axes: list[dict[str, list[Any]]]) -> tuple[int, ...]:
+    return tuple(len(next(iter(axis.values()))) for axis in axes)
+
+
+def _snake(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Every index of a grid, in an order in which each is a neighbour of the one before."""
+    if not shape:
+        return [()]
+    inner = _snake(shape[1:])
+    return [(i, *rest) for i in range(shape[0]) for rest in (inner[::-1] if i % 2 else inner)]
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    parameters: dict[str, Any]
+    prepared: Prepared
+
+    @property
+    def folder(self) -> str:
+        """Named by its job and files, so a stored point is never taken for another."""
+        return f"points/{storage.fingerprint(self.prepared.job, self.prepared.inputs)[:16]}"
+
+
+class Sweep:
+    """Every point is checked when the sweep is made, before any is solved."""
+
+    def __init__(self, data: dict[str, Any], tables: Any, folder: Path) -> None:
+        self.points: dict[tuple[int, ...], Point] = {}
+        with located("sweep"):
+            self.axes = parse_axes(tables)
+        with sharing():
+            for index in np.ndindex(_shape(self.axes)):
+                parameters = {
+                    key: own[i] for i, axis in zip(index, self.axes, strict=True) for key, own in axis.items()
+                }
+                job = plain(data)
+                with located(f"sweep point {', '.join(f'{key} = {value}' for key, value in parameters.items())}"):
+                    for key, value in parameters.items():
+                        assign(job, key, plain(value))
+                    self.points[index] = Point(parameters, prepare(job, folder))
+        everyone = [point.prepared for point in self.points.values()]
+        self.job = everyone[0].job | {"sweep": self.axes}
+        self.inputs = list({file["path"]: file for prepared in everyone for file in prepared.inputs}.values())
+        self.warnings = list(dict.fromkeys(message for prepared in everyone for message in prepared.warnings))
+        self._first = everyone[0]
+
+    def describe(self) -> dict[str, str]:
+        keys = " × ".join(f"{len(next(iter(axis.values())))} ({', '.join(axis)})" for axis in self.axes)
+        return {"sweep": f"{keys}; the first point follows"} | self._first.describe()
+
+    def run(self, workers: Workers, out: Path | None) -> Record:
+        """Solve the points that `out` does not hold yet, each from the nearest one lately finished."""
+        began = time.perf_counter()
+        rows = {index: row for index, point in self.points.items() if out and (row := _stored(point, out))}
+        waiting = deque(index for index in _snake(_shape(self.axes)) if index not in rows)
+        recent: deque[tuple[tuple[int, ...], Any]] = deque(maxlen=8)
+        while len(rows) < len(self.points):
+            announce(
+                "Sweep", len(rows) / len(self.points), f"{len(rows)} of {len(self.points)} points{workers.status()}"
+            )
+            while waiting and workers.has_room():
+                index = waiting.popleft()
+                nearest = min(reversed(recent), key=lambda each: math.dist(each[0], index), default=(index, None))
+                workers.submit(index, self.points[index].prepared, nearest[1])
+            for index, record, start in workers.finished():
+                if out:
+                    storage.save(record, out / self.points[index].folder)
+                rows[index] = _row(self.points[index], record)
+                if start is not None:
+                    recent.append((index, start))
+        return self._record([rows[index] for index in self.points], time.perf_counter() - began)
+
+    def _record(self, rows: list[dict[str, Any]], seconds: float) -> Record:
+        record = Record(self.job["task"], self.job, self.inputs, {"points": rows}, seconds=seconds)
+        for message in dict.fromkeys(message for row in rows for message in row["warnings"]):
+            numbers = [str(number) for number, row in enumerate(rows) if message in row["warnings"]]
+            record.warnings.append(
+                message if len(numbers) == len(rows) else f"At points {', '.join(numbers)}: {message}"
+            )
+        record.warnings[8:] = [f"{len(record.warnings) - 8} more warnings stand with their points in result.json."] * (
+            len(record.warnings) > 8
+        )
+        if failed := [row for row in rows if not row["converged"]]:
+            record.failure = (
+                f"{len(failed)} of {len(rows)} points failed, and the others are sound. The first: "
+                f"{failed[0]['failure']}"
+            )
+        table = sweep_table(record)
+        record.files["sweep.csv"] = storage.csv_text(table)
+        for name in table[0]:
+            column = [row[name] for row in table]
+            if all(isinstance(value, int | float | None) for value in column):
+                record.arrays[name.replace("/", "_")] = Variable(("point",), np.array(column, float))
+        return record
+
+
+def _row(point: Point, record: Record) -> dict[str, Any]:
+    row = {"parameters": point.parameters, "converged": record.converged, "folder": point.folder}
+    return row | {"warnings": record.warnings} | (record.summary if record.converged else {"failure": record.failure})
+
+
+def _stored(point: Point, out: Path) -> dict[str, Any] | None:
+    """The row of a point that an earlier run finished. Failed and damaged ones are solved again."""
+    try:
+        record = storage.load(out / point.folder)
+    except InputError:
+        return None
+    return _row(point, record) if record.converged else None

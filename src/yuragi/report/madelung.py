@@ -1,0 +1,28 @@
+"""The report of the `madelung` task."""
+
+from collections.abc import Iterator
+
+from yuragi.record import Record
+from yuragi.report.drawing import Section, bar_chart
+
+PLOTTED = {"delta_V_A_V": "$ΔV_A$ (V)", "energy_eV": "electrostatic energy (eV per cell)"}
+
+
+def headline(record: Record) -> dict[str, str]:
+    rows = {label: f"{potential:+.4f} V" for label, potential in list(record.summary["potentials_V"].items())[:20]}
+    if "delta_V_A_V" in record.summary:
+        rows["ΔV_A"] = f"{record.summary['delta_V_A_V']:+.4f} V, at the apical oxygen less the planar"
+    return rows
+
+
+def references(record: Record) -> list[str]:
+    return []
+
+
+def sections(record: Record) -> Iterator[Section]:
+    potentials, charges = record.summary["potentials_V"], record.summary["charges"]
+    rows = [
+        {"site": label, "charge (e)": charges[label], "potential (V)": value} for label, value in potentials.items()
+    ]
+    figure = bar_chart(dict(list(potentials.items())[:40]), "potential (V)")
+    yield Section("Site potentials", "By Ewald summation, converged to rounding.", figure, rows)
