@@ -141,7 +141,13 @@ def report(folder: Path, /) -> None:
     from yuragi.jobs.storage import save_report
 
     folder = folder.parent if folder.is_file() else folder
-    print(save_report(folder, api.load(folder).report()))
+    try:
+        page = api.load(folder).report()
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"{folder}: the stored results are incomplete or were edited ({error}). Run the job again."
+        ) from None
+    print(save_report(folder, page))
 
 
 def _show(rows: Mapping[str, str]) -> None:

@@ -107,7 +107,7 @@ class SuperconductivityJob(Job):
             if self.mesh == "auto"
             else tables.build_mesh(self.mesh, own.model.structure)
         )
-        if self.mesh != "auto" and (own.model.cells @ mesh.axes[np.array(mesh.shape) == 1].T).any():
+        if isinstance(self.mesh, list) and (own.model.cells @ mesh.axes[np.array(mesh.shape) == 1].T).any():
             warn(
                 "The mesh has a single point along a direction in which electrons hop, so that dispersion "
                 "is not sampled."

@@ -30,12 +30,21 @@ def pade(nodes: Array, values: Array, targets: Array) -> Array:
         return a[..., :1] / tail
 
 
-def approximants(nodes: Array, values: Array, targets: Array) -> Array:
-    """Continuations from different subsets of the nodes, which ascend from the real axis: (subset, ..., target)."""
-    count = len(nodes)
-    subsets = [np.arange(size) for size in range(count, max(count // 2, 2), -1)][:7]
-    subsets += [np.delete(np.arange(count), dropped) for dropped in (count // 3, count // 2) if count > 4]
-    return np.array([pade(nodes[subset], values[..., subset], targets) for subset in subsets or [np.arange(count)]])
+def approximants(nodes: Array, values: Array, targets: Array, noise: float = 0.0) -> Array:
+    """Different continuations of the same data, (trial, ..., target); the nodes ascend from the real axis.
+
+    They use different subsets of the nodes. If the data are known only to `noise`, relative to their range, as many
+    again are of data shaken by that much.
+    """
+    count, random = len(nodes), np.random.default_rng(0)
+    subsets = [np.arange(size) for size in range(count, max(count // 2, 2), -1)][:6]
+    subsets += [np.delete(np.arange(count), dropped) for dropped in (count // 4, count // 3, count // 2) if count > 4]
+    subsets = subsets or [np.arange(count)]
+    shake = noise * np.abs(values - values[..., :1]).max(axis=-1, keepdims=True)
+    trials = [(subset, values) for subset in subsets]
+    if noise:
+        trials += [(subset, values + shake * random.normal(size=(count, 2)).view(complex)[:, 0]) for subset in subsets]
+    return np.array([pade(nodes[subset], data[..., subset], targets) for subset, data in trials])
 
 
 def consensus(samples: Array, usable: Array | np.bool_ | bool = True) -> Continued:
@@ -57,6 +66,6 @@ def consensus(samples: Array, usable: Array | np.bool_ | bool = True) -> Continu
     return Continued(middle + 1j * other_middle, np.hypot(high - low, other_high - other_low) / 2)
 
 
-def continued(nodes: Array, values: Array, targets: Array) -> Continued:
+def continued(nodes: Array, values: Array, targets: Array, noise: float = 0.0) -> Continued:
     """A function known at `nodes` on the imaginary axis, (..., n), at `targets` on or above the real one."""
-    return consensus(approximants(nodes, values, targets))
+    return consensus(approximants(nodes, values, targets, noise))

@@ -35,6 +35,8 @@ def drawing_style() -> Iterator[None]:
         "legend.frameon": False,
         "legend.fontsize": 9,
         "text.usetex": False,
+        "figure.autolayout": False,
+        "figure.constrained_layout.use": False,
         "xtick.direction": "in",
         "ytick.direction": "in",
     }
@@ -57,6 +59,11 @@ def literal(text: object) -> str:
 
 
 def png(figure: "Figure") -> bytes:
+    for axes in figure.axes:
+        axes.minorticks_off()  # those of a logarithmic axis take longer to draw than all the rest
+    if engine := figure.get_layout_engine():  # left to savefig, the layout would cost a second drawing
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()

@@ -114,15 +114,12 @@ def _spectra(record: Record) -> Iterator[Section]:
         ("spin_spectrum", "Spin spectrum", r"Im $\chi^s$(q, ω) (1/eV)", energies >= 0),
     ):
         figure, row = panels(2, 3.6, sharey=True)
-        top = np.quantile(record[key][:, shown], 0.995)
-        for axes, values, heading in zip(row, (record[key], record[f"{key}_error"]), ("value", "error"), strict=True):
-            image = axes.pcolormesh(
-                distances, energies[shown], values[:, shown].T, cmap="magma", vmin=0, vmax=top, shading="gouraud"
-            )
+        for axes, values, heading in zip(row, (record[key], record[f"{key}_error"]), (name, "its error"), strict=True):
+            colours = {"cmap": "magma", "vmin": 0, "vmax": np.quantile(values[:, shown], 0.995), "shading": "gouraud"}
+            figure.colorbar(axes.pcolormesh(distances, energies[shown], values[:, shown].T, **colours), extend="max")
             zone_plots.label_path(axes, record["corner_distance"], record["corner"])
             axes.set_title(heading)
         row[0].set_ylabel("ω (eV)")
-        figure.colorbar(image, ax=row, label=name, extend="max")
         yield Section(
             title,
             "By Padé continuation, whose spread is the error. It is surest near ω = 0, and blurs features far from it.",

@@ -74,10 +74,10 @@ def sections(record: Record, task: ModuleType) -> Iterator[Section]:
     def grid(key: str, kind: type = float) -> Array:
         return np.array([row.get(key) for row in table], kind).reshape(shape)
 
-    if len(axes) == 2 and min(shape) > 1 and hasattr(task, "PHASES") and quantities:
-        yield _phase_diagram(axes, grid("order", object), *task.PHASES(record, grid))
     if quantities:
         yield _curves(axes, {name: grid(key) for key, name in quantities.items()})
+    if len(axes) == 2 and min(shape) > 1 and hasattr(task, "PHASES") and quantities:
+        yield _phase_diagram(axes, grid("order", object), *task.PHASES(record, grid))
     yield Section(
         "Points",
         "Every result is in sweep.csv, and each point's own folder is named there.",

@@ -29,7 +29,11 @@ def orbital_groups(model: TightBinding) -> tuple[list[str], Array]:
 
 
 def label_path(axes: Any, ticks: Array, labels: Sequence[str] | Array) -> None:
-    axes.set_xticks(ticks, [literal(label) for label in labels], fontsize=10 if len(labels) < 9 else 8)
+    texts = [literal(label) for label in labels]
+    for i in range(1, len(texts)):  # a label that would run into the one before goes a line lower
+        if ticks[i] - ticks[i - 1] < 0.06 * (ticks[-1] - ticks[0]) and not texts[i - 1].startswith("\n"):
+            texts[i] = f"\n{texts[i]}"
+    axes.set_xticks(ticks, texts, fontsize=10 if len(labels) < 9 else 8)
     axes.set_xlim(ticks[0], ticks[-1])
     axes.grid(axis="x", color="#d8dde5", linewidth=0.6)
 

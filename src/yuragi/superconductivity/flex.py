@@ -246,7 +246,7 @@ def _vet(state: NormalState) -> None:
     if iterate.alpha > NEAR_ORDER:
         kind = "Stoner" if state.stoner >= state.charge_factor else "charge"
         warn(
-            f"The {kind} factor is {iterate.alpha:.4f}. "
+            f"The {kind} factor is above {NEAR_ORDER}. "
             "A finite mesh keeps it below 1 even where the crystal would order, "
             "so check the result on a finer mesh."
         )

@@ -21,6 +21,10 @@ class FermiSurface(NamedTuple):
     z: Continued  # (n,), the quasiparticle weight
 
 
+def _trials(state: NormalState, frequencies: Array, values: Array, targets: Array) -> Array:
+    return approximants(1j * frequencies, values, targets, state.settings.tolerance)
+
+
 def _interpolated(state: NormalState, values: Array, k: Array) -> Array:
     """Matrices on the interacting orbitals of the wedge, at any k and on all orbitals."""
     lattice = state.lattice
@@ -43,7 +47,7 @@ def spectral_function(state: NormalState, k: Array, energies: Array, broadening:
     z, sigma = energies + 1j * broadening, _band_self_energies(state, k)
     value, variance = np.zeros((2, len(k), len(z)))
     for band in range(sigma.shape[1]):
-        trials = approximants(1j * state.frequencies, sigma[:, band], z)
+        trials = _trials(state, state.frequencies, sigma[:, band], z)
         causal = (trials.imag < broadening / 2).all(axis=2, keepdims=True)
         own = consensus(-(1 / (z - trials)).imag / np.pi, causal)
         value, variance = value + own.value, variance + own.error**2
@@ -53,9 +57,7 @@ def spectral_function(state: NormalState, k: Array, energies: Array, broadening:
 def quasiparticle_weight(state: NormalState, k: Array) -> tuple[Array, Continued]:
     """For each band, (n_k, n_bands): its energy from μ with Re Σ(ω = 0), and Z = 1 / (1 − ∂ Re Σ/∂ω) there."""
     step = 0.1 * state.temperature
-    trials = approximants(
-        1j * state.frequencies, _band_self_energies(state, k), np.array([-step, 0, step]) + 1e-9j
-    ).real
+    trials = _trials(state, state.frequencies, _band_self_energies(state, k), np.array([-step, 0, step]) + 1e-9j).real
     return consensus(trials[..., 1]).value, consensus(1 / (1 - (trials[..., 2] - trials[..., 0]) / (2 * step)))
 
 
@@ -64,7 +66,7 @@ def interacting_fermi_surface(state: NormalState) -> FermiSurface | None:
     lattice, model, dynamic = state.lattice, state.lattice.model, state.iterate.state.dynamic
     if len(periodic_axes(model)) < 2:
         return None
-    at_zero = consensus(approximants(1j * state.frequencies, dynamic, np.array([1e-9j]))).value
+    at_zero = consensus(_trials(state, state.frequencies, dynamic, np.array([1e-9j]))).value
     at_zero = lattice.orbitals.on_mesh(at_zero + state.iterate.state.static[..., None])[..., 0]
     cells, terms = lattice.mesh.fourier_terms(model.structure, at_zero)
     plane = Plane(model.with_terms(cells, lattice.embedded(terms)))
@@ -89,7 +91,7 @@ def spin_spectrum(state: NormalState, q: Array, energies: Array, broadening: flo
     chi = np.linalg.solve(np.eye(len(vertices)) - bubble @ vertices.spin, bubble)
     diagonal = np.diag(vertices.pair)
     total = np.sum(chi[:, :, diagonal[:, None], diagonal] * (vertices.pair >= 0), axis=(2, 3))
-    trials = approximants(1j * state.basis.bosons.frequencies, total, energies + 1j * broadening).imag
+    trials = _trials(state, state.basis.bosons.frequencies, total, energies + 1j * broadening).imag
     causal = (trials * np.sign(energies) > -0.01 * np.abs(total[:, :1])).all(axis=2, keepdims=True)
     value, error = consensus(trials, causal)
     return Continued(value[which], error[which])
