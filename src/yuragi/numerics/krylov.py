@@ -45,7 +45,7 @@ class Arnoldi:
             new -= overlaps @ basis
             self._projection[:m, m - 1] += overlaps
             before, length = length, np.linalg.norm(new)
-            if length > 0.1 * before:  # little cancelled, so once is enough
+            if length > 0.7 * before:  # little cancelled; with a laxer test, errors compound into false eigenvalues
                 break
         self.exhausted = bool(length <= self._noise * np.abs(self._projection).max())
         if not self.exhausted:
