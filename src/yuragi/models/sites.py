@@ -19,9 +19,9 @@ _ON_ATOM = 0.8  # a centre is on an atom if that is nearer than this fraction of
 def placeholder_structure(cells: Array, hoppings: Array) -> Structure:
     """A lattice for hoppings that came without one, with every symmetry that their pattern has.
 
-    The moment M = Σ_R ‖t(R)‖ R Rᵀ is invariant under any such symmetry, so M⁻¹ serves as a metric.
+    The moment M = Σ_R ‖t(R)‖² R Rᵀ is invariant under any such symmetry, so M⁻¹ serves as a metric.
     """
-    weights = np.linalg.norm(hoppings, axis=(1, 2))
+    weights = np.sum(np.abs(hoppings) ** 2, axis=(1, 2))  # squared, so that noise in the far terms counts little
     values, vectors = np.linalg.eigh((cells.T * weights) @ cells)
     if values[-1] <= 0:
         return Structure(np.eye(3), np.zeros((1, 3)), ("A",), is_placeholder=True)
