@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.jobs import storage
 from yuragi.jobs.job_file import assign, key_parts, plain
 from yuragi.jobs.memo import sharing
 from yuragi.jobs.runner import Prepared, prepare
-from yuragi.jobs.workers import Workers
+from yuragi.jobs.workers import Finished, Workers
 from yuragi.progress import announce
 from yuragi.record import Record, Variable, sweep_table
 
@@ -102,25 +102,27 @@ class Sweep:
         return {"sweep": f"{keys}; the first point follows"} | self._first.describe()
 
     def run(self, workers: Workers, out: Path | None) -> Record:
-        """Solve the points that `out` does not hold yet, each from the nearest one lately finished."""
+        """Solve the points that `out` does not hold yet. Each worker walks on from its last point to the nearest."""
         began = time.perf_counter()
         rows = {index: row for index, point in self.points.items() if out and (row := _stored(point, out))}
-        waiting = deque(index for index in _snake(_shape(self.axes)) if index not in rows)
-        recent: deque[tuple[tuple[int, ...], Any]] = deque(maxlen=8)
+        waiting = np.array([index for index in _snake(_shape(self.axes)) if index not in rows])
+        running: set[tuple[int, ...]] = set()
+        ended: list[Finished] = []
         while len(rows) < len(self.points):
-            announce(
-                "Sweep", len(rows) / len(self.points), f"{len(rows)} of {len(self.points)} points{workers.status()}"
-            )
-            while waiting and workers.has_room():
-                index = waiting.popleft()
-                nearest = min(reversed(recent), key=lambda each: math.dist(each[0], index), default=(index, None))
-                workers.submit(index, self.points[index].prepared, nearest[1])
-            for index, record, start in workers.finished():
+            detail = f"{len(rows)} of {len(self.points)} points{workers.status()}"
+            announce("Sweep", len(rows) / len(self.points), detail)
+            while len(waiting) and workers.has_room():
+                last, _, start = ended.pop() if ended else (None, None, None)
+                choice = _choose(waiting, last, running)
+                index, waiting = tuple(waiting[choice].tolist()), np.delete(waiting, choice, axis=0)
+                running.add(index)
+                workers.submit(index, self.points[index].prepared, start)
+            ended = workers.finished()
+            for index, record, _ in ended:
                 if out:
                     storage.save(record, out / self.points[index].folder)
                 rows[index] = _row(self.points[index], record)
-                if start is not None:
-                    recent.append((index, start))
+                running.remove(index)
         return self._record([rows[index] for index in self.points], time.perf_counter() - began)
 
     def _record(self, rows: list[dict[str, Any]], seconds: float) -> Record:
@@ -145,6 +147,13 @@ class Sweep:
             if all(isinstance(value, int | float | None) for value in column):
                 record.arrays[name.replace("/", "_")] = Variable(("point",), np.array(column, float))
         return record
+
+
+def _choose(waiting: Array, last: tuple[int, ...] | None, running: set[tuple[int, ...]]) -> int:
+    """The waiting point nearest to a worker's last; for a fresh worker, the one farthest from the others."""
+    if last is not None:
+        return int(np.abs(waiting - last).sum(axis=1).argmin())
+    return int(np.min([np.abs(waiting - other).sum(axis=1) for other in running], axis=0).argmax()) if running else 0
 
 
 def _row(point: Point, record: Record) -> dict[str, Any]:

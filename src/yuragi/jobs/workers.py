@@ -11,7 +11,7 @@ from pydantic import Field
 from yuragi.errors import InputError
 from yuragi.jobs.runner import Prepared
 from yuragi.jobs.schema import Table
-from yuragi.numerics.machine import use_threads
+from yuragi.numerics.machine import keep_freed_memory, use_threads
 from yuragi.progress import announce, listen
 from yuragi.record import Record
 
@@ -50,6 +50,11 @@ def attempt(prepared: Prepared, start: Any, threads: int | None) -> tuple[Record
             return prepared.run(start)
     except Exception as error:
         return _failed(prepared, error), None
+
+
+def _on_worker(prepared: Prepared, start: Any, threads: int) -> tuple[Record, Any]:
+    keep_freed_memory()
+    return attempt(prepared, start, threads)
 
 
 def _failed(prepared: Prepared, error: BaseException) -> Record:
@@ -92,7 +97,7 @@ class OnCluster:
         return len(self._running) < max(self._slots(), 1)
 
     def submit(self, ticket: Any, prepared: Prepared, start: Any) -> None:
-        self._running[self._client.submit(attempt, prepared, start, self._threads, pure=False)] = ticket, prepared
+        self._running[self._client.submit(_on_worker, prepared, start, self._threads, pure=False)] = ticket, prepared
 
     def finished(self) -> list[Finished]:
         from distributed import wait

@@ -1,6 +1,8 @@
 """The cores and the memory that a calculation may use."""
 
+import ctypes
 import os
+import platform
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -40,6 +42,15 @@ def use_threads(count: int | None = None) -> Iterator[None]:
             yield
     finally:
         _threads.reset(token)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Make glibc reuse large blocks even where the environment forbids it to, as dask's does for its workers."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
 @cache
