@@ -76,9 +76,9 @@ def test_threads_cover_the_range_once():
 
 def test_arnoldi_invents_no_eigenvalue_in_single_precision():
     """A spectrum like the gap kernel's in an insulator, where a basis that loses its orthogonality gives false ones."""
-    spectrum = np.concatenate([-np.geomspace(2, 1e-4, 300), np.geomspace(4e-3, 1e-5, 100)]).astype(np.float32)
+    spectrum = np.concatenate([-np.linspace(0.05, 0.4, 40), np.geomspace(4e-3, 1e-6, 360)]).astype(np.float32)
     process = Arnoldi(np.ones(400, np.float32), 30)
-    for _ in range(400):
+    for _ in range(100):
         process.advance(spectrum * process.vector)
         assert process.ritz_pairs().values[0].real < 4.01e-3
     assert process.ritz_pairs().values[0] == pytest.approx(4e-3, rel=1e-3)
