@@ -3,10 +3,10 @@
 import html
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from yuragi._types import PathName
 from yuragi.errors import ConvergenceError, located
 from yuragi.jobs import job_file, runner, storage
 from yuragi.jobs.sweep import Sweep
@@ -15,7 +15,6 @@ from yuragi.numerics.machine import use_threads
 from yuragi.record import Record
 from yuragi.report import page
 
-PathName = str | PathLike[str]
 JobSource = PathName | Mapping[str, Any]
 
 

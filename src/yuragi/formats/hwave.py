@@ -1,11 +1,11 @@
 """The Wannier90-like input files of H-wave."""
 
 from collections.abc import Sequence
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
+from yuragi._types import PathName
 from yuragi.errors import InputError, located, warn
 from yuragi.formats.hopping_files import read_hr
 from yuragi.formats.text import Lines
@@ -14,8 +14,6 @@ from yuragi.models.interaction import Interaction, Shell
 from yuragi.models.structure import Structure
 from yuragi.models.symmetry_search import EXACT
 from yuragi.models.tight_binding import Orbital, TightBinding
-
-PathName = str | PathLike[str]
 
 
 def read_hwave(

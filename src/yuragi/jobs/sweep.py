@@ -132,9 +132,8 @@ class Sweep:
             record.warnings.append(
                 message if len(numbers) == len(rows) else f"At points {', '.join(numbers)}: {message}"
             )
-        record.warnings[8:] = [f"{len(record.warnings) - 8} more warnings stand with their points in result.json."] * (
-            len(record.warnings) > 8
-        )
+        if (surplus := len(record.warnings) - 8) > 0:
+            record.warnings[8:] = [f"{surplus} more warnings stand with their points in result.json."]
         if failed := [row for row in rows if not row["converged"]]:
             record.failure = (
                 f"{len(failed)} of {len(rows)} points failed, and the others are sound. The first: "

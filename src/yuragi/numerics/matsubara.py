@@ -131,6 +131,11 @@ class MatsubaraBasis:
         """The (L, len(times)) matrix from the sampling times to any others in [0⁺, β⁻]."""
         return (self._functions.in_time(np.asarray(times) * self.temperature) @ self._fit).T
 
+    @cached_property
+    def at_equal_time(self) -> Array:
+        """The (L,) weights that give a fermionic function continuous at τ = 0 there: the mean of X(0⁺) and −X(β⁻)."""
+        return self.at_times(np.array([0, 1 / self.temperature])) @ [0.5, -0.5]
+
     def at_frequencies(self, n: Array) -> Array:
         """The (L, len(n)) matrix from the sampling times to ω = nπT, with n all odd or all even."""
         return (self._functions.in_frequency(np.asarray(n)) @ self._fit).T / self.temperature

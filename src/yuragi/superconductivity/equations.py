@@ -31,7 +31,8 @@ class Equations:
     ) -> None:
         """`field` is added to Σ in Dyson's equation, to probe a response."""
         self.lattice, self.basis, self.settings, self.field = lattice, basis, settings, field
-        self.free_mu, self.free_density = lattice.free_state(basis.temperature)
+        self.free_mu, occupied = lattice.free_state(basis.temperature)
+        self.free_density = lattice.all_orbitals.mean(occupied)
         self._ladders = lattice.vertices.particle_hole(settings.second_order)
         # ρ = −G(τ = β⁻) = Y + Y†, with Y = G(iω > 0) @ this
         self.to_density = -basis.fermions.to_time @ basis.at_times(np.array([1 / basis.temperature]))[:, 0]

@@ -103,7 +103,7 @@ class NormalState:
     def spin_susceptibility(self) -> Array:
         """The static χˢ_aa,bb(q), (N, n, n), in 1/eV per cell and spin, with no site positions in the phase."""
         vertices, bubble = self.lattice.vertices, self.iterate.bubble[..., 0]
-        chi = np.linalg.solve(np.eye(len(vertices)) - bubble @ vertices.spin, bubble)
+        chi = vertices.spin_susceptibility(bubble)
         diagonal = np.diag(vertices.pair)
         elements = np.array(np.meshgrid(diagonal, diagonal, indexing="ij")).reshape(2, -1)
         return self.lattice.pairs.unfolding(elements=elements)(chi[..., None]).reshape(-1, len(diagonal), len(diagonal))

@@ -61,7 +61,6 @@ class GapKernel:
         else:
             self._to_time = np.vstack([to_time, to_time.conj()])
             self._from_time = np.hstack([from_time, from_time.conj()])
-        self._equal_time = basis.at_times(np.array([0, 1 / basis.temperature])) @ [0.5, -0.5]  # F(0⁺) = −F(β⁻)
 
     def _choose_sectors(self) -> None:
         wedge, rule, group = self.lattice.wedge, self.lattice.orbitals, self.lattice.symmetry.group
@@ -120,7 +119,7 @@ class GapKernel:
         """The stack of gaps that the pair amplitudes F(r, τ), (N, n², L), give rise to."""
         n, vertices = self._left.shape[1], self.lattice.vertices
         gap = self._product(self._interaction, f, self.basis.half).reshape(f.shape)
-        first_order = vertices.contract(vertices.pairing, (f[0] @ self._equal_time).reshape(n, n))
+        first_order = vertices.contract(vertices.pairing, (f[0] @ self.basis.at_equal_time).reshape(n, n))
         return self._projected(self._fourier.to_momentum(self._in_frequency(gap, -first_order)))
 
     def _projected(self, values: Array) -> Array:

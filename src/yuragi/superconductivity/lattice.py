@@ -87,9 +87,8 @@ class Lattice:
         """Σ^HF_ab = Σ_cd C_ab,cd ρ_cd on the interacting orbitals, from ρ_ab = ⟨c†_b c_a⟩ of one spin on all."""
         return self.vertices.contract(self.vertices.charge, self.restricted(density[None])[0])
 
-    def free_state(self, temperature: float) -> tuple[float, Array]:
-        """μ and ρ with no interaction."""
-        energies, vectors = self.bands
+    def free_state(self, temperature: float, shift: Array | None = None) -> tuple[float, Array]:
+        """μ and ρ(k) on the wedge with no interaction, for H or for H + `shift`."""
+        energies, vectors = self.bands if shift is None else np.linalg.eigh(self.hamiltonian + shift)
         mu = chemical_potential(energies, self.wedge.weights, self.electrons, temperature)
-        occupied = vectors * fermi(energies - mu, temperature)[:, None]
-        return mu, self.all_orbitals.mean(occupied @ vectors.conj().swapaxes(1, 2))
+        return mu, vectors * fermi(energies - mu, temperature)[:, None] @ vectors.conj().swapaxes(1, 2)

@@ -14,11 +14,10 @@ from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError
 from yuragi.models.changes import inequivalent_hoppings
 from yuragi.models.written_out import Hopping
-from yuragi.numerics.fermi import chemical_potential, fermi
 from yuragi.numerics.machine import use_threads
-from yuragi.numerics.stacks import adjoint, transform
+from yuragi.numerics.stacks import transform
 from yuragi.superconductivity.equations import Equations
-from yuragi.superconductivity.fields import Fourier
+from yuragi.superconductivity.fields import Fourier, in_time
 from yuragi.superconductivity.flex import NormalState
 from yuragi.superconductivity.gap import Gap
 from yuragi.superconductivity.self_consistency import FAST, Loop, without_fluctuations
@@ -73,7 +72,7 @@ def _field(state: NormalState, gap: Gap) -> Array:
     backward, conjugate = green[minus].conj(), sign * delta[minus].conj()
     f = _product(green, delta, backward)
     to_time = basis.fermions.to_time
-    over_frequencies = 2 * (to_time @ basis.at_times(np.array([0, 1 / state.temperature])) @ [0.5, -0.5]).real
+    over_frequencies = 2 * (to_time @ basis.at_equal_time).real
     norm = np.einsum("kabw,kbaw,w", conjugate, f, over_frequencies).real / len(f)
 
     f = fourier.to_space(transform(f, to_time) + sign * transform(f[minus].swapaxes(1, 2), to_time.conj()))[minus]
@@ -102,18 +101,11 @@ def _response(state: NormalState, field: Array) -> Array:
             solution = without_fluctuations(equations)
         if solution is None or not solution.converged:
             raise ConvergenceError("the response behind the derivatives did not converge. Use a sweep instead.", state)
-        half = transform(solution.green, equations.to_density[:, None])
-        densities.append((half + adjoint(half))[..., 0])
+        densities.append(in_time(solution.green, equations.to_density[:, None])[..., 0])
     response = (densities[0] - densities[1]) / (2 * step)
     if settings.hartree_fock == "change":  # the Hartree-Fock term of the free bands, which is taken off, moves too
         shift = lattice.embedded(lattice.hartree_fock(lattice.all_orbitals.mean(response))[None])
         step = 1e-3 * state.temperature / max(np.abs(shift).max(), 1e-12)
-        response -= (_free_density(state, step * shift) - _free_density(state, -step * shift)) / (2 * step)
+        up, down = (lattice.free_state(state.temperature, sign * step * shift)[1] for sign in (1, -1))
+        response -= (up - down) / (2 * step)
     return response
-
-
-def _free_density(state: NormalState, shift: Array) -> Array:
-    lattice = state.lattice
-    energies, vectors = np.linalg.eigh(lattice.hamiltonian + shift)
-    mu = chemical_potential(energies, lattice.wedge.weights, lattice.electrons, state.temperature)
-    return vectors * fermi(energies - mu, state.temperature)[:, None] @ adjoint(vectors)

@@ -88,7 +88,7 @@ def spin_spectrum(state: NormalState, q: Array, energies: Array, broadening: flo
         lattice.wedge.source[lattice.mesh.nearest(lattice.model.structure, q)], return_inverse=True
     )
     bubble = np.moveaxis(state.iterate.bubble[points], -1, 1)
-    chi = np.linalg.solve(np.eye(len(vertices)) - bubble @ vertices.spin, bubble)
+    chi = vertices.spin_susceptibility(bubble)
     diagonal = np.diag(vertices.pair)
     total = np.sum(chi[:, :, diagonal[:, None], diagonal] * (vertices.pair >= 0), axis=(2, 3))
     trials = _trials(state, state.basis.bosons.frequencies, total, energies + 1j * broadening).imag

@@ -49,6 +49,10 @@ class Vertices:
         out[self.first, self.second] = vertex @ matrix[self.first, self.second]
         return out
 
+    def spin_susceptibility(self, bubble: Array) -> Array:
+        """χˢ = (1 − χ⁰S)⁻¹χ⁰, for χ⁰ of shape (..., n_pairs, n_pairs)."""
+        return np.linalg.solve(np.eye(len(self)) - bubble @ self.spin, bubble)
+
     def particle_hole(self, second_order: SecondOrder) -> Ladders:
         """V = (3/2) SχˢS + (1/2) CχᶜC − D, where D takes out what both ladders count at second order."""
         if second_order == "takimoto":  # D = Wχ⁰W
