@@ -186,24 +186,31 @@ def studies() -> None:
 
 
 def workers() -> None:
+    """The three ways take turns, so that a slow spell of the machine falls on all alike."""
     import distributed
 
     sweep = [{"model.electrons": [2.8, 2.83, 2.86, 2.89]}, {"interaction.U": [2.6, 2.8, 3.0, 3.2]}]
-    job = jobs.hg_wannier() | {"mesh": [48, 48, 4], "sweep": sweep}
-    small = job | {"mesh": [4, 4, 2], "temperature": "0.1 eV"}
-    yuragi.run(small)
-    alone = timed(lambda: yuragi.run(job))[0]
-    started = timed(lambda: yuragi.run(job, workers=2))[0]
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
-        yuragi.run(small, scheduler=cluster.scheduler_address)
-        running = timed(lambda: yuragi.run(job, scheduler=cluster.scheduler_address))[0]
-    table(
-        ("16 points, Hg on 48 × 48 × 4", "s", "throughput"),
-        ("in process, one thread", alone, 1),
-        ("two running workers (`--scheduler`)", running, alone / running),
-        ("`--workers 2`, with their start", started, alone / started),
-    )
+
+    def seconds(job: Job, **where: Any) -> float:
+        with tempfile.TemporaryDirectory() as out:
+            return timed(lambda: yuragi.run(job, out, report=False, **where))[0]
+
+    rows = []
+    for mesh in [48, 48, 4], [64, 64, 8]:
+        job = jobs.hg_wannier() | {"mesh": mesh, "sweep": sweep}
+        small = job | {"mesh": [4, 4, 2], "temperature": "0.1 eV"}
+        seconds(small)
+        rounds = []
+        for _ in range(3):
+            alone, started = seconds(job), seconds(job, workers=2)
+            with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
+                seconds(small, scheduler=cluster.scheduler_address)
+                rounds.append((alone, alone / seconds(job, scheduler=cluster.scheduler_address), alone / started))
+        alone, *gains = zip(*rounds, strict=True)
+        spans = (f"{statistics.median(own):.2f} ({min(own):.2f} to {max(own):.2f})" for own in gains)
+        rows.append((" × ".join(map(str, mesh)), statistics.median(alone), *spans))
+    table(("16 points of Hg, stored", "in process, s", "two running workers", "`--workers 2`, start included"), *rows)
 
 
 SECTIONS = {section.__name__: section for section in (speed, size, scaling, process, studies, workers, robustness)}

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from yuragi._types import Array
 from yuragi._version import __version__
 
+_LISTS_AS_COLUMNS = ("occupations", "J_meV", "J_error_meV", "ordering_q", "resonance_THz")
+
 
 class Variable(NamedTuple):
     """An array of `data.h5`."""
@@ -57,7 +59,7 @@ def sweep_table(record: Record) -> list[dict[str, Any]]:
                 found |= scalars(value, f"{prefix}{key}.")
             elif not isinstance(value, list):
                 found[f"{prefix}{key}"] = value
-            elif key == "occupations":
+            elif f"{prefix}{key}".partition(".")[0] in _LISTS_AS_COLUMNS:
                 found |= {f"{prefix}{key}.{i}": each for i, each in enumerate(value)}
         return found
 

@@ -9,9 +9,21 @@ KELVIN = 8.617333262e-5  # eV
 HARTREE = 27.211386245988  # eV
 BOHR = 0.529177210903  # Å
 COULOMB = HARTREE * BOHR  # e² / 4πε₀, in eV Å
+JOULE = 1 / 1.602176634e-19  # eV
+BOHR_MAGNETON = 5.7883818060e-5  # eV / T
+DIPOLAR = COULOMB * (BOHR * 7.2973525693e-3 / 2) ** 2  # μ₀ μ_B² / 4π, in eV Å³
 
 ENERGY = {"eV": 1.0, "meV": 1e-3, "Ry": HARTREE / 2, "mRy": HARTREE / 2e3, "Ha": HARTREE, "mHa": HARTREE / 1e3}
-ENERGY |= {"K": KELVIN, "cm-1": 1.239841984e-4, "THz": 4.135667696e-3}
+ENERGY |= {
+    "K": KELVIN,
+    "cm-1": 1.239841984e-4,
+    "THz": 4.135667696e-3,
+    "µeV": 1e-6,
+    "μeV": 1e-6,
+    "ueV": 1e-6,
+    "J": JOULE,
+}
+FIELD = {"T": 1.0, "mT": 1e-3}
 LENGTH = {"Å": 1.0, "A": 1.0, "ang": 1.0, "angstrom": 1.0, "bohr": BOHR, "nm": 10.0, "pm": 0.01}
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)\s*")
@@ -29,7 +41,7 @@ def quantity(value: object, units: dict[str, float], *, needs_unit: bool = False
     if not math.isfinite(number):
         raise InputError(f"{value!r} is not a finite number.")
     if needs_unit and not unit:
-        raise InputError(f'{value!r} needs a unit. Write "{number:g} K" or "{number:g} eV".')
+        raise InputError(f'{value!r} needs a unit. Write "{number:g} K", "{number:g} meV" or "{number:g} eV".')
     if unit and unit not in units:
         raise InputError(f"the unit `{unit}` is not known. {suggest(unit, units)}")
     return number * units[unit or base]

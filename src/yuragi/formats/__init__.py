@@ -1,7 +1,18 @@
 """The files of other programs, to and from models."""
 
 from yuragi.formats.hwave import read_hwave, read_hwave_interaction
-from yuragi.formats.structures import read_structure
+from yuragi.formats.spin_files import read_spins, write_uppasd, write_vampire
+from yuragi.formats.structures import read_magnetic_structure, read_structure
 from yuragi.formats.wannier90 import read_wannier90, write_wannier90
 
-__all__ = ["read_hwave", "read_hwave_interaction", "read_structure", "read_wannier90", "write_wannier90"]
+__all__ = [
+    "read_hwave",
+    "read_hwave_interaction",
+    "read_magnetic_structure",
+    "read_spins",
+    "read_structure",
+    "read_wannier90",
+    "write_uppasd",
+    "write_vampire",
+    "write_wannier90",
+]

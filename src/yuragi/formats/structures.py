@@ -1,22 +1,39 @@
 """Structure files, through ASE."""
 
+import re
 import tempfile
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
+from yuragi._types import Array
 from yuragi.errors import InputError, located
+from yuragi.formats.mcif import read_mcif
 from yuragi.formats.text import read_bytes, read_text
 from yuragi.models.structure import Structure
 
 _BINARY = (b"- of Ulm", b"AFFormat", b"SQLite", b"CDF", b"\x89HDF", b"BZh", b"\xfd7zXZ")
 
 
+class MagneticStructure(NamedTuple):
+    structure: Structure
+    moments: Array | None  # μ_B: signed, (n,), or Cartesian, (n, 3)
+    energy: float | None  # eV
+
+
 def read_structure(path: str | PathLike[str]) -> Structure:
     """The last structure in a file that ASE reads. Sites are labelled by element, and numbered where they repeat."""
+    return read_magnetic_structure(path).structure
+
+
+def read_magnetic_structure(path: str | PathLike[str]) -> MagneticStructure:
+    """With the moments and the energy, if the file has them. Computed moments come before initial ones."""
     import ase.io
 
     path = Path(path)
     content = read_bytes(path)
+    if not content.startswith(_BINARY) and re.search(r"(?im)^\s*_atom_site_moment[._]label", read_text(path)):
+        return MagneticStructure(*read_mcif(path), None)
     with tempfile.TemporaryDirectory() as folder:
         # ASE tells the format by the name and wants plain UTF-8, so it is shown a clean copy.
         copy = Path(folder) / path.name.removesuffix(".gz")
@@ -34,4 +51,7 @@ def read_structure(path: str | PathLike[str]) -> Structure:
     with located(path):
         if atoms.cell.rank < 3:
             raise InputError("the file gives no three-dimensional cell. Add one, with vacuum where nothing repeats.")
-        return Structure.from_ase(atoms)
+        structure = Structure.from_ase(atoms)
+    results = atoms.calc.results if atoms.calc else {}
+    moments = results.get("magmoms", atoms.arrays.get("initial_magmoms"))
+    return MagneticStructure(structure, moments, results.get("energy"))

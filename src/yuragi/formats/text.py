@@ -64,9 +64,18 @@ def read_bytes(path: Path) -> bytes:
     return b"".join(pieces)
 
 
+def refuse_pickle(path: Path, content: bytes) -> None:
+    if re.match(rb"\x80[\x02-\x05]", content) or {".pickle", ".pkl"} & {suffix.lower() for suffix in path.suffixes}:
+        raise InputError(
+            f"{path}: this is a pickle, and loading one can run any code. Give the text file that the same program "
+            "wrote, such as TB2J's exchange.out."
+        )
+
+
 def read_text(path: Path) -> str:
     """The text of a file in any usual encoding, with "\\n" for line ends."""
     content = read_bytes(path)
+    refuse_pickle(path, content)
     encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
     if not encodings and (head := content[:200]).count(0) > len(head) // 4:
         encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]

@@ -16,8 +16,13 @@ from yuragi.jobs.schema import Job, Table, explained
 Schema = TypeVar("Schema", bound=Table)
 
 TASKS = (
+    "anisotropy",
     "bands",
+    "exchange",
+    "force-theorem",
     "madelung",
+    "magnetic-order",
+    "spin-waves",
     "superconductivity",
 )  # each has a module of its name under jobs/, with a SCHEMA, and under report/
 

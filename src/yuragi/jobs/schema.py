@@ -1,6 +1,7 @@
 """What every task's schema is built from, and how a fault in a job is put into words."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -25,9 +26,19 @@ Temperature = Annotated[
     BeforeValidator(partial(quantity, units=ENERGY, needs_unit=True)),
     PlainSerializer(lambda value: f"{value!r} eV"),
 ]
+StatedEnergy = Annotated[
+    float,
+    BeforeValidator(lambda value: quantity(value, ENERGY, needs_unit=value != 0)),
+    PlainSerializer(lambda value: f"{value!r} eV"),
+]
 Item = TypeVar("Item")
 Triple = Annotated[list[Item], Field(min_length=3, max_length=3)]
 UpToThree = Annotated[list[Item], Field(min_length=1, max_length=3)]
+
+
+def list_or_file(value: Any, handler: Callable[[Any], Any]) -> Any:
+    """Wraps the validator and the serialiser of a list for which a file name may stand."""
+    return value if isinstance(value, str) else handler(value)
 
 
 class Table(BaseModel):

@@ -69,7 +69,8 @@ def save(record: Record, folder: Path) -> None:
     document |= {"failure": record.failure} if record.failure else {}
     document |= {"seconds": round(record.seconds, 3), "results": _finite(record.summary)}
     texts = {RESULT: json.dumps(document, indent=1, ensure_ascii=False) + "\n"} | record.files
-    contents = {name: text.encode(errors="backslashreplace") for name, text in texts.items()} | {DATA: _hdf5(record)}
+    contents = {name: memoryview(text.encode(errors="backslashreplace")) for name, text in texts.items()}
+    contents[DATA] = _hdf5(record)
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:  # renames in reverse, so result.json comes last
@@ -107,7 +108,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _hdf5(record: Record) -> bytes:
+def _hdf5(record: Record) -> memoryview:
     import h5netcdf
     import h5py
 
@@ -125,7 +126,7 @@ def _hdf5(record: Record) -> bytes:
             stored = file.create_variable(name, dimensions, h5py.string_dtype() if text else values.dtype)
             stored[...] = values.astype(object) if text else values
             stored.attrs.update({key: value for key, value in (("units", units), ("long_name", description)) if value})
-    return buffer.getvalue()
+    return buffer.getbuffer()
 
 
 def load(folder: Path) -> Record:

@@ -108,21 +108,25 @@ class Sweep:
         waiting = np.array([index for index in _snake(_shape(self.axes)) if index not in rows])
         running: set[tuple[int, ...]] = set()
         ended: list[Finished] = []
-        while len(rows) < len(self.points):
-            detail = f"{len(rows)} of {len(self.points)} points{workers.status()}"
-            announce("Sweep", len(rows) / len(self.points), detail)
+        while True:
+            # Idle workers get their next points first, and work while the last ones are stored.
+            neighbours = list(ended)
             while len(waiting) and workers.has_room():
-                last, _, start = ended.pop() if ended else (None, None, None)
+                last, _, start = neighbours.pop() if neighbours else (None, None, None)
                 choice = _choose(waiting, last, running)
                 index, waiting = tuple(waiting[choice].tolist()), np.delete(waiting, choice, axis=0)
                 running.add(index)
-                workers.submit(index, self.points[index].prepared, start)
-            ended = workers.finished()
+                workers.submit(index, self.points[index].prepared, start, arrays=out is not None)
             for index, record, _ in ended:
                 if out:
                     storage.save(record, out / self.points[index].folder)
                 rows[index] = _row(self.points[index], record)
-                running.remove(index)
+            if len(rows) == len(self.points):
+                break
+            detail = f"{len(rows)} of {len(self.points)} points{workers.status()}"
+            announce("Sweep", len(rows) / len(self.points), detail)
+            ended = workers.finished()
+            running -= {index for index, _, _ in ended}
         return self._record([rows[index] for index in self.points], time.perf_counter() - began)
 
     def _record(self, rows: list[dict[str, Any]], seconds: float) -> Record:

@@ -2,9 +2,11 @@
 
 import logging
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Annotated, Any, Literal, Protocol
+from dataclasses import replace
+from typing import Annotated, Any, Literal, NamedTuple, Protocol
 
 from pydantic import Field
 
@@ -16,6 +18,14 @@ from yuragi.progress import announce, listen
 from yuragi.record import Record
 
 Finished = tuple[Any, Record, Any]  # the ticket, the record, and what a neighbour may start from
+
+# Our own cluster has no dashboard, and the sampling that would feed one takes a twentieth of each core.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1 s",
+    "distributed.admin.system-monitor.interval": "5 s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 # These go into a batch script, so they may hold nothing that a shell would interpret.
 Word = Annotated[str, Field(pattern=r"^\w[\w.:@/,+-]*$")]
@@ -35,7 +45,8 @@ class ClusterTable(Table):
 class Workers(Protocol):
     def has_room(self) -> bool: ...
 
-    def submit(self, ticket: Any, prepared: Prepared, start: Any) -> None: ...
+    def submit(self, ticket: Any, prepared: Prepared, start: Any, *, arrays: bool = True) -> None:
+        """`start` is what `finished` handed over with a neighbour. Unless `arrays`, the record may lack them."""
 
     def finished(self) -> list[Finished]:
         """Wait a little, and hand over what has ended."""
@@ -52,9 +63,25 @@ def attempt(prepared: Prepared, start: Any, threads: int | None) -> tuple[Record
         return _failed(prepared, error), None
 
 
-def _on_worker(prepared: Prepared, start: Any, threads: int) -> tuple[Record, Any]:
+class _LeftBehind(NamedTuple):
+    """Where a warm start lies. It is as large as a result, so it stays on its worker and the next point goes to it."""
+
+    address: str
+    key: str
+
+
+_starts: dict[str, Any] = {}  # on a worker, the latest for each of its threads
+
+
+def _on_worker(prepared: Prepared, left: _LeftBehind | None, threads: int, arrays: bool) -> tuple[Record, _LeftBehind]:
+    from distributed import get_worker
+
     keep_freed_memory()
-    return attempt(prepared, start, threads)
+    worker, key = get_worker(), uuid.uuid4().hex
+    record, _starts[key] = attempt(prepared, left and _starts.pop(left.key, None), threads)
+    for stale in list(_starts)[: -worker.state.nthreads]:
+        _starts.pop(stale, None)
+    return record if arrays else replace(record, arrays={}), _LeftBehind(worker.address, key)
 
 
 def _failed(prepared: Prepared, error: BaseException) -> Record:
@@ -69,7 +96,7 @@ class InProcess:
     def has_room(self) -> bool:
         return not self._next
 
-    def submit(self, ticket: Any, prepared: Prepared, start: Any) -> None:
+    def submit(self, ticket: Any, prepared: Prepared, start: Any, *, arrays: bool = True) -> None:
         self._next.append((ticket, prepared, start))
 
     def finished(self) -> list[Finished]:
@@ -96,8 +123,10 @@ class OnCluster:
     def has_room(self) -> bool:
         return len(self._running) < max(self._slots(), 1)
 
-    def submit(self, ticket: Any, prepared: Prepared, start: Any) -> None:
-        self._running[self._client.submit(_on_worker, prepared, start, self._threads, pure=False)] = ticket, prepared
+    def submit(self, ticket: Any, prepared: Prepared, start: Any, *, arrays: bool = True) -> None:
+        place = {"workers": [start.address], "allow_other_workers": True} if start else {}
+        future = self._client.submit(_on_worker, prepared, start, self._threads, arrays, pure=False, **place)
+        self._running[future] = ticket, prepared
 
     def finished(self) -> list[Finished]:
         from distributed import wait
@@ -137,6 +166,7 @@ def connect(
         yield InProcess()
         return
     try:
+        import dask
         import distributed
     except ImportError:
         raise InputError('workers need dask.distributed. In the checkout, run: pip install ".[cluster]"') from None
@@ -154,6 +184,7 @@ def connect(
                 "memory_limit": 0,
                 "silence_logs": logging.CRITICAL,
             }
+            stack.enter_context(dask.config.set(_UNWATCHED))
             target = stack.enter_context(distributed.LocalCluster(n_workers=workers, **options))
         else:
             assert table is not None

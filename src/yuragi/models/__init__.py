@@ -2,22 +2,31 @@
 
 from yuragi.models.interaction import Interaction, Shell, kanamori
 from yuragi.models.mesh import Mesh
+from yuragi.models.spin_couplings import Coupling, from_couplings
+from yuragi.models.spins import SingleIon, Spin, SpinModel
 from yuragi.models.structure import Structure
+from yuragi.models.supercell import Supercell
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import find_symmetry
 from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.models.written_out import Hopping, from_hoppings
 
 __all__ = [
+    "Coupling",
     "Hopping",
     "Interaction",
     "Mesh",
     "Orbital",
     "Shell",
+    "SingleIon",
+    "Spin",
+    "SpinModel",
     "Structure",
+    "Supercell",
     "Symmetry",
     "TightBinding",
     "find_symmetry",
+    "from_couplings",
     "from_hoppings",
     "kanamori",
 ]

@@ -107,6 +107,12 @@ class Structure:
         pairs = zip(self.elements, stems, strict=True)
         return np.array([atomic_numbers[element] if element else 200 + stems.index(stem) for element, stem in pairs])
 
+    @cached_property
+    def species(self) -> tuple[str, ...]:
+        """The element of each site, or else its label up to its digits."""
+        pairs = zip(self.elements, self.labels, strict=True)
+        return tuple(element or label.rstrip("0123456789_") or label for element, label in pairs)
+
     def sites_named(self, name: str) -> list[int]:
         """The site with this label, or else every site of this element."""
         if name in self.labels:

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.models.structure import NEIGHBOURS, POSITION_TOLERANCE, reduced_basis
+from yuragi.models.structure import NEIGHBOURS, POSITION_TOLERANCE, Structure, reduced_basis
 from yuragi.models.tight_binding import TightBinding
 
 Corner = tuple[str, Sequence[float]]
@@ -43,7 +43,11 @@ def periodic_axes(model: TightBinding) -> Array:
 
 def standard_legs(model: TightBinding) -> list[tuple[Corner, Corner]]:
     """The standard path in the cell as given: SeeK-path's for a crystal, and ASE's for a layer or a chain."""
-    structure, axes = model.structure, periodic_axes(model)
+    return legs_of(model.structure, periodic_axes(model))
+
+
+def legs_of(structure: Structure, axes: Array) -> list[tuple[Corner, Corner]]:
+    """The standard path of a lattice that repeats along these of its vectors."""
     if len(axes) == 3:
         import seekpath
 

@@ -17,3 +17,17 @@ def chemical_potential(energies: Array, weights: Array, electrons: float, temper
         mu = (low + high) / 2
         low, high = (mu, high) if 2 * weights @ fermi(energies - mu, temperature).sum(axis=1) < electrons else (low, mu)
     return float(low + high) / 2
+
+
+def fermi_poles(reach: float) -> tuple[Array, Array]:
+    """Poles z and weights R with 1/(exp(x) + 1) = ½ − Σ 2Rx/(x² + z²) to rounding, for |x| up to `reach`.
+
+    They replace the Matsubara points (2n + 1)π, whose weights are 1. They are those of the continued fraction of tanh,
+    which is the resolvent of a tridiagonal matrix.
+    """
+    from scipy.linalg import eigh_tridiagonal
+
+    count = int(1.6 * np.sqrt(reach)) + 10
+    odd = 2 * np.arange(1, 2 * count) - 1
+    values, vectors = eigh_tridiagonal(np.zeros(2 * count), 0.5 / np.sqrt(odd * (odd + 2.0)))
+    return 1 / values[count:], (vectors[0, count:] / values[count:]) ** 2 / 4

@@ -3,7 +3,8 @@
 import ctypes
 import os
 import platform
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -79,6 +80,24 @@ def in_parallel(work: Callable[[slice], object], length: int, size: int) -> None
     work(first)
     for future in running:
         future.result()
+
+
+def each_in_parallel(tasks: Sequence[Callable[[], object]]) -> None:
+    """Run tasks that release the GIL, each thread taking the next when it is free. List the longest first."""
+    waiting = deque(tasks)
+
+    def work(_: slice) -> None:
+        try:
+            while True:
+                try:
+                    task = waiting.popleft()
+                except IndexError:
+                    return
+                task()
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, the other threads start nothing more
+
+    in_parallel(work, len(tasks), len(tasks) * _WORTH_A_THREAD)
 
 
 def memory_limit() -> int:

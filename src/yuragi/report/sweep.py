@@ -41,7 +41,12 @@ def _quantities(table: list[dict[str, Any]], record: Record, task: ModuleType) -
     """The results worth plotting that some point has; for a task that names none, its first few numbers."""
     swept = record.summary["points"][0]["parameters"]
     numeric = [key for key in table[0] if key not in swept and any(isinstance(row[key], float) for row in table)]
-    named = {key: name for key, name in getattr(task, "PLOTTED", {}).items() if key in numeric}
+    plotted, named = getattr(task, "PLOTTED", {}), {}
+    for pattern, name in plotted.items():
+        stem = pattern.removesuffix("*")  # a starred key stands for the entries of a list or table: the commonest two
+        found = [key for key in numeric if key == pattern or (stem != pattern and key.startswith(stem))]
+        for key in sorted(found, key=lambda key: sum(row[key] is None for row in table))[:2]:
+            named[key] = name if key == pattern else f"{name}, {literal(key.removeprefix(stem))}"
     return dict(list((named or {key: literal(key) for key in numeric}).items())[:3])
 
 

@@ -1,0 +1,165 @@
+"""The `anisotropy` task: constants fitted to energies against direction, and the dipolar energy of an order."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, WrapSerializer, WrapValidator, model_validator
+
+from yuragi._types import Array
+from yuragi.errors import InputError, located, warn
+from yuragi.formats.structures import read_magnetic_structure
+from yuragi.formats.tables import read_table
+from yuragi.jobs.configurations import SpinsKey, SupercellKey
+from yuragi.jobs.model_tables import StructureTable, resolved
+from yuragi.jobs.schema import Energy, Job, Outcome, Problem, StatedEnergy, Table, Triple, list_or_file
+from yuragi.magnetism.anisotropy import TERMS, AnisotropyFit, dipolar_tensors, easiest_direction, fit_anisotropy
+from yuragi.models.spins import SingleIon, unit_vector
+from yuragi.models.structure import Structure
+from yuragi.models.supercell import Supercell
+from yuragi.record import Variable
+
+
+def _from_angles(theta: float, phi: float) -> list[float]:
+    theta, phi = np.radians([theta, phi])
+    return [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+
+
+class DirectionTable(Table):
+    energy: Energy
+    direction: Triple[float] | None = None
+    theta: float | None = None
+    phi: float = 0.0
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        self.exactly_one("direction", "theta")
+        return self
+
+
+class DipolarTable(Table):
+    moments: SpinsKey | None = None
+    supercell: SupercellKey | None = None
+    demagnetising: Triple[Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=lambda: [1 / 3] * 3)
+
+    def build(self, folder: Path, table: StructureTable) -> tuple[Structure, Array]:
+        """The magnetic cell, and its signed moments."""
+        structure, moments = (
+            read_magnetic_structure(resolved(folder, table.file))[:2] if table.file else (table.build(folder), None)
+        )
+        with located("dipolar"):
+            structure = structure if self.supercell is None else Supercell(self.supercell).repeat(structure)
+            moments = moments if self.moments is None else np.array(self.moments, float)
+            if moments is None or len(moments) != len(structure.labels) or not moments.any():
+                raise InputError(
+                    f"give `moments` in μB, with their signs, for each of the {len(structure.labels)} sites."
+                )
+            if abs(sum(self.demagnetising) - 1) > 1e-2:
+                raise InputError("the demagnetising factors must add up to 1, like [0, 0, 1] for a film.")
+            if moments.ndim == 2:
+                axis = unit_vector(moments[np.linalg.norm(moments, axis=1).argmax()])
+                if np.abs(np.cross(moments, axis)).max() > 0.02 * np.abs(moments).max():
+                    raise InputError("the moments are not collinear, and only collinear orders are supported.")
+                moments = moments @ axis
+        return structure, moments
+
+
+class AnisotropyJob(Job):
+    energies: Annotated[list[DirectionTable], WrapValidator(list_or_file), WrapSerializer(list_or_file)] | None = None
+    terms: Annotated[list[Literal["K", "K4", "K1", "K2"]], Field(min_length=1)] | None = None
+    axis: Triple[float] = Field(default_factory=lambda: [0.0, 0.0, 1.0])
+    energy_error: Annotated[StatedEnergy, Field(gt=0)] | None = None
+    structure: StructureTable | None = None
+    dipolar: DipolarTable | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.energies is None) != (self.terms is None) or self.energies == []:
+            raise InputError('give `energies` with the `terms` to fit: ["K"] is uniaxial, and ["K1", "K2"] cubic.')
+        if self.structure is None and (self.dipolar or self.energies is None):
+            raise InputError("give `energies` to fit, or [structure] for the dipolar energy.")
+        return self.with_defaults(dipolar=self.dipolar or (self.structure and DipolarTable()))
+
+    def prepare(self, folder: Path) -> "AnisotropyProblem":
+        order = self.dipolar.build(folder, self.structure) if self.structure and self.dipolar else None
+        if self.energies is None:
+            return AnisotropyProblem(self, np.zeros((0, 3)), np.zeros(0), None, order)
+        if isinstance(given := self.energies, str):
+            rows = read_table(resolved(folder, given))
+            energies = [row.energy("energy") for row in rows]
+            if "theta" in rows[0].cells:
+                directions = [
+                    _from_angles(row.number("theta"), row.number("phi") if "phi" in row.cells else 0) for row in rows
+                ]
+            else:
+                directions = [[row.number(axis) for axis in "xyz"] for row in rows]
+        else:
+            energies = [row.energy for row in given]
+            directions = [row.direction or _from_angles(row.theta or 0.0, row.phi) for row in given]
+        with located("axis"):
+            axis = unit_vector(self.axis)
+        with located("energies"):
+            e = np.array([unit_vector(direction) for direction in directions])
+            found = fit_anisotropy(
+                e, np.array(energies), list(dict.fromkeys(self.terms or [])), axis, energy_error=self.energy_error
+            )
+        return AnisotropyProblem(self, e, np.array(energies), found, order)
+
+
+@dataclass(frozen=True, eq=False)
+class AnisotropyProblem(Problem):
+    job: AnisotropyJob
+    directions: Array
+    energies: Array
+    found: AnisotropyFit | None
+    order: tuple[Structure, Array] | None
+
+    def describe(self) -> dict[str, str]:
+        facts = {"fit": f"{', '.join(self.found.terms)} to {len(self.energies)} energies"} if self.found else {}
+        return facts | ({"dipolar": f"{np.count_nonzero(self.order[1])} moments"} if self.order else {})
+
+    def solve(self, start: Any = None) -> Outcome:
+        outcome = Outcome({"conventions": {}})
+        summary, parts = outcome.summary, {}
+        if self.found:
+            terms, (values, errors, residuals, freedom), parts["fitted"] = self.found
+            summary["K_meV"] = dict(zip(terms, 1e3 * values, strict=True))
+            summary["K_error_meV"] = dict(
+                zip(terms, [None] * len(terms) if errors is None else 1e3 * errors, strict=True)
+            )
+            summary |= {
+                "residuals_meV": 1e3 * residuals,
+                "easy_direction": easiest_direction(lambda e: float(parts["fitted"].energy(e))),
+            }
+            summary["conventions"] |= {
+                "energy": " + ".join(TERMS[term] for term in terms) + ", for the cell whose energies were given"
+            }
+            summary["conventions"] |= {"axes": "θ from `axis`; x, y and z are Cartesian"}
+            summary["convergence"] = {"spare_energies": freedom, "largest_residual_meV": 1e3 * np.abs(residuals).max()}
+            if errors is None:
+                warn("The energies just fix the constants, so nothing tests the fit. Add one, or give `energy_error`.")
+            elif (np.abs(values) < 2 * errors).all():
+                warn("No constant differs from zero by twice its error, so the easy direction means nothing.")
+            outcome.arrays["direction"] = Variable(("direction", "axis"), self.directions)
+            outcome.arrays["energy"] = Variable(("direction",), 1e3 * self.energies, "meV", "as given")
+        if self.order:
+            structure, moments = self.order
+            with located("dipolar"):
+                tensors = dipolar_tensors(structure, moments, (self.job.dipolar or DipolarTable()).demagnetising)
+            parts["dipolar"] = SingleIon().plus_quadratic(tensors.sum(axis=0) / np.count_nonzero(moments))
+            values, axes = np.linalg.eigh(1e3 * parts["dipolar"].matrix)
+            axes = axes.T * np.sign(axes[np.abs(axes).argmax(axis=0), range(3)])[:, None]
+            summary["dipolar"] = {"K_meV": values[2] - values[0], "energies_meV": values, "axes": axes.round(9) + 0.0}
+            summary["conventions"]["dipolar"] = (
+                "per moment, along the principal axes; K is the hardest less the easiest"
+            )
+        theta, phi = np.linspace(0, 180, 61), np.linspace(0, 360, 121)
+        grid = np.array([[_from_angles(t, p) for p in phi] for t in theta])
+        outcome.arrays |= {"theta": Variable(("theta",), theta, "°", "from z"), "phi": Variable(("phi",), phi, "°")}
+        for name, own in parts.items():
+            outcome.arrays[name] = Variable(("theta", "phi"), 1e3 * (own.energy(grid) - own.energy(grid).min()), "meV")
+        return outcome
+
+
+SCHEMA = AnisotropyJob

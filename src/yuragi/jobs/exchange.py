@@ -1,0 +1,173 @@
+"""The `exchange` task: J from the energies of spin configurations, or the configurations that would fix it."""
+
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, WrapSerializer, WrapValidator, model_validator
+
+from yuragi.errors import InputError, located, suggest, warn
+from yuragi.jobs import spin_tables
+from yuragi.jobs.configurations import ConfigurationList, EnergiesTable, build_configurations, from_csv
+from yuragi.jobs.magnetic_order import OrderTable
+from yuragi.jobs.model_tables import StructureTable, resolved
+from yuragi.jobs.schema import Job, Outcome, Problem, StatedEnergy, list_or_file
+from yuragi.jobs.storage import csv_text
+from yuragi.magnetism.energy_mapping import Configuration, ExchangeFit, fit_exchange
+from yuragi.magnetism.proposals import propose_configurations
+from yuragi.models.spins import HAMILTONIAN, SpinModel
+from yuragi.models.structure import Structure
+from yuragi.record import Variable
+
+
+class ExchangeJob(Job):
+    shells: Annotated[int, Field(ge=1, le=50)]
+    configurations: Annotated[ConfigurationList, WrapValidator(list_or_file), WrapSerializer(list_or_file)] | None = (
+        None
+    )
+    energies: EnergiesTable | None = None
+    magnetic: Annotated[list[str], Field(min_length=1)] | None = None
+    energy_error: Annotated[StatedEnergy, Field(gt=0)] | None = None
+    offset_per_cell: bool = False
+    propose: bool = False
+    dopants: Literal["random", "ordered"] = "random"
+    write: spin_tables.Formats = Field(default_factory=list)
+    structure: StructureTable | None = None
+    order: OrderTable | None = None
+
+    @model_validator(mode="after")
+    def _one_purpose(self) -> Self:
+        if self.propose == (self.configurations is not None):
+            raise InputError("give `configurations` to fit, or set propose = true to be told which to compute.")
+        if self.propose and (self.structure is None or self.order or self.write or self.energies):
+            raise InputError("propose = true needs [structure], and takes no `order`, `write` or `energies`.")
+        return self
+
+    def prepare(self, folder: Path) -> Problem:
+        structure = self.structure.build(folder) if self.structure else None
+        if structure and self.configurations is None:
+            if self.magnetic is None and len(set(structure.species)) > 1:
+                raise InputError(f'magnetic: name the species that carry a spin, like ["{structure.species[0]}"].')
+            if unknown := set(self.magnetic or ()) - set(structure.species):
+                raise InputError(f"magnetic: there is no `{min(unknown)}`. {suggest(min(unknown), structure.species)}")
+            return ProposalProblem(structure, self.magnetic or list(structure.species), self.shells)
+        energies = self.energies.read(folder) if self.energies else None
+        if isinstance(given := self.configurations, str):
+            tables, folder = from_csv(resolved(folder, given)), resolved(folder, given).parent
+        else:
+            tables = [(f"configurations[{i}]", table) for i, table in enumerate(given or [])]
+        configurations = build_configurations(tables, folder, structure, energies, self.magnetic)
+        with located("configurations"):
+            found = fit_exchange(
+                configurations, self.shells, energy_error=self.energy_error, offset_per_cell=self.offset_per_cell
+            )
+            model = found.model(random=self.dopants == "random") if self.order or self.write else None
+        if self.order and model:
+            with located("order"):
+                self.order.problem(self.order.applied_to(model))
+        return ExchangeProblem(
+            self, configurations, found, model, spin_tables.written(model, self.write) if model else {}
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ExchangeProblem(Problem):
+    job: ExchangeJob
+    configurations: list[Configuration]
+    found: ExchangeFit
+    model: SpinModel | None
+    files: dict[str, str]
+
+    def describe(self) -> dict[str, str]:
+        parent = self.found.shells.parent
+        return {
+            "undoped crystal": f"{', '.join(parent.labels)}; space group {parent.space_group.symbol}",
+            "configurations": ", ".join(own.name for own in self.configurations),
+            "unknowns": ", ".join(self.found.names),
+            "hamiltonian": HAMILTONIAN,
+        }
+
+    def solve(self, start: Any = None) -> Outcome:
+        found, (values, errors, residuals, freedom) = self.found, self.found.fit
+        rows = [
+            {"name": name, "pair": "-".join(key.pair), "shell": key.shell, "distance_A": found.shells.distance(key)}
+            | {"J_meV": 1e3 * values[i], "error_meV": None if errors is None else 1e3 * errors[i]}
+            for i, (name, key) in enumerate(zip(found.names, found.classes, strict=True))
+        ]
+        energies = np.array([own.energy for own in self.configurations])
+        summary: dict[str, Any] = {"J_meV": _by_pair(rows, "J_meV"), "J_error_meV": _by_pair(rows, "error_meV")}
+        summary |= {"couplings": rows, "residuals_meV": 1e3 * residuals, "conventions": {"hamiltonian": HAMILTONIAN}}
+        summary["convergence"] = {
+            "rank": len(values),
+            "spare_configurations": freedom,
+            "largest_residual_meV": 1e3 * np.abs(residuals).max(),
+            "space_group": found.shells.parent.space_group.symbol,
+        }
+        if errors is None:
+            warn(
+                "The configurations just fix the couplings, so nothing tests the fit. Add one, or give `energy_error`."
+            )
+        elif np.abs(residuals).max() > 0.05 * np.ptp(found.design @ values):
+            warn(
+                f"The fit misses an energy by {1e3 * np.abs(residuals).max():.3g} meV. Check the energies, or add a "
+                "shell."
+            )
+        arrays = {
+            "configuration": Variable(("configuration",), np.array([own.name for own in self.configurations])),
+            "total_energy": Variable(("configuration",), energies, "eV", "as given"),
+            "exchange_energy": Variable(("configuration",), found.design @ values, "eV", "by the fit, without E0"),
+            "coefficients": Variable(("configuration", "coupling"), found.design, "", "∂E/∂J"),
+        }
+        outcome = Outcome(summary, arrays, self.files)
+        if self.model and self.model.is_random:
+            summary["conventions"]["dopants"] = "at random, in the share that the configurations have"
+        return self.job.order.follow(self.model, outcome) if self.job.order and self.model else outcome
+
+
+def _by_pair(rows: list[dict[str, Any]], key: str) -> dict[str, list[float | None]]:
+    """Shell by shell, with null for one in which the pair has no bond."""
+    table: dict[str, list[float | None]] = {}
+    last = {row["pair"]: 0 for row in rows}
+    for row in rows:
+        table.setdefault(row["pair"], []).extend([None] * (row["shell"] - last[row["pair"]] - 1) + [row[key]])
+        last[row["pair"]] = row["shell"]
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class ProposalProblem(Problem):
+    structure: Structure
+    magnetic: list[str]
+    shells: int
+
+    def describe(self) -> dict[str, str]:
+        return {
+            "to propose": f"configurations that fix {self.shells} shells of {', '.join(sorted(set(self.magnetic)))}"
+        }
+
+    def solve(self, start: Any = None) -> Outcome:
+        import ase.io
+
+        with located("shells"):
+            proposal = propose_configurations(self.structure, self.magnetic, self.shells)
+        matrix, files = proposal.supercell.matrix, {}
+        rows = [{"name": own.name, "spins": own.spins, "supercell": matrix} for own in proposal.configurations]
+        for own in proposal.configurations:
+            atoms, text = own.structure.to_ase(), io.StringIO()
+            atoms.set_initial_magnetic_moments(own.spins)
+            ase.io.write(text, atoms, format="extxyz")
+            files[f"{own.name}.extxyz"] = text.getvalue()
+        files["configurations.csv"] = csv_text(
+            [
+                {"name": own.name, "energy_eV": "", "spins": own.spins.tolist(), "supercell": matrix.tolist()}
+                for own in proposal.configurations
+            ]
+        )
+        summary = {"configurations": rows, "supercell": matrix, "conventions": {"hamiltonian": HAMILTONIAN}}
+        summary["error_per_energy_error"] = dict(zip(proposal.names, proposal.amplification, strict=True))
+        return Outcome(summary, files=files)
+
+
+SCHEMA = ExchangeJob

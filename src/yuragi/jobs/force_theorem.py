@@ -1,0 +1,134 @@
+"""The `force-theorem` task: J from spin-up and spin-down Wannier Hamiltonians."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from yuragi.errors import InputError, collect_warnings, located, suggest, warn
+from yuragi.formats.wannier90 import read_wannier90
+from yuragi.jobs import spin_tables
+from yuragi.jobs.magnetic_order import OrderTable
+from yuragi.jobs.model_tables import MeshKey, StructureTable, build_mesh, resolved
+from yuragi.jobs.schema import Energy, Job, Length, Outcome, Problem, Table, Temperature
+from yuragi.magnetism.green import force_theorem, matched, resolved_reach
+from yuragi.magnetism.ordering import mean_field
+from yuragi.models.mesh import Mesh
+from yuragi.models.tight_binding import TightBinding
+from yuragi.numerics.machine import require_memory
+from yuragi.progress import announce
+from yuragi.units import KELVIN
+
+_SETTLED = 0.02  # of the largest J
+
+
+class PolarisedModelTable(Table):
+    up: str
+    down: str
+    orbitals: Annotated[list[str], Field(min_length=1)] | None = None
+    electrons: float | None = None
+    fermi_energy: Energy | None = None
+
+    @model_validator(mode="after")
+    def _one_filling(self) -> Self:
+        self.exactly_one("electrons", "fermi_energy")
+        return self
+
+
+class ForceTheoremJob(Job):
+    mesh: MeshKey
+    temperature: Temperature = 300 * KELVIN
+    magnetic: Annotated[list[str], Field(min_length=1)] | None = None
+    reach: Annotated[Length, Field(gt=0, le=60)] | None = None
+    write: spin_tables.Formats = Field(default_factory=list)
+    structure: StructureTable | None = None
+    model: PolarisedModelTable
+    order: OrderTable | None = None
+
+    def prepare(self, folder: Path) -> "ForceTheoremProblem":
+        table, structure = self.model, self.structure.build(folder) if self.structure else None
+        up, down = (
+            read_wannier90(resolved(folder, name), orbitals=table.orbitals, structure=structure, check_spinors=False)
+            for name in (table.up, table.down)
+        )
+        with located("model"):
+            matched(up, down)
+            up = up.with_electrons(table.electrons)
+            if up.structure.is_placeholder:
+                raise InputError("the files give no lattice. Put the .win beside them, or give [structure].")
+        sites = []
+        for name in self.magnetic or []:
+            if not (own := sorted(set(up.structure.sites_named(name)) & set(up.sites.tolist()))):
+                known = [up.structure.labels[site] for site in up.sites]
+                raise InputError(f"magnetic: no function lies on `{name}`. {suggest(name, known)}")
+            sites += own
+        mesh = build_mesh(self.mesh, up.structure)
+        hops = (up.cells @ mesh.axes.T).any(axis=0)
+        finer = replace(
+            mesh, shape=tuple(n + 2 * math.ceil(n / 4) * hop for n, hop in zip(mesh.shape, hops, strict=True))
+        )
+        require_memory(160 * finer.size * up.size**2, f"mesh: its check on {finer}", "Use a coarser one.")
+        return ForceTheoremProblem(self, up, down, sorted(set(sites)) or None, mesh, finer)
+
+
+@dataclass(frozen=True, eq=False)
+class ForceTheoremProblem(Problem):
+    job: ForceTheoremJob
+    up: TightBinding
+    down: TightBinding
+    sites: list[int] | None
+    mesh: Mesh
+    finer: Mesh
+
+    def describe(self) -> dict[str, str]:
+        reach = self.job.reach or min(resolved_reach(self.up, self.mesh), 30)
+        return {
+            "orbitals": ", ".join(self.up.labels),
+            "mesh": f"{self.mesh}, checked on {self.finer}",
+            "bonds": f"up to {reach:.3g} Å",
+        }
+
+    def solve(self, start: Any = None) -> Outcome:
+        job, structure = self.job, self.up.structure
+        options: dict[str, Any] = {"mu": job.model.fermi_energy, "sites": self.sites, "reach": job.reach}
+        announce("Force theorem", 0, f"mesh {self.mesh}")
+        found = force_theorem(self.up, self.down, self.mesh, job.temperature, **options)
+        announce("Force theorem", 0.25, f"checking on {self.finer}")
+        options |= {"sites": np.unique(found.bonds.ends).tolist(), "reach": found.bonds.lengths(structure).max() + 1e-6}
+        with collect_warnings():
+            check = force_theorem(self.up, self.down, self.finer, job.temperature, **options)
+        rows, finer = spin_tables.shell_rows(found.model), spin_tables.shell_rows(check.model)
+        again = {(row["pair"], round(row["distance_A"], 3)): row["J_meV"] for row in finer}
+        by_pair: dict[str, list[float]] = {}
+        for row in rows:
+            row["on_finer_mesh_meV"] = again.get((row["pair"], round(row["distance_A"], 3)), 0.0)
+            by_pair.setdefault(row["pair"], []).append(row["J_meV"])
+        change = np.abs(check.exchange - found.exchange).max()
+        if change > _SETTLED * np.abs(found.exchange).max():
+            warn(
+                f"J is not converged in the mesh: on {self.finer} it moves by up to {1e3 * change:.3g} meV. Use a "
+                "finer "
+                "mesh, or in a metal a higher temperature."
+            )
+        summary = {
+            "J_meV": by_pair,
+            "couplings": rows,
+            "moments_muB": {structure.labels[site]: found.moments[site] for site in np.unique(self.up.sites)},
+            "mu_eV": found.mu,
+            "electrons": found.electrons,
+            "conventions": spin_tables.conventions(found.model) | {"reference": "the order of the given Hamiltonians"},
+            "convergence": {
+                "mesh": str(self.mesh),
+                "finer_mesh": str(self.finer),
+                "largest_change_meV": 1e3 * change,
+                "mean_field_K_on_each": [mean_field(own.model).temperature / KELVIN for own in (found, check)],
+            },
+        }
+        outcome = Outcome(summary, spin_tables.bond_arrays(found.model), spin_tables.written(found.model, job.write))
+        return job.order.follow(found.model, outcome) if job.order else outcome
+
+
+SCHEMA = ForceTheoremJob

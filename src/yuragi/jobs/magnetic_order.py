@@ -1,0 +1,296 @@
+"""The `magnetic-order` task: the ordering vector and temperature of a spin model."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, PlainValidator
+
+from yuragi.errors import ConvergenceError, InputError, located, warn
+from yuragi.jobs import spin_tables as tables
+from yuragi.jobs.bands import CornerTable, padded, path_arrays
+from yuragi.jobs.model_tables import StructureTable
+from yuragi.jobs.schema import Job, Outcome, Problem, Table, Temperature
+from yuragi.magnetism.crossing import Transition
+from yuragi.magnetism.decoupling import tyablikov
+from yuragi.magnetism.ordering import MeanField, coupled_axes, mean_field
+from yuragi.magnetism.scan import TEAMS_MEMORY, Curves, MonteCarloSettings, sample
+from yuragi.magnetism.simulation import MonteCarlo, monte_carlo, plan, require_ladder
+from yuragi.models.spins import SpinModel
+from yuragi.models.zone import KPath, legs_of
+from yuragi.numerics.machine import format_bytes
+from yuragi.record import Variable
+from yuragi.units import KELVIN
+
+METHODS = ("mean-field", "tyablikov", "monte-carlo")
+
+
+def _size(value: Any) -> Any:
+    counts = value if isinstance(value, list) else [value] * 3
+    if len(counts) != 3 or any(type(n) is not int or not 0 < n < 10**7 for n in counts):
+        raise InputError(f"{value!r} is not a size. Give a number of cells, like 12, or three, like [24, 24, 4].")
+    return value
+
+
+class MonteCarloTable(Table):
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = MonteCarloSettings.tolerance
+    seed: Annotated[int, Field(ge=0)] = 0
+    algorithm: Literal["auto", "metropolis"] = "auto"
+    sizes: Annotated[list[Annotated[Any, PlainValidator(_size)]], Field(min_length=1, max_length=8)] | None = None
+    max_work: Annotated[float, Field(gt=0)] = MonteCarloSettings.max_work
+    temperatures: Annotated[list[Temperature], Field(min_length=1, max_length=1000)] | None = None
+    steps: Annotated[int, Field(ge=10, le=10**6)] = 2000
+
+    def settings(self, model: SpinModel) -> MonteCarloSettings:
+        free = model.bonds.cells.any(axis=0)
+        sizes = [tuple(n if isinstance(n, list) else np.where(free, n, 1).tolist()) for n in self.sizes or []]
+        return MonteCarloSettings(self.tolerance, self.seed, self.algorithm, tuple(sizes) or None, self.max_work)
+
+
+class OrderKeys(Table):
+    methods: Annotated[list[Literal["mean-field", "tyablikov", "monte-carlo"]], Field(min_length=1)] | None = None
+    quantum_factor: bool = False
+    monte_carlo: MonteCarloTable = MonteCarloTable()
+
+    def problem(self, model: SpinModel, files: dict[str, str] | None = None) -> "OrderProblem":
+        if self.quantum_factor:
+            with located("quantum_factor"):
+                model = model.with_quantum_factor()
+        problem = OrderProblem(self, model, files or {})
+        if "monte-carlo" in problem.methods and self.monte_carlo.sizes:
+            with located("monte_carlo.sizes"):
+                lattices = plan(model, self.monte_carlo.settings(model))[1]
+                if not self.monte_carlo.temperatures or len(lattices) > 1:
+                    require_ladder(lattices)
+        return problem
+
+
+class OrderTable(OrderKeys, tables.SpinPropertiesTable):
+    """[order]: goes on from the couplings that another task has found."""
+
+    def follow(self, model: SpinModel, outcome: Outcome) -> Outcome:
+        with located("order"):
+            later = self.problem(self.applied_to(model)).solve()
+        shared = {
+            key: outcome.summary.get(key, {}) | later.summary.get(key, {}) for key in ("conventions", "convergence")
+        }
+        summary = outcome.summary | {key: value for key, value in later.summary.items() if key != "couplings"} | shared
+        return replace(outcome, summary=summary, arrays=outcome.arrays | later.arrays, failure=later.failure)
+
+
+class OrderJob(OrderKeys, Job):
+    write: tables.Formats = Field(default_factory=list)
+    structure: StructureTable | None = None
+    spins: tables.SpinsTable
+
+    def prepare(self, folder: Path) -> "OrderProblem":
+        model = self.spins.build(folder, self.structure)
+        return self.problem(model, tables.written(model, self.write))
+
+
+def spin_path(model: SpinModel, corners: list[CornerTable] | None = None) -> KPath:
+    """Through the corners, or the standard path of the model's lattice."""
+    axes = np.flatnonzero(coupled_axes(model)) if model.dimension else np.array([0])
+    legs = (
+        list(pairwise((corner.label, padded(corner.k)) for corner in corners))
+        if corners
+        else legs_of(model.structure, axes)
+    )
+    return KPath.through(legs, model.structure.reciprocal)
+
+
+@dataclass(frozen=True, eq=False)
+class OrderProblem(Problem):
+    keys: OrderKeys
+    model: SpinModel  # with the quantum factor, if any
+    files: dict[str, str]
+
+    @property
+    def methods(self) -> list[str]:
+        fits = self.model.kind == "heisenberg" and not self.model.is_random
+        return list(self.keys.methods or [name for name in METHODS if fits or name != "tyablikov"])
+
+    def describe(self) -> dict[str, str]:
+        facts = tables.describe_spins(self.model) | {"methods": ", ".join(self.methods)}
+        if "monte-carlo" in self.methods:
+            lattices = plan(self.model, self.keys.monte_carlo.settings(self.model))[1]
+            lattices = lattices if self.keys.monte_carlo.sizes else lattices[:3]
+            facts["lattices"] = ", ".join(f"{lattice.count:.0f}" for lattice in lattices) + " spins"
+            most = max(min(8 * lattices[-1].bytes, TEAMS_MEMORY), 2.3 * lattices[-1].bytes)
+            facts["memory"] = f"about {format_bytes(2.5e8 + most)}"
+        return facts
+
+    def solve(self, start: Any = None) -> Outcome:
+        model = self.model
+        conventions = tables.conventions(model) | {
+            "spins": "classical; couplings times √((Si+1)(Sj+1)/SiSj)" if self.keys.quantum_factor else "classical"
+        }
+        outcome = Outcome({"conventions": conventions, "convergence": {}}, files=self.files)
+        outcome.summary |= {"model": tables.model_summary(model), "couplings": tables.shell_rows(model)}
+        self._mean_field(outcome)
+        try:
+            if "tyablikov" in self.methods:
+                self._tyablikov(outcome.summary)
+            if "monte-carlo" in self.methods:
+                self._monte_carlo(outcome)
+        except ConvergenceError as error:
+            found = {key: value for key, value in outcome.summary.items() if key.startswith("tc_")}
+            outcome.summary = {key: value for key, value in outcome.summary.items() if key not in found}
+            outcome.summary["not_converged"], outcome.failure = found, str(error)
+        return outcome
+
+    def _mean_field(self, outcome: Outcome) -> None:
+        model, summary = self.model, outcome.summary
+        isotropic = mean_field(model) if model.exchange.any() else None
+        order = mean_field(model, anisotropic=True) if model.is_anisotropic or isotropic is None else isotropic
+        summary |= _ordering(order, model)
+        path = spin_path(order.model)
+        heights = order.landscape.eigenvalues(path.points)[:, ::-1][:, :24] / KELVIN
+        outcome.arrays |= path_arrays(path)
+        outcome.arrays["mode_temperature"] = Variable(("path", "mode"), heights, "K", "at which mean field orders it")
+        if order.landscape.is_flat:
+            warn(
+                "The highest J(q) is reached on a line or surface. The spins are frustrated, and fluctuations choose q."
+            )
+        if "mean-field" not in self.methods:
+            return
+        summary["tc_mean_field_K"] = isotropic.temperature / KELVIN if isotropic else 0.0
+        if model.is_anisotropic:
+            summary["tc_mean_field_anisotropic_K"] = order.temperature / KELVIN
+        if model.is_anisotropic or any(model.field):
+            summary["conventions"]["estimates"] = (
+                "tc_mean_field_K and Tyablikov use the isotropic J alone, with no field"
+            )
+        if model.dimension < 3:
+            warn(
+                f"The spins are coupled in {('no', 'one', 'two')[model.dimension]} "
+                f"dimension{'s' * (model.dimension != 1)}, where mean field overrates Tc badly, or predicts one that "
+                "does not exist."
+            )
+
+    def _tyablikov(self, summary: dict[str, Any]) -> None:
+        summary["tc_tyablikov_K"] = None
+        try:
+            found = tyablikov(self.model) if self.model.exchange.any() else None
+        except InputError as error:
+            warn(str(error))
+            return
+        if not (found and found.temperature) and self.model.is_anisotropic:
+            warn("Tyablikov's method is for isotropic exchange, which alone does not order here. Use Monte Carlo.")
+        elif found:
+            summary["tc_tyablikov_K"] = found.temperature / KELVIN
+            summary["convergence"]["tyablikov_error_K"] = found.error / KELVIN
+            if not found.temperature:
+                why = (
+                    "of the frustration"
+                    if self.model.dimension == 3
+                    else "the spins are coupled in two dimensions or fewer"
+                )
+                warn(f"Tyablikov's Tc is zero, because {why}.")
+
+    def _monte_carlo(self, outcome: Outcome) -> None:
+        table, summary = self.keys.monte_carlo, outcome.summary
+        settings = table.settings(self.model)
+        simple = settings.algorithm == "metropolis" or self.model.kind == "ising"
+        summary["conventions"]["moves"] = "Metropolis" if simple else "heat bath with over-relaxation"
+        summary["conventions"]["errors"] = "one standard deviation, from independent chains"
+        if table.temperatures:
+            lattices = plan(self.model, settings)[1]
+            lattice = lattices[-1] if settings.sizes else lattices[min(2, len(lattices) - 1)]
+            summary["averages"] = _rows(sample(lattice, table.temperatures, table.steps, settings))
+            summary["convergence"]["spins_in_averages"] = lattice.count
+            if len(lattices) == 1:
+                return
+        try:
+            result = monte_carlo(self.model, settings)
+        except ConvergenceError as error:
+            outcome.arrays |= _arrays(error.reached)
+            raise
+        outcome.arrays |= _arrays(result)
+        rows = [_transition(found) for found in result.transitions]
+        summary |= {"tc_K": None, "tc_error_K": None} | (rows[0] if rows else {}) | {"transitions": rows}
+        if result.transitions:
+            first = result.transitions[0]
+            summary["convergence"] |= {
+                "statistical_error_K": first.statistical_error / KELVIN,
+                "size_error_K": first.size_error / KELVIN,
+                "cumulant": first.cumulant,
+                "spins": [round(own.spins) for own in first.cumulants],
+                "chains": [own.chains for own in first.cumulants],
+                "steps": [own.steps for own in first.cumulants],
+                "correlation_steps": [round(own.correlation_time, 1) for own in first.cumulants],
+                "order_parameter_components": int((result.parameter.groups == first.group).sum()),
+            }
+
+
+def _ordering(order: MeanField, model: SpinModel) -> dict[str, Any]:
+    arm, small = order.landscape.arms[0], order.model
+    pattern = order.modes(arm)[1][0]
+    pattern = (pattern / pattern.flat[np.abs(pattern).argmax()]).real[:, np.abs(pattern).max(axis=0).argmax()]
+    net = abs(
+        sum(np.sign(p.round(6)) * s.fraction * (s.moment or 1) for p, s in zip(pattern, small.spins, strict=True))
+    )
+    if not np.allclose(2 * arm, np.rint(2 * arm), atol=1e-6):
+        name = "modulated" if model.kind == "ising" else "spiral"
+    elif arm.round(6).any() or net < 1e-2:
+        name = "antiferromagnetic"
+    else:
+        name = "ferromagnetic" if pattern.min() > -1e-6 else "ferrimagnetic"
+    folded = order.q - np.ceil(order.q - 0.5 - 1e-9)
+    return {
+        "order": "frustrated" if order.landscape.is_flat else name,
+        "ordering_q": folded.round(9) + 0.0,
+        "ordering_q_per_A": (order.q @ model.structure.reciprocal).round(9) + 0.0,
+        "arms": None if order.landscape.is_flat else len(order.landscape.arms),
+    }
+
+
+def _transition(found: Transition) -> dict[str, Any]:
+    return {"tc_K": found.temperature / KELVIN, "tc_error_K": found.error / KELVIN, "first_order": found.first_order}
+
+
+_QUANTITIES = {  # key, and factor, of each of the Averages
+    "energy_meV": 1e3,
+    "specific_heat_kB": 1.0,
+    "m2": 1.0,
+    "susceptibility_per_meV": 1e-3,
+    "cumulant": 1.0,
+}
+
+
+def _rows(curves: Curves) -> list[dict[str, float]]:
+    rows = [{"temperature_K": temperature / KELVIN} for temperature in curves.temperatures]
+    for (key, factor), values, errors in zip(_QUANTITIES.items(), curves.averages, curves.errors or (), strict=True):
+        for row, value, error in zip(rows, np.atleast_2d(values)[0], np.atleast_2d(errors)[0], strict=True):
+            row |= {key: factor * value, f"{key}_error": factor * error}
+    return rows
+
+
+def _arrays(result: MonteCarlo) -> dict[str, Variable]:
+    curves, groups = result.curves, [found.group for found in result.transitions] or [0]
+    scan = np.array([own.averages.energy for own in curves]), np.array([own.averages.specific_heat for own in curves])
+    m2, chi, cumulant = (np.array([own.averages[i][groups] for own in curves]) for i in (2, 3, 4))
+    both = ("size", "order_parameter", "temperature")
+    arrays = {
+        "temperature": Variable(("temperature",), curves[0].temperatures / KELVIN, "K"),
+        "size": Variable(("size",), np.array([own.spins for own in curves]), "", "spins in the lattice"),
+        "energy": Variable(("size", "temperature"), 1e3 * scan[0], "meV", "per spin"),
+        "specific_heat": Variable(("size", "temperature"), scan[1], "k_B", "per spin"),
+        "magnetisation": Variable(both, np.sqrt(m2), "", "√⟨m²⟩ of each transition's order parameter"),
+        "susceptibility": Variable(both, 1e-3 * chi, "1/meV", "N (⟨m²⟩ − ⟨|m|⟩²) / k_B T"),
+        "cumulant": Variable(both, cumulant, "", "1 − ⟨m⁴⟩ / 3⟨m²⟩²"),
+    }
+    if result.transitions:
+        first, near = result.transitions[0], ("crossing_size", "crossing_point")
+        _, spins, temperatures, values, errors, *_ = map(np.array, zip(*first.cumulants, strict=True))
+        arrays["crossing_size"] = Variable(near[:1], spins, "", "spins in the lattice")
+        arrays["crossing_temperature"] = Variable(near, temperatures / KELVIN, "K")
+        arrays["crossing_cumulant"], arrays["crossing_error"] = Variable(near, values), Variable(near, errors)
+        arrays["histogram_energy"] = Variable(("bin",), 1e3 * first.histogram[0], "meV", "per spin, less its mean")
+        arrays["histogram"] = Variable(("bin",), first.histogram[1], "", "probability at Tc, on the largest lattice")
+    return arrays
+
+
+SCHEMA = OrderJob

@@ -1,0 +1,117 @@
+"""The `spin-waves` task: the dispersion about a collinear order, and its resonance frequencies."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from yuragi._types import Array
+from yuragi.errors import InputError, located
+from yuragi.formats.structures import read_magnetic_structure
+from yuragi.jobs import spin_tables as tables
+from yuragi.jobs.bands import CornerTable, padded, path_arrays
+from yuragi.jobs.configurations import SupercellKey
+from yuragi.jobs.magnetic_order import spin_path
+from yuragi.jobs.model_tables import StructureTable, resolved
+from yuragi.jobs.schema import Job, Outcome, Problem, Triple, UpToThree
+from yuragi.magnetism.magnons import SpinWaves, spin_waves
+from yuragi.models.spins import SpinModel, unit_vector
+from yuragi.models.supercell import Supercell
+from yuragi.record import Variable
+from yuragi.units import BOHR_MAGNETON, ENERGY
+
+
+class SpinWavesJob(Job):
+    q: Annotated[list[UpToThree[float]], Field(min_length=1)] | None = None
+    path: Annotated[list[CornerTable], Field(min_length=2)] | None = None
+    pattern: list[float] | None = None
+    supercell: SupercellKey | None = None
+    direction: Triple[float] | None = None
+    dipolar: bool = False
+    structure: StructureTable | None = None
+    spins: tables.SpinsTable
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.supercell is not None and self.pattern is None:
+            raise InputError("`supercell` goes with a `pattern`. Give that too, or neither.")
+        if self.path and not np.ptp([padded(corner.k) for corner in self.path], axis=0).any():
+            raise InputError("path: its corners are all the same point. Give different ones.")
+        return self
+
+    def prepare(self, folder: Path) -> "SpinWavesProblem":
+        model = self.spins.build(folder, self.structure)
+        with located("spins"):
+            model.lengths("spin-wave theory")
+        pattern: Any = self.pattern
+        direction: Any = self.direction
+        if pattern is None and (moments := self._moments_of_file(folder, model)) is not None:
+            axis = unit_vector(moments[0]) if moments.ndim == 2 else None
+            if axis is not None and np.abs(np.cross(moments, axis)).max() > 0.02 * np.abs(moments).max():
+                raise InputError("structure: the file's moments are not collinear, and spin waves need that.")
+            pattern, direction = (moments, direction) if axis is None else (moments @ axis, direction or axis)
+        supercell = None if self.supercell is None else Supercell(self.supercell)
+        return SpinWavesProblem(self, model, spin_waves(model, pattern, supercell, direction, dipolar=self.dipolar))
+
+    def _moments_of_file(self, folder: Path, model: SpinModel) -> Array | None:
+        """Those that the structure's file gives the spins, if it gives each of them one."""
+        if not (self.structure and self.structure.file):
+            return None
+        moments = read_magnetic_structure(resolved(folder, self.structure.file)).moments
+        return (
+            moments[model.sites]
+            if moments is not None and moments[model.sites].reshape(model.size, -1).any(axis=1).all()
+            else None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SpinWavesProblem(Problem):
+    job: SpinWavesJob
+    model: SpinModel
+    waves: SpinWaves
+
+    def describe(self) -> dict[str, str]:
+        state = f"{self.waves.signs.tolist()} along {self.waves.direction.round(4).tolist()}"
+        return tables.describe_spins(self.model) | {
+            "state": f"{state}, in the supercell {self.waves.supercell.matrix.tolist()}"
+        }
+
+    def solve(self, start: Any = None) -> Outcome:
+        waves, path = self.waves, spin_path(self.model, self.job.path)
+        along, uniform = waves.energies(path.points), waves.energies(np.zeros(3))[0]
+        sampled = np.vstack([along, waves.zone])
+        summary: dict[str, Any] = {}
+        if self.job.q:
+            summary["energies_meV"] = 1e3 * waves.energies(np.array([padded(q) for q in self.job.q]))
+        summary |= {"resonance_THz": uniform / ENERGY["THz"], "resonance_meV": 1e3 * uniform}
+        summary |= {"gap_meV": 1e3 * sampled.min(), "band_top_meV": 1e3 * sampled.max()}
+        if (pull := waves.exchange_field) is not None:
+            summary["exchange_field_T"] = pull / (
+                BOHR_MAGNETON * np.mean([spin.moment or 0.0 for spin in waves.model.spins])
+            )
+        summary |= {
+            "pattern": waves.signs,
+            "supercell": waves.supercell.matrix,
+            "direction": waves.direction.round(9) + 0.0,
+        }
+        summary["conventions"] = tables.conventions(self.model) | {
+            "theory": "linear, with the classical anisotropy: no factor 1 − 1/2S",
+            "wave": "exp(2πi q·R − iωt), with q in the reciprocal vectors of the cell as given",
+        }
+        if self.job.dipolar:
+            summary["conventions"]["dipolar"] = "the energy of a rigid turn in a spherical sample, at every q"
+        summary["convergence"] = {"q_points_for_stability_gap_and_top": len(sampled)}
+        summary |= {"model": tables.model_summary(self.model), "couplings": tables.shell_rows(self.model)}
+        counts, edges = np.histogram(1e3 * waves.zone, 80, (0, 1.02e3 * sampled.max()), density=True)
+        arrays = path_arrays(path) | {
+            "dispersion": Variable(("path", "mode"), 1e3 * along, "meV"),
+            "energy": Variable(("energy",), (edges[1:] + edges[:-1]) / 2, "meV"),
+            "density_of_states": Variable(("energy",), counts, "1/meV", "per spin"),
+        }
+        return Outcome(summary, arrays)
+
+
+SCHEMA = SpinWavesJob

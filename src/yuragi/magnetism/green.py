@@ -1,0 +1,133 @@
+"""Exchange from spin-up and spin-down Wannier Hamiltonians, by the magnetic force theorem.
+
+J_ij(R) = −s_i s_j k_B T Σ_{n≥0} Re Tr[Δ_i G↑_ij(R, iω_n) Δ_j G↓_ji(−R, iω_n)], averaged with ↑ and ↓ exchanged.
+Δ_i is H↑ − H↓ on atom i, and s_i the sign of its moment.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import fft
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+
+from yuragi._types import Array
+from yuragi.errors import InputError
+from yuragi.models.bonds import SHELL_WIDTH, Bonds, bonds_within
+from yuragi.models.mesh import Mesh
+from yuragi.models.spins import Spin, SpinModel
+from yuragi.models.structure import POSITION_TOLERANCE, reduced_basis
+from yuragi.models.tight_binding import TightBinding, gather_cells
+from yuragi.numerics.fermi import chemical_potential, fermi, fermi_poles
+from yuragi.numerics.machine import each_in_parallel, require_memory
+
+SMALLEST_MOMENT = 0.3  # μ_B; smaller ones count as induced
+
+
+@dataclass(frozen=True, eq=False)
+class ForceTheorem:
+    model: SpinModel
+    bonds: Bonds  # between sites
+    exchange: Array  # of each of those, eV
+    mu: float
+    electrons: float
+    moments: Array  # n↑ − n↓ of every site
+
+
+def matched(up: TightBinding, down: TightBinding) -> TightBinding:
+    """The spin-down model in the phases of the spin-up one. Two Wannier runs each choose their own."""
+    if (up.sites < 0).any():
+        raise InputError(
+            "the functions have no sites. Put the .win and _centres.xyz files beside them, or give `orbitals`."
+        )
+    if (
+        up.size != down.size
+        or (up.sites != down.sites).any()
+        or np.abs(up.structure.cell - down.structure.cell).max() > POSITION_TOLERANCE
+    ):
+        raise InputError(
+            "the two spins must have the same cell, and the same functions on the same sites in the same order."
+        )
+    cells, places = gather_cells(np.vstack([up.cells, down.cells]))
+    both = np.zeros((2, len(cells), up.size, up.size), complex)
+    both[0, places[: len(up.cells)]], both[1, places[len(up.cells) :]] = up.hoppings, down.hoppings
+    overlap = (both[0] * both[1].conj()).sum(axis=0) * (1 - np.eye(up.size))
+    tree, phases = minimum_spanning_tree(-np.abs(overlap) * (np.abs(overlap) > 1e-8)), np.ones(up.size, complex)
+    for root in np.unique(connected_components(tree, directed=False)[1], return_index=True)[1]:
+        order, parents = breadth_first_order(tree, root, directed=False)
+        for b in order[1:]:
+            phases[b] = phases[parents[b]] * overlap[parents[b], b] / abs(overlap[parents[b], b])
+    return TightBinding(up.structure, up.orbitals, down.cells, phases.conj()[:, None] * down.hoppings * phases)
+
+
+def resolved_reach(model: TightBinding, mesh: Mesh) -> float:
+    """Half the shortest period of the mesh, in Å: longer bonds are mixed up with their images."""
+    hops = model.cells.any(axis=0)
+    periods = mesh.supercell @ model.structure.cell
+    if (mesh.axes == np.eye(3)).all():  # where nothing hops there are no images
+        periods = periods * np.where(hops, 1, 1000)[:, None]
+    return float(np.linalg.norm(reduced_basis(periods) @ periods, axis=1).min()) / 2 - SHELL_WIDTH
+
+
+def force_theorem(
+    up: TightBinding,
+    down: TightBinding,
+    mesh: Mesh,
+    temperature: float,
+    *,
+    mu: float | None = None,
+    sites: Sequence[int] | None = None,
+    reach: float | None = None,
+) -> ForceTheorem:
+    """For bonds up to `reach` (Å) between `sites`; by default all that the mesh resolves, between the sizeable moments.
+
+    Without `mu`, it is found from the electrons of the spin-up model, which count both spins.
+    """
+    down, structure = matched(up, down), up.structure
+    require_memory(160 * mesh.size * up.size**2, f"the mesh {mesh}", "Use a coarser one.")
+    energies, states = np.linalg.eigh([mesh.evaluate(own.cells, own.hoppings) for own in (up, down)])
+    if mu is None:
+        if up.electrons is None:
+            raise InputError("give the Fermi energy, or the number of electrons.")
+        mu = chemical_potential(np.hstack(energies), np.full(mesh.size, 0.5 / mesh.size), up.electrons, temperature)
+    filling = np.einsum("skan,skn->sa", np.abs(states) ** 2, fermi(energies - mu, temperature)) / mesh.size
+    moments = np.bincount(up.sites, filling[0] - filling[1], len(structure.labels))
+    sites = np.flatnonzero(np.abs(moments) > SMALLEST_MOMENT).tolist() if sites is None else list(sites)
+    if not sites or np.abs(moments[sites]).min() < 1e-6:
+        raise InputError(
+            f"there is no moment to couple: the largest is {np.abs(moments).max():.2g} μB with {filling.sum():.4g} "
+            "electrons. Check the Fermi energy, the files of the two spins, and `magnetic`."
+        )
+    limit = resolved_reach(up, mesh)
+    bonds = bonds_within(structure, sites, sites, min(limit, 30.0) if reach is None else reach)
+    bonds = bonds.take(~bonds.cells[:, ~up.cells.any(axis=0)].any(axis=1))
+    if not len(bonds.ends) or bonds.lengths(structure).max() > limit:
+        raise InputError(
+            f"the mesh {mesh} resolves bonds up to {limit:.3g} Å only. Use a finer mesh, or a shorter reach."
+        )
+
+    orbitals = np.concatenate([np.flatnonzero(up.sites == site) for site in sites])
+    members = (up.sites[orbitals] == np.array(sites)[:, None]).astype(float)
+    splitting = (up.on_site - down.on_site)[np.ix_(orbitals, orbitals)] * (members.T @ members)
+    rows = states[:, :, orbitals]
+    left, right = splitting @ rows, rows.conj().swapaxes(2, 3)
+    cells, places = np.unique(bonds.cells, axis=0, return_inverse=True)
+    forward, backward = (mesh.index(sign * cells @ mesh.axes.T) for sign in (1, -1))
+    poles, weights = fermi_poles(np.abs(energies - mu).max() / temperature)
+    traces = np.empty((len(poles), len(cells), len(sites), len(sites)))
+
+    def add(p: int) -> None:
+        green = left / (mu + 1j * poles[p] * temperature - energies)[:, :, None] @ right  # Δ G(k)
+        green = fft.fftn(green.reshape(2, *mesh.shape, -1), axes=(1, 2, 3), norm="forward").reshape(green.shape)
+        products = (green[:, forward] * green[::-1, backward].swapaxes(2, 3)).real.mean(axis=0)
+        traces[p] = members @ products @ members.T
+
+    each_in_parallel([partial(add, p) for p in range(len(poles))])
+    numbers = np.zeros(len(moments), int)
+    numbers[sites] = range(len(sites))
+    ends = numbers[bonds.ends]
+    exchange = -temperature * np.sign(moments[bonds.ends]).prod(axis=1) * (weights @ traces[:, places, *ends.T])
+    spins = [Spin(site, structure.species[site], moment=float(abs(moments[site]))) for site in sites]
+    model = SpinModel.of(structure, spins, Bonds(ends, bonds.cells), exchange, noise=1e-6)
+    return ForceTheorem(model, bonds, exchange, mu, float(filling.sum()), moments)

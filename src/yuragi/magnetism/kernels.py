@@ -1,0 +1,228 @@
+"""The inner loops of Monte Carlo. Each lane is a copy of the lattice, with its own temperature and random numbers.
+
+Spins are rows of lanes: x, y, z of one site after another, or z alone for Ising spins. A spin that is absent from a
+random alloy is zero, and stays so.
+"""
+
+from typing import NamedTuple
+
+from yuragi._types import Array
+from yuragi.numerics.jit import bare_kernel
+from yuragi.numerics.lanes import (
+    LANES,
+    Lanes,
+    fraction,
+    full,
+    if_below,
+    inlined,
+    load,
+    log,
+    on_circle,
+    sqrt,
+    store,
+    uniform,
+)
+
+HEAT_BATH, OVER_RELAXATION, METROPOLIS = range(3)
+
+
+class Tables(NamedTuple):
+    """A periodic lattice as lines of cells. Bond b from place x of a line leads to the row lines[line, b] + along[x, b].
+
+    That takes one addition more than a table of all neighbours, and almost no memory. The bonds of spin a start at
+    limits[a, 0]: scalar ones forward, then backward; tensors forward, then backward; limits[a, 4] is their end.
+    """
+
+    lines: Array  # (n_lines, n_bonds)
+    along: Array  # (n_places, n_bonds)
+    visits: Array  # (n_places,), an order in which one update need not wait for the last
+    limits: Array  # (n_spins, 5)
+    exchange: Array  # (n_bonds,)
+    matrices: Array  # (n_bonds, 9)
+    local: Array  # (n_spins, 18): μB, then the numbers of a SingleIon
+    has_single_ion: bool
+    line_phases: Array  # (n_lines,), with place_phases the first sublattice of a cell, within the period of the order
+    place_phases: Array  # (n_places,)
+
+
+@inlined
+def _field(tables: Tables, spins: Array, line: int, x: int, a: int, sides: int) -> tuple[Lanes, Lanes, Lanes]:
+    """h = μB + Σ_j (J + T) e_j, over the forward bonds (sides = 1) or over all (2)."""
+    lines, along, limits, m = tables.lines, tables.along, tables.limits, tables.matrices
+    hx, hy, hz = full(tables.local[a, 0]), full(tables.local[a, 1]), full(tables.local[a, 2])
+    for b in range(limits[a, 0], limits[a, sides]):
+        row, J = lines[line, b] + along[x, b], tables.exchange[b]
+        hx, hy, hz = hx + J * load(spins, row), hy + J * load(spins, row + 1), hz + J * load(spins, row + 2)
+    for b in range(limits[a, 2], limits[a, 2 + sides]):
+        row = lines[line, b] + along[x, b]
+        ex, ey, ez = load(spins, row), load(spins, row + 1), load(spins, row + 2)
+        hx += m[b, 0] * ex + m[b, 1] * ey + m[b, 2] * ez
+        hy += m[b, 3] * ex + m[b, 4] * ey + m[b, 5] * ez
+        hz += m[b, 6] * ex + m[b, 7] * ey + m[b, 8] * ez
+    return hx, hy, hz
+
+
+@inlined
+def _ising_field(tables: Tables, spins: Array, line: int, x: int, a: int, sides: int) -> Lanes:
+    h = full(tables.local[a, 2])
+    for b in range(tables.limits[a, 0], tables.limits[a, sides]):
+        h += tables.exchange[b] * load(spins, tables.lines[line, b] + tables.along[x, b])
+    return h
+
+
+@inlined
+def _single_ion(k: Array, a: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+    xx, yy, zz, along = x * x, y * y, z * z, k[a, 15] * x + k[a, 16] * y + k[a, 17] * z
+    energy = k[a, 3] * xx + k[a, 7] * yy + k[a, 11] * zz + 2.0 * (k[a, 4] * x * y + k[a, 5] * x * z + k[a, 8] * y * z)
+    energy += k[a, 12] * (xx * yy + yy * zz + zz * xx) + k[a, 13] * xx * yy * zz
+    return energy + k[a, 14] * (along * along) * (along * along)
+
+
+@inlined
+def _on_cone(cosine: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
+    """The x and y of a unit vector with z = cosine, at a random azimuth."""
+    square = 1.0 - cosine * cosine
+    radius, (c, s) = sqrt(if_below(square, 0.0, 0.0, square)), on_circle(u)
+    return radius * c, radius * s
+
+
+@inlined
+def _heat_bath(hx: Lanes, hy: Lanes, hz: Lanes, beta: Lanes, u: Lanes, v: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """A direction with weight exp(β e·h): cos θ = 1 − ((−ln u)/β|h| mod 2) about h."""
+    square = hx * hx + hy * hy + hz * hz
+    # h is exactly zero on an isolated or compensated site, where any axis will do.
+    inverse = 1.0 / sqrt(if_below(square, 1e-24, 1.0, square))
+    nx, ny, nz = hx * inverse, hy * inverse, if_below(square, 1e-24, 1.0, hz * inverse)
+    b = beta * square * inverse
+    cosine = 1.0 - 2.0 * fraction(log(u) / (-2.0 * if_below(b, 1e-4, 1e-4, b)))
+    x, y = _on_cone(cosine, v)
+    # The half turn about n ± ẑ takes ±ẑ to n.
+    sign = if_below(nz, 0.0, -1.0, 1.0)
+    z, wz = sign * cosine, nz + sign
+    scale = (nx * x + ny * y + wz * z) / (sign * wz)
+    return scale * nx - x, scale * ny - y, scale * wz - z
+
+
+@bare_kernel
+def sweep_vectors(tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array) -> None:
+    """A sweep of each of the moves. With single-ion terms, heat bath and over-relaxation are only proposals."""
+    state, beta = (load(seeds, 0), load(seeds, 1), load(seeds, 2), load(seeds, 3)), load(betas, 0)
+    places, size = len(tables.along), len(tables.limits)
+    for move in moves:
+        for line in range(len(tables.lines)):
+            for a in range(size):
+                for x in tables.visits:
+                    row = 3 * ((line * places + x) * size + a)
+                    hx, hy, hz = _field(tables, spins, line, x, a, 2)
+                    ex, ey, ez = load(spins, row), load(spins, row + 1), load(spins, row + 2)
+                    rise = full(0.0)
+                    if move == OVER_RELAXATION:
+                        square = hx * hx + hy * hy + hz * hz
+                        scale = if_below(square, 1e-24, 0.0, 2.0 * (ex * hx + ey * hy + ez * hz) / square)
+                        nx, ny, nz = scale * hx - ex, scale * hy - ey, scale * hz - ez
+                    else:
+                        u, state = uniform(state)
+                        v, state = uniform(state)
+                        if move == HEAT_BATH:
+                            nx, ny, nz = _heat_bath(hx, hy, hz, beta, u, v)
+                        else:
+                            nz = 2.0 * u - 1.0
+                            nx, ny = _on_cone(nz, v)
+                            rise = (ex - nx) * hx + (ey - ny) * hy + (ez - nz) * hz
+                        present = if_below(ex * ex + ey * ey + ez * ez, 0.5, 0.0, 1.0)
+                        nx, ny, nz = present * nx, present * ny, present * nz
+                    if tables.has_single_ion:
+                        rise += _single_ion(tables.local, a, nx, ny, nz) - _single_ion(tables.local, a, ex, ey, ez)
+                    if tables.has_single_ion or move == METROPOLIS:
+                        u, state = uniform(state)
+                        odds = beta * rise + log(u)
+                        nx, ny, nz = if_below(odds, 0, nx, ex), if_below(odds, 0, ny, ey), if_below(odds, 0, nz, ez)
+                    store(spins, row, nx)
+                    store(spins, row + 1, ny)
+                    store(spins, row + 2, nz)
+    for i in range(4):
+        store(seeds, i, state[i])
+
+
+@bare_kernel
+def sweep_ising(tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array) -> None:
+    """Metropolis flips. One in sixteen is left out: flips that cost nothing would else be certain, and could cycle."""
+    state, beta = (load(seeds, 0), load(seeds, 1), load(seeds, 2), load(seeds, 3)), load(betas, 0)
+    places, size = len(tables.along), len(tables.limits)
+    for _ in moves:
+        for line in range(len(tables.lines)):
+            for a in range(size):
+                for x in tables.visits:
+                    row = (line * places + x) * size + a
+                    s = load(spins, row)
+                    rise = 2.0 * beta * s * _ising_field(tables, spins, line, x, a, 2)
+                    u, state = uniform(state)
+                    odds = if_below(rise, 0.0, 0.0, rise) + log(u * (16 / 15))
+                    store(spins, row, if_below(odds, 0.0, 0.0 - s, s))
+    for i in range(4):
+        store(seeds, i, state[i])
+
+
+@bare_kernel
+def measure(tables: Tables, spins: Array, patterns: Array, sums: Array, energy: Array, amplitudes: Array) -> None:
+    """Adds the energy of each lane to `energy`, and sets `amplitudes` to Σ_i pattern_i·e_i for each pattern.
+
+    `sums` is room for the sublattices' moments, and for one row more.
+    """
+    places, size, spare = len(tables.along), len(tables.limits), len(sums) - 1
+    width = len(spins) // (len(tables.lines) * places * size)
+    sums[:] = 0
+    for line in range(len(tables.lines)):
+        total = full(0.0)
+        for a in range(size):
+            for x in range(places):
+                row = width * ((line * places + x) * size + a)
+                if width == 1:
+                    total -= load(spins, row) * _ising_field(tables, spins, line, x, a, 1)
+                else:
+                    hx, hy, hz = _field(tables, spins, line, x, a, 1)
+                    ex, ey, ez = load(spins, row), load(spins, row + 1), load(spins, row + 2)
+                    total -= ex * hx + ey * hy + ez * hz
+                    if tables.has_single_ion:
+                        total += _single_ion(tables.local, a, ex, ey, ez)
+                own = width * (tables.line_phases[line] + tables.place_phases[x] + a)
+                for i in range(width):
+                    store(sums, own + i, load(sums, own + i) + load(spins, row + i))
+        store(sums, spare, total)
+        for lane in range(LANES):  # in double precision, line by line
+            energy[lane] += sums[spare, lane]
+    for mode in range(len(patterns)):
+        total = full(0.0)
+        for i in range(spare):
+            total += patterns[mode, i] * load(sums, i)
+        store(amplitudes, mode, total)
+
+
+@inlined
+def _squares(amplitudes: Array, groups: Array, squares: Array) -> None:
+    for mode in range(len(groups)):
+        for lane in range(LANES):
+            squares[groups[mode], lane] += amplitudes[mode, lane] ** 2
+
+
+@bare_kernel
+def run_vectors(
+    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, order: tuple[Array, ...], series: Array
+) -> None:
+    """For each step of `series`, (steps, 1 + groups, LANES), the moves; then the energy and each group's Σ amplitude²."""
+    patterns, groups, sums, amplitudes = order
+    for step in series:
+        sweep_vectors(tables, spins, betas, seeds, moves)
+        measure(tables, spins, patterns, sums, step[0], amplitudes)
+        _squares(amplitudes, groups, step[1:])
+
+
+@bare_kernel
+def run_ising(
+    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, order: tuple[Array, ...], series: Array
+) -> None:
+    patterns, groups, sums, amplitudes = order
+    for step in series:
+        sweep_ising(tables, spins, betas, seeds, moves)
+        measure(tables, spins, patterns, sums, step[0], amplitudes)
+        _squares(amplitudes, groups, step[1:])

@@ -1,0 +1,136 @@
+"""A periodic box of spins, laid out for the kernels, and the sizes that a search should use."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import InputError
+from yuragi.magnetism.kernels import Tables
+from yuragi.magnetism.order_parameter import OrderParameter
+from yuragi.magnetism.ordering import coupled_axes
+from yuragi.models.spins import SpinModel
+from yuragi.numerics.lanes import LANES, aligned_rows
+from yuragi.numerics.machine import require_memory
+
+Shape = tuple[int, ...]
+
+MOST_SPINS = 10**8
+
+
+def ladder(model: SpinModel, parameter: OrderParameter) -> list[Shape]:
+    """Boxes of one form, growing: about 200, 1000 and 8000 spins in three dimensions, and two more in reserve.
+
+    The form follows the couplings, so that correlations reach all sides at once.
+    """
+    free, period, dimension = coupled_axes(model), np.array(parameter.period), max(model.dimension, 1)
+    if not free.any():
+        return [(1, 1, 1)]
+    reach = np.sqrt(np.diag(model.spread).clip(np.diag(model.spread).max() / 64))
+    unit = np.where(free, period * np.rint(reach / period * (period / reach)[free].max()), 1).astype(int)
+    spins = model.fractions.sum() * unit.prod()
+    wanted = {1: 128, 2: 576, 3: 900}[dimension]
+    middle = max(
+        round((wanted / spins) ** (1 / dimension)), 2, math.ceil(4 / (unit[free].min() * model.size ** (1 / 3)))
+    )
+    large = 2 * middle if spins * (2 * middle) ** dimension < 60_000 else math.ceil(1.5 * middle)
+    steps = [max(round(0.56 * middle), 1), middle, large, math.ceil(1.6 * large), math.ceil(2.5 * large)]
+    return [tuple(np.where(free, step * unit, 1).tolist()) for step in steps]
+
+
+class Lattice:
+    """Energies are in units of `scale`, which keeps single precision far from its limits."""
+
+    def __init__(self, model: SpinModel, shape: Shape, parameter: OrderParameter) -> None:
+        self.model, self.shape, self.parameter = model, shape, parameter
+        self.cells = math.prod(shape)
+        self.width = 1 if model.kind == "ising" else 3
+        self.count = self.cells * float(model.fractions.sum())  # of spins
+        self.scale = float(np.abs(model.matrices).max())
+        self.bytes = 4 * LANES * self.width * self.cells * model.size  # of one set of lanes
+        if any(n % period for n, period in zip(shape, parameter.period, strict=True)):
+            raise InputError(f"{self} cells do not hold the order. Use multiples of {list(parameter.period)}.")
+        if self.cells * model.size > MOST_SPINS:
+            raise InputError(f"{self} cells are over the limit of {MOST_SPINS:,} spins. Use a smaller size.")
+        require_memory(2.5 * self.bytes, f"a lattice of {self} cells", "Use a smaller size.")
+        # Lines run along the longest axis. In memory the axes are in this order.
+        self._axes = np.argsort(shape, kind="stable")
+        ends = model.bonds.ends
+        self._own_image = (ends[:, 0] == ends[:, 1]) & ~(model.bonds.cells % shape).any(axis=1)
+        if model.tensors[self._own_image].any():
+            raise InputError(f"in {self} cells, a tensor couples a spin to its own image. Use a larger size.")
+        # Such a bond is a constant, and must stay out of the field.
+        self.constant = -self.cells * (model.exchange * model.fractions[ends[:, 0]])[self._own_image].sum() / 2
+
+    def __str__(self) -> str:
+        return " × ".join(map(str, self.shape))
+
+    @property
+    def length(self) -> float:
+        """In spins."""
+        return self.count ** (1 / max(self.model.dimension, 1))
+
+    @property
+    def work(self) -> float:
+        """Of one sweep, in updates of a spin with few neighbours."""
+        bonds = len(self.model.exchange) + 2 * np.count_nonzero(self.model.tensors.any(axis=(1, 2)))
+        return LANES * self.cells * (self.model.size + bonds / 12) * self.width / 3
+
+    @cached_property
+    def tables(self) -> Tables:
+        model, size, axes = self.model, self.model.size, self._axes
+        (n0, n1, n2), (p0, p1, p2) = np.take(self.shape, axes), np.take(self.parameter.period, axes)
+        slots = 4 * model.bonds.ends[:, 0] + 2 * model.tensors.any(axis=(1, 2)) + ~model.bonds.is_forward
+        order = np.argsort(slots, kind="stable")
+        order = order[~self._own_image[order]]
+        steps, targets = model.bonds.cells[order][:, axes].T, model.bonds.ends[order, 1]
+        i, j = np.indices((n0, n1)).reshape(2, -1, 1)
+        x = np.arange(n2)[:, None]
+        lines = self.width * (((i + steps[0]) % n0 * n1 + (j + steps[1]) % n1) * n2 * size + targets)
+        along = self.width * size * ((x + steps[2]) % n2)
+        # With few neighbours, an update would wait for the one before; with many, it gains from their being cached.
+        visits = np.argsort(x[:, 0] % (2 if len(order) < 10 * size else 1), kind="stable")
+        limits = np.searchsorted(slots[order], 4 * np.arange(size)[:, None] + np.arange(5))
+        local = np.hstack([model.zeeman, [np.concatenate(spin.anisotropy) for spin in model.spins]])
+        local[:, :15] /= self.scale
+        couplings = model.exchange[order], model.matrices[order].reshape(-1, 9)
+        return Tables(
+            *(np.ascontiguousarray(own, np.uint32) for own in (lines, along, visits, limits)),
+            *(np.ascontiguousarray(own, np.float32) for own in (*(own / self.scale for own in couplings), local)),
+            model.has_single_ion,
+            ((i % p0 * p1 + j % p1) * p2 * size).ravel().astype(np.uint32),
+            (x % p2 * size).ravel().astype(np.uint32),
+        )
+
+    @cached_property
+    def _patterns(self) -> Array:
+        patterns = self.parameter.patterns
+        boxed = patterns.reshape(len(patterns), *self.parameter.period, *patterns.shape[2:])
+        return boxed.transpose(0, *(self._axes + 1), 4, 5)
+
+    def meter(self) -> tuple[Array, ...]:
+        """The patterns, scaled so that m² ≤ 1, with their groups and the kernel's scratch space."""
+        periods = self.cells / math.prod(self.parameter.period)
+        patterns = self._patterns.reshape(len(self._patterns), -1) / np.sqrt(periods * self.count)
+        room = aligned_rows(patterns.shape[1] + 1), aligned_rows(len(patterns))
+        return np.ascontiguousarray(patterns, np.float32), self.parameter.groups, *room
+
+    def ordered_spins(self, rng: np.random.Generator, *, one_sample: bool) -> Array:
+        """Rows of lanes in a state with the expected order. An alloy has its own sample in each lane, or one in all."""
+        model, box = self.model, np.take(self.shape, self._axes)
+        weights = rng.normal(size=len(self._patterns)) * 0.1**self.parameter.groups
+        state = np.tensordot(weights, self._patterns, 1) + 1e-6 * rng.normal(size=self._patterns.shape[1:])
+        state = (state / np.linalg.norm(state, axis=-1, keepdims=True)).astype(np.float32)
+        rows = aligned_rows(self.cells * model.size * self.width)
+        spins = rows.reshape(self.cells, model.size, self.width, LANES)
+        spins[:] = np.tile(state, (*(box // state.shape[:3]), 1, 1)).reshape(*spins.shape[:3], 1)
+        for site in np.unique(model.sites[model.fractions < 1]):
+            sharing = np.flatnonzero(model.sites == site)
+            bounds = np.append(0, model.fractions[sharing].cumsum())
+            for lanes in [slice(None)] if one_sample else range(LANES):
+                # Every sample has the given composition, to the nearest spin.
+                lots = (rng.permutation(self.cells) + rng.random()) / self.cells
+                for a, low, high in zip(sharing, bounds, bounds[1:], strict=False):
+                    spins[(lots < low) | (lots >= high), a, :, lanes] = 0
+        return rows

@@ -1,0 +1,109 @@
+"""Pairs of sites: those within reach, their shells of equal length, and their classes under the space group."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import InputError
+from yuragi.models.structure import POSITION_TOLERANCE, Structure, reduced_basis
+from yuragi.models.supercell import match_sites
+
+SHELL_WIDTH = 5 * POSITION_TOLERANCE  # Å; lengths that follow each other more closely are one shell
+MOST_BONDS = 5_000_000
+
+
+class Bonds(NamedTuple):
+    """From site `ends[:, 0]` in cell 0 to site `ends[:, 1]` in `cells`."""
+
+    ends: Array  # (n, 2)
+    cells: Array  # (n, 3)
+
+    def take(self, chosen: Array) -> "Bonds":
+        return Bonds(self.ends[chosen], self.cells[chosen])
+
+    def reversed(self) -> "Bonds":
+        return Bonds(self.ends[:, ::-1], -self.cells)
+
+    @property
+    def rows(self) -> Array:
+        return np.hstack([self.ends, self.cells])
+
+    @property
+    def is_forward(self) -> Array:
+        """True for just one direction of each bond."""
+        signs = np.sign(np.column_stack([self.ends[:, 1] - self.ends[:, 0], self.cells]))
+        return signs @ [8, 4, 2, 1] > 0
+
+    def vectors(self, structure: Structure) -> Array:
+        """Cartesian, Å."""
+        positions = structure.positions
+        return (self.cells + positions[self.ends[:, 1]] - positions[self.ends[:, 0]]) @ structure.cell
+
+    def lengths(self, structure: Structure) -> Array:
+        return np.linalg.norm(self.vectors(structure), axis=1)
+
+    def find(self, others: "Bonds") -> Array:
+        """The place of each of the others among these; −1 if it is not here."""
+        _, numbers = np.unique(np.vstack([self.rows, others.rows]), axis=0, return_inverse=True)
+        places = np.full(len(numbers), -1)
+        places[numbers[: len(self.ends)]] = np.arange(len(self.ends))
+        return places[numbers[len(self.ends) :]]
+
+
+def bonds_within(structure: Structure, starts: Sequence[int], ends: Sequence[int], reach: float) -> Bonds:
+    """All from one set of sites to another that are no longer than `reach`, the shortest first."""
+    change = reduced_basis(structure.cell)
+    basis, back = change @ structure.cell, np.linalg.inv(change)
+    counts = np.floor(reach * np.linalg.norm(np.linalg.inv(basis), axis=0) + 0.5 + 1e-9)
+    if np.prod(2 * counts + 1) * len(starts) * len(ends) > 20 * MOST_BONDS:
+        raise InputError(f"there are too many bonds within {reach:.4g} Å. Ask for nearer shells.")
+    box = np.indices((2 * counts + 1).astype(int)).reshape(3, -1).T - counts
+    rows = []
+    for start in starts:
+        apart = (structure.positions[list(ends)] - structure.positions[start]) @ back
+        cells = box - np.rint(apart)[:, None]
+        lengths = np.linalg.norm((cells + apart[:, None]) @ basis, axis=2)
+        near = (lengths > POSITION_TOLERANCE) & (lengths <= reach)
+        others = np.asarray(ends)[near.nonzero()[0]]
+        rows.append(np.column_stack([np.full(len(others), start), others, cells[near] @ change]))
+    table = np.rint(np.vstack(rows)).astype(np.int64)
+    bonds = Bonds(table[:, :2], table[:, 2:])
+    return bonds.take(np.argsort(bonds.lengths(structure).round(6), kind="stable"))
+
+
+def shell_numbers(lengths: Array) -> Array:
+    """1 for the shortest, 2 for the next, and so on."""
+    order = np.argsort(lengths)
+    numbers = np.empty(len(lengths), int)
+    numbers[order] = np.cumsum(np.diff(lengths[order], prepend=-1.0) > SHELL_WIDTH)
+    return numbers
+
+
+def first_shells(structure: Structure, starts: Sequence[int], ends: Sequence[int], count: int) -> tuple[Bonds, Array]:
+    """The bonds of the first `count` shells between two sets of sites, and the shell of each."""
+    reach = (abs(np.linalg.det(structure.cell)) / len(ends)) ** (1 / 3)
+    while True:
+        bonds = bonds_within(structure, starts, ends, reach)
+        shells = shell_numbers(bonds.lengths(structure))
+        if shells.max(initial=0) > count:
+            return bonds.take(shells <= count), shells[shells <= count]
+        reach *= 1.4
+
+
+def bond_images(structure: Structure, bonds: Bonds) -> list[Bonds]:
+    """The bonds as each operation of the space group moves them."""
+    group, positions, images = structure.space_group, structure.positions, []
+    for rotation, translation in zip(group.rotations, group.translations, strict=True):
+        sites, shifts, _ = match_sites(structure.cell, positions @ rotation.T + translation, positions)
+        cells = bonds.cells @ rotation.T + shifts[bonds.ends[:, 1]] - shifts[bonds.ends[:, 0]]
+        images.append(Bonds(sites[bonds.ends], cells))
+    return images
+
+
+def symmetry_classes(structure: Structure, bonds: Bonds) -> Array:
+    """For each bond, the place of the first that the space group turns into it. The direction counts."""
+    images = bond_images(structure, bonds)
+    places = bonds.find(Bonds(*(np.vstack(part) for part in zip(*images, strict=True)))).reshape(len(images), -1)
+    return np.where(places < 0, len(bonds.ends), places).min(axis=0)

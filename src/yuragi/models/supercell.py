@@ -1,0 +1,89 @@
+"""Larger and smaller cells of one lattice."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import InputError
+from yuragi.models.mesh import Mesh
+from yuragi.models.structure import Structure, numbered, reduced_basis
+
+MOST_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Supercell:
+    """Its sites go cell by cell, and the cells in lexicographic order of their lattice vectors, as in ASE's repeat."""
+
+    matrix: Array  # (3, 3), the vectors as rows, in lattice vectors; three numbers stand for a diagonal
+
+    def __post_init__(self) -> None:
+        given = np.asarray(self.matrix)
+        matrix = np.rint(np.diag(given) if given.ndim == 1 else given).astype(np.int64)
+        vars(self).update(matrix=matrix)
+        if matrix.shape != (3, 3) or not 0 < self.size <= MOST_CELLS:
+            raise InputError(f"a supercell is three independent lattice vectors, holding at most {MOST_CELLS} cells.")
+
+    @classmethod
+    def all_of_size(cls, size: int) -> Iterator["Supercell"]:
+        """Every distinct one, in Hermite normal form."""
+        for a, c in product(range(1, size + 1), repeat=2):
+            if size % (a * c) == 0:
+                for b, d, e in product(range(a), range(a), range(c)):
+                    yield cls(np.array([[a, 0, 0], [b, c, 0], [d, e, size // (a * c)]]))
+
+    @classmethod
+    def of_translations(cls, translations: Array) -> "Supercell":
+        """The given cell as a supercell of the lattice that these fractional translations, a group, add to it."""
+        count = len(translations)
+        rows = np.vstack([count * np.eye(3), np.rint(count * translations)]).astype(np.int64)
+        for i in range(3):  # Euclid's algorithm leaves three rows that span the same lattice
+            while True:
+                rows[i:] = rows[i:][np.argsort(np.where(rows[i:, i], np.abs(rows[i:, i]), 2**62), kind="stable")]
+                if not rows[i + 1 :, i].any():
+                    break
+                rows[i + 1 :] -= np.outer(rows[i + 1 :, i] // rows[i, i], rows[i])
+        return cls(count * np.linalg.inv(rows[:3]))
+
+    @cached_property
+    def size(self) -> int:
+        return abs(round(np.linalg.det(self.matrix)))
+
+    @cached_property
+    def cells(self) -> Array:
+        """The lattice vectors inside, (size, 3)."""
+        mesh = Mesh.of_supercell(self.matrix)
+        cells = mesh.steps @ (mesh.supercell // np.array(mesh.shape)[:, None])
+        return np.unique(cells - self._outer(cells) @ self.matrix, axis=0)
+
+    def _outer(self, cells: Array) -> Array:
+        return cells @ np.rint(self.size * np.linalg.inv(self.matrix)).astype(np.int64) // self.size
+
+    def locate(self, cells: Array) -> tuple[Array, Array]:
+        """For any lattice vectors, their place in `self.cells` and the supercell they lie in."""
+        outer = self._outer(cells)
+        base = 2 * np.abs(self.cells).max() + 1
+        digits = np.array([base**2, base, 1])
+        return np.searchsorted(self.cells @ digits, (cells - outer @ self.matrix) @ digits), outer
+
+    def compact(self, cell: Array) -> "Supercell":
+        """The same one by its shortest vectors, right-handed."""
+        matrix = reduced_basis(self.matrix @ cell) @ self.matrix
+        return Supercell(matrix * np.sign(np.linalg.det(matrix)))
+
+    def repeat(self, structure: Structure) -> Structure:
+        positions = (self.cells[:, None] + structure.positions) @ np.linalg.inv(self.matrix)
+        labels = numbered(structure.labels * self.size)
+        return Structure(self.matrix @ structure.cell, positions, labels, structure.elements * self.size)
+
+
+def match_sites(cell: Array, positions: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """For each fractional position the nearest target, the cell that it is found in, and how far off it is, in Å."""
+    apart = positions[:, None] - targets
+    distances = np.linalg.norm((apart - np.rint(apart)) @ cell, axis=2)
+    nearest = distances.argmin(axis=1)
+    return nearest, np.rint(positions - targets[nearest]).astype(np.int64), distances.min(axis=1)

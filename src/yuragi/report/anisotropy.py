@@ -1,0 +1,67 @@
+"""The report of the `anisotropy` task."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from yuragi.record import Record
+from yuragi.report.drawing import Section, panels
+from yuragi.report.magnetic_order import with_error
+
+PLOTTED = {f"K_meV.{term}": f"{term} (meV)" for term in ("K", "K4", "K1", "K2")} | {"dipolar.K_meV": "dipolar K (meV)"}
+
+
+def _vector(values: list[float]) -> str:
+    return f"[{', '.join(f'{round(x, 3) + 0:g}' for x in values)}]"
+
+
+def headline(record: Record) -> dict[str, str]:
+    summary = record.summary
+    rows = {term: f"{with_error(K, summary['K_error_meV'][term])} meV" for term, K in summary.get("K_meV", {}).items()}
+    if rows:
+        rows |= {"easy direction": _vector(summary["easy_direction"]), "convention": summary["conventions"]["energy"]}
+    if dipolar := summary.get("dipolar"):
+        along = (
+            f"{energy:.5g} along {_vector(axis)}"
+            for energy, axis in zip(dipolar["energies_meV"], dipolar["axes"], strict=True)
+        )
+        rows |= {
+            "dipolar K": f"{dipolar['K_meV']:.5g} meV per moment, hardest less easiest",
+            "dipolar energies, meV": "; ".join(along),
+        }
+    return rows
+
+
+def references(record: Record) -> list[str]:
+    return []
+
+
+def sections(record: Record) -> Iterator[Section]:
+    for name, title in ("fitted", "The fit"), ("dipolar", "Dipolar energy"):
+        if name not in record.arrays:
+            continue
+        figure, (axes,) = panels(1, 3.6)
+        figure.set_figwidth(7.5)
+        image = axes.pcolormesh(record["phi"], record["theta"], record[name], shading="gouraud", cmap="viridis")
+        figure.colorbar(image, ax=axes, label="above the easiest (meV)")
+        axes.set(
+            xlabel="φ (°)", ylabel="θ from z (°)", ylim=(180, 0), xticks=range(0, 361, 90), yticks=range(0, 181, 45)
+        )
+        if name == "dipolar":
+            yield Section(title, "Per moment, as all turn together; by Ewald summation.", figure)
+            continue
+        x, y, z = record["direction"].T
+        angles = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arccos(z.clip(-1, 1))])
+        axes.scatter(*angles, 30, "white", edgecolors="black", clip_on=False)
+        parts = zip(record["direction"], record["energy"], record.summary["residuals_meV"], strict=True)
+        rows = [
+            {
+                "direction": _vector(e),
+                "above the first (meV)": energy - record["energy"][0],
+                "residual (meV)": round(residual, 9) + 0.0,
+            }
+            for e, energy, residual in parts
+        ]
+        yield Section(
+            title, "The dots are the directions given; away from them the fit extrapolates.", figure, rows[:500]
+        )
