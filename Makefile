@@ -16,7 +16,7 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: .venv/installed-test
+benchmark: .venv/installed-benchmark
 	$(BIN)/python benchmarks/run.py
 
 clean:

@@ -10,45 +10,21 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = os.environ[
 
 import itertools
 import math
-import multiprocessing
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections import Counter
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jobs
+from magnetism import magnetic_search, spin_kernel
+from measuring import isolated, peak_megabytes, table, timed
 
 import yuragi
 from yuragi import api
 
 Job = dict[str, Any]
-
-
-def isolated(function: Callable, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def peak_megabytes() -> float:
-    """VmHWM, which unlike ru_maxrss is not inherited from the parent."""
-    status = Path("/proc/self/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) * 1.024e-3
-
-
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The median time in seconds, and the last result."""
-    seconds = []
-    for _ in range(repeats):
-        result, began = None, time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - began)
-    return statistics.median(seconds), result
 
 
 def ours(job: Job, repeats: int = 1, threads: int = 1) -> dict[str, Any]:
@@ -68,12 +44,6 @@ def theirs(job: Job, omega_max: float) -> dict[str, Any]:
         lambda: baseline.solve(hamiltonian, problem.material.interaction.shells[0].u, model.electrons, grid)
     )
     return vars(answer) | {"seconds": seconds, "set_up": set_up, "MB": peak_megabytes()}
-
-
-def table(*rows: tuple) -> None:
-    for row in rows[0], ["---"] * len(rows[0]), *rows[1:]:
-        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
-    print(flush=True)
 
 
 def speed() -> None:
@@ -213,7 +183,10 @@ def workers() -> None:
     table(("16 points of Hg, stored", "in process, s", "two running workers", "`--workers 2`, start included"), *rows)
 
 
-SECTIONS = {section.__name__: section for section in (speed, size, scaling, process, studies, workers, robustness)}
+SECTIONS = {
+    section.__name__: section
+    for section in (speed, size, scaling, process, studies, workers, robustness, spin_kernel, magnetic_search)
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:

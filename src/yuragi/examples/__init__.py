@@ -18,7 +18,7 @@ def copy(name: str, folder: Path) -> list[Path]:
         raise InputError(f"there is no example `{name}`. {suggest(name, names)}")
     job = _HERE / f"{name}.toml"
     sources = [job]
-    for stem in dict.fromkeys(re.findall(r'"(cuprates/\w+)"', job.read_text("utf-8"))):
+    for stem in dict.fromkeys(re.findall(r'"(\w+/\w+)[."]', job.read_text("utf-8"))):
         sources += sorted(_HERE.glob(f"{stem}[._]*"))
     contents = {folder / source.relative_to(_HERE): source.read_bytes() for source in sources}
     try:

@@ -116,7 +116,7 @@ class OrderProblem(Problem):
         facts = tables.describe_spins(self.model) | {"methods": ", ".join(self.methods)}
         if "monte-carlo" in self.methods:
             lattices = plan(self.model, self.keys.monte_carlo.settings(self.model))[1]
-            lattices = lattices if self.keys.monte_carlo.sizes else lattices[:3]
+            lattices = lattices if self.keys.monte_carlo.sizes else lattices[:4]
             facts["lattices"] = ", ".join(f"{lattice.count:.0f}" for lattice in lattices) + " spins"
             most = max(min(8 * lattices[-1].bytes, TEAMS_MEMORY), 2.3 * lattices[-1].bytes)
             facts["memory"] = f"about {format_bytes(2.5e8 + most)}"
@@ -284,7 +284,7 @@ def _arrays(result: MonteCarlo) -> dict[str, Variable]:
     }
     if result.transitions:
         first, near = result.transitions[0], ("crossing_size", "crossing_point")
-        _, spins, temperatures, values, errors, *_ = map(np.array, zip(*first.cumulants, strict=True))
+        spins, temperatures, values, errors, *_ = map(np.array, zip(*first.cumulants, strict=True))
         arrays["crossing_size"] = Variable(near[:1], spins, "", "spins in the lattice")
         arrays["crossing_temperature"] = Variable(near, temperatures / KELVIN, "K")
         arrays["crossing_cumulant"], arrays["crossing_error"] = Variable(near, values), Variable(near, errors)

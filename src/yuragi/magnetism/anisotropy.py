@@ -55,7 +55,7 @@ def fit_anisotropy(
 def dipolar_tensors(structure: Structure, moments: Array, demagnetising: Sequence[float] = (1 / 3,) * 3) -> Array:
     """A_i in eV, (n_sites, 3, 3), such that moments μ_i e have the dipolar energy Σ_i e·A_i e per cell.
 
-    The moments are signed, in μ_B. The sample's demagnetising factors along x, y and z matter only if they do not cancel.
+    The moments are signed, in μ_B. The sample's demagnetising factors, along x, y, z, act on their sum alone.
     """
     sites = np.flatnonzero(moments)
     if len(bonds_within(structure, sites.tolist(), sites.tolist(), 1.2).ends):

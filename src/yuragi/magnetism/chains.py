@@ -22,7 +22,7 @@ def moves_of_a_step(lattice: Lattice, algorithm: Algorithm) -> Array:
     """The sweeps between two measurements: about enough, at Tc, for a few steps to give a new sample."""
     if lattice.width == 1 or algorithm == "metropolis":
         return np.full(min(math.ceil(lattice.length**2 / 24), 200), kernels.METROPOLIS)
-    return np.array([kernels.HEAT_BATH] + [kernels.OVER_RELAXATION] * min(max(round(lattice.length / 5), 2), 12))
+    return np.array([kernels.HEAT_BATH] + [kernels.OVER_RELAXATION] * min(max(round(lattice.length / 9), 2), 10))
 
 
 class Team:
@@ -52,7 +52,7 @@ class Team:
     def restart(self, temperatures: Array | float) -> None:
         """Forget the measurements, and go on from the present state."""
         self._betas = np.full(LANES, self.lattice.scale / temperatures, np.float32)
-        self.series = np.zeros((0, 1 + self.lattice.parameter.count, LANES))  # E in eV, then each group's m²
+        self.series = np.zeros((0, 1 + 2 * self.lattice.parameter.count, LANES))  # E in eV; each group's m², m⁴
 
     def extend(self, steps: int) -> None:
         """Run on until `steps` are measured."""
@@ -62,12 +62,15 @@ class Team:
             if self._from_both_sides:
                 sweeps = np.full(25 if lattice.width == 1 else 1, kernels.METROPOLIS)
                 self._run(self._betas * (np.arange(LANES) % 2), sweeps, 1)
-        series = self._run(self._betas, self.moves, max(steps - len(self.series), 0))
-        series[:, 0] = lattice.scale * series[:, 0] + lattice.constant
-        self.series = np.concatenate([self.series, series])
+        raw = self._run(self._betas, self.moves, max(steps - len(self.series), 0))
+        columns = [lattice.scale * raw[:, 0] + lattice.constant]
+        for group in range(lattice.parameter.count):
+            parts = raw[:, 1:][:, lattice.parameter.owners == group]
+            columns += [parts.sum(axis=1), parts.shape[1] * (parts**2).sum(axis=1)]
+        self.series = np.concatenate([self.series, np.stack(columns, axis=1)])
 
     def _run(self, betas: Array, moves: Array, steps: int) -> Array:
-        series = np.zeros((steps, *self.series.shape[1:]))
+        series = np.zeros((steps, 1 + len(self.lattice.parameter.owners), LANES))
         run = kernels.run_ising if self.lattice.width == 1 else kernels.run_vectors
         run(self._tables, self.spins, betas.astype(np.float32), self._seeds, moves, self._meter, series)
         return series

@@ -75,4 +75,4 @@ def _temperatures(landscape: Landscape, points: float) -> tuple[Array, float]:
     sums = np.array([np.einsum("qan,qn->a", weights, -np.expm1(-longest * f * gaps) / gaps) for f in fractions])
     powers = fractions[:, None] ** -np.array([0, 0.5, 1.5, 2.5])
     best, rough = (len(gaps) / np.linalg.solve(powers[:n, :n], sums[:n])[0] for n in (4, 3))
-    return best, float(np.abs(best - rough).max())
+    return best, float(np.abs(best - rough).max() + np.exp(-10) * best.max())

@@ -80,7 +80,7 @@ class Shells:
         return found
 
     def unknowns(self, found: Sequence[dict[BondClass, Bonds]]) -> list[BondClass]:
-        """The classes that occur, less those of a lone dopant with its own images, which no cell of this size can fix."""
+        """The classes that occur, less those of a lone dopant with its own images, which these cells cannot fix."""
         hosts = set(self.parent.species)
         felt = {key for own in found for key, bonds in own.items() if (bonds.ends[:, 0] != bonds.ends[:, 1]).any()}
         return sorted(key for key in {key for own in found for key in own} if key in felt or set(key.pair) <= hosts)

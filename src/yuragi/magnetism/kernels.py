@@ -27,7 +27,7 @@ HEAT_BATH, OVER_RELAXATION, METROPOLIS = range(3)
 
 
 class Tables(NamedTuple):
-    """A periodic lattice as lines of cells. Bond b from place x of a line leads to the row lines[line, b] + along[x, b].
+    """A periodic lattice as lines of cells. Bond b from place x of a line leads to row lines[line, b] + along[x, b].
 
     That takes one addition more than a table of all neighbours, and almost no memory. The bonds of spin a start at
     limits[a, 0]: scalar ones forward, then backward; tensors forward, then backward; limits[a, 4] is their end.
@@ -199,30 +199,30 @@ def measure(tables: Tables, spins: Array, patterns: Array, sums: Array, energy: 
 
 
 @inlined
-def _squares(amplitudes: Array, groups: Array, squares: Array) -> None:
-    for mode in range(len(groups)):
+def _squares(amplitudes: Array, parts: Array, squares: Array) -> None:
+    for mode in range(len(parts)):
         for lane in range(LANES):
-            squares[groups[mode], lane] += amplitudes[mode, lane] ** 2
+            squares[parts[mode], lane] += amplitudes[mode, lane] ** 2
 
 
 @bare_kernel
 def run_vectors(
     tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, order: tuple[Array, ...], series: Array
 ) -> None:
-    """For each step of `series`, (steps, 1 + groups, LANES), the moves; then the energy and each group's Σ amplitude²."""
-    patterns, groups, sums, amplitudes = order
+    """For each step of `series`, (steps, 1 + parts, LANES): the moves, then the energy and each part's m²."""
+    patterns, parts, sums, amplitudes = order
     for step in series:
         sweep_vectors(tables, spins, betas, seeds, moves)
         measure(tables, spins, patterns, sums, step[0], amplitudes)
-        _squares(amplitudes, groups, step[1:])
+        _squares(amplitudes, parts, step[1:])
 
 
 @bare_kernel
 def run_ising(
     tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, order: tuple[Array, ...], series: Array
 ) -> None:
-    patterns, groups, sums, amplitudes = order
+    patterns, parts, sums, amplitudes = order
     for step in series:
         sweep_ising(tables, spins, betas, seeds, moves)
         measure(tables, spins, patterns, sums, step[0], amplitudes)
-        _squares(amplitudes, groups, step[1:])
+        _squares(amplitudes, parts, step[1:])

@@ -20,9 +20,10 @@ MOST_SPINS = 10**8
 
 
 def ladder(model: SpinModel, parameter: OrderParameter) -> list[Shape]:
-    """Boxes of one form, growing: about 200, 1000 and 8000 spins in three dimensions, and two more in reserve.
+    """Growing boxes: the first two for a scan, the second to fourth for crossings, and two more in reserve.
 
-    The form follows the couplings, so that correlations reach all sides at once.
+    They have one form, which follows the couplings so that correlations reach all sides at once. An order with many
+    components is shared among sublattices, each of which needs its own spins.
     """
     free, period, dimension = coupled_axes(model), np.array(parameter.period), max(model.dimension, 1)
     if not free.any():
@@ -30,13 +31,15 @@ def ladder(model: SpinModel, parameter: OrderParameter) -> list[Shape]:
     reach = np.sqrt(np.diag(model.spread).clip(np.diag(model.spread).max() / 64))
     unit = np.where(free, period * np.rint(reach / period * (period / reach)[free].max()), 1).astype(int)
     spins = model.fractions.sum() * unit.prod()
-    wanted = {1: 128, 2: 576, 3: 900}[dimension]
+    components = len(parameter.leading) / (1 if model.kind == "ising" else 3)
+    wanted = {1: 128, 2: 576, 3: 1400}[dimension] * np.clip(components, 1, 4) ** 0.5
     middle = max(
         round((wanted / spins) ** (1 / dimension)), 2, math.ceil(4 / (unit[free].min() * model.size ** (1 / 3)))
     )
     large = 2 * middle if spins * (2 * middle) ** dimension < 60_000 else math.ceil(1.5 * middle)
-    steps = [max(round(0.56 * middle), 1), middle, large, math.ceil(1.6 * large), math.ceil(2.5 * large)]
-    return [tuple(np.where(free, step * unit, 1).tolist()) for step in steps]
+    small = min(round(0.68 * middle), middle - 1)
+    steps = [max(round(0.4 * middle), 1), small, middle, large, math.ceil(1.6 * large), math.ceil(2.5 * large)]
+    return [tuple(np.where(free, step * unit, 1).tolist()) for step in sorted(set(steps))]
 
 
 class Lattice:
@@ -89,8 +92,7 @@ class Lattice:
         x = np.arange(n2)[:, None]
         lines = self.width * (((i + steps[0]) % n0 * n1 + (j + steps[1]) % n1) * n2 * size + targets)
         along = self.width * size * ((x + steps[2]) % n2)
-        # With few neighbours, an update would wait for the one before; with many, it gains from their being cached.
-        visits = np.argsort(x[:, 0] % (2 if len(order) < 10 * size else 1), kind="stable")
+        visits = np.argsort(x[:, 0] % 2, kind="stable")
         limits = np.searchsorted(slots[order], 4 * np.arange(size)[:, None] + np.arange(5))
         local = np.hstack([model.zeeman, [np.concatenate(spin.anisotropy) for spin in model.spins]])
         local[:, :15] /= self.scale
@@ -110,11 +112,11 @@ class Lattice:
         return boxed.transpose(0, *(self._axes + 1), 4, 5)
 
     def meter(self) -> tuple[Array, ...]:
-        """The patterns, scaled so that m² ≤ 1, with their groups and the kernel's scratch space."""
+        """The patterns, scaled so that m² ≤ 1, with their parts and the kernel's scratch space."""
         periods = self.cells / math.prod(self.parameter.period)
         patterns = self._patterns.reshape(len(self._patterns), -1) / np.sqrt(periods * self.count)
         room = aligned_rows(patterns.shape[1] + 1), aligned_rows(len(patterns))
-        return np.ascontiguousarray(patterns, np.float32), self.parameter.groups, *room
+        return np.ascontiguousarray(patterns, np.float32), self.parameter.parts, *room
 
     def ordered_spins(self, rng: np.random.Generator, *, one_sample: bool) -> Array:
         """Rows of lanes in a state with the expected order. An alloy has its own sample in each lane, or one in all."""

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 from scipy.linalg import null_space, orth
+from scipy.sparse.csgraph import connected_components
 
 from yuragi._types import Array
 from yuragi.magnetism.ordering import RIVAL, MeanField, coupled_axes
@@ -20,18 +21,24 @@ class OrderParameter:
     """m² of a group is the sum over its patterns p of (Σ_i p_i·e_i)², scaled to at most 1.
 
     The first group holds every arm and eigenvector that mean field ranks first. One alone would not do: sublattices
-    that hardly couple turn freely against each other. The later groups would show a second transition.
+    that hardly couple turn freely against each other. Each of those is a part with its own m⁴, since products of two
+    parts would add only noise to the cumulant. The later groups would show a second transition.
     """
 
     period: tuple[int, ...]  # cells
     q: Array  # (arms, 3), of the first group
     patterns: Array  # (modes, cells of the period, spins, components), orthonormal with the fractions as weights
-    groups: Array  # (modes,)
+    parts: Array  # (modes,)
+    owners: Array  # (parts,), the group of each
     misfit: float
 
     @property
     def count(self) -> int:
-        return int(self.groups.max()) + 1
+        return int(self.owners.max()) + 1
+
+    @property
+    def groups(self) -> Array:
+        return self.owners[self.parts]
 
     @property
     def leading(self) -> Array:
@@ -41,9 +48,9 @@ class OrderParameter:
 def order_parameter(order: MeanField) -> OrderParameter:
     model, free = order.model, coupled_axes(order.model)
     q, count, misfit = _commensurate(order)
-    period = tuple(count // np.gcd.reduce(np.vstack([np.rint(q * count).astype(int), [count] * 3]), axis=0))
+    period = tuple((count // np.gcd.reduce(np.vstack([np.rint(q * count).astype(int), [count] * 3]))).tolist())
     cells = Mesh(period).steps
-    halves = [half for half in product(*((0, 0.5) if n % 2 == 0 else (0,) for n in period))]
+    halves = list(product(*((0, 0.5) if n % 2 == 0 else (0,) for n in period)))
     everywhere = np.unique(np.vstack([q, halves]).round(12) % 1 * free, axis=0)
     values, waves = [], []
     for point in everywhere:
@@ -56,14 +63,33 @@ def order_parameter(order: MeanField) -> OrderParameter:
     # In a layer, it is the anisotropy that orders, however weak; in three dimensions it hardly matters.
     close = (RIVAL if model.dimension == 3 else 1e-5) * heights.max()
     weights = np.sqrt(model.fractions)[:, None]
-    groups, left = [], heights > 0.25 * heights.max()
-    while left.any() and len(groups) < 4:
-        chosen = left & (heights > heights[left].max() - close)
-        spanning = (np.concatenate([modes[chosen].real, modes[chosen].imag]) * weights).reshape(2 * chosen.sum(), -1)
-        groups.append(orth(spanning.T, 1e-6).T.reshape(-1, *modes.shape[1:]) / weights)
-        left &= ~chosen
-    numbers = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-    return OrderParameter(period, q, np.concatenate(groups), numbers, misfit)
+    parts: list[Array] = []
+    owners, left = [], heights > 0.25 * heights.max()
+    for group in range(4):
+        if left.any():
+            chosen = left & (heights > heights[left].max() - close)
+            spanning = (np.concatenate([modes[chosen].real, modes[chosen].imag]) * weights).reshape(
+                2 * chosen.sum(), -1
+            )
+            found = _split(orth(spanning.T, 1e-6).T.reshape(-1, len(cells) * model.size, modes.shape[3]))
+            parts += [part.reshape(-1, *modes.shape[1:]) / weights for part in found]
+            owners += [group] * len(found)
+            left &= ~chosen
+    numbers = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    return OrderParameter(period, q, np.concatenate(parts), numbers, np.array(owners), misfit)
+
+
+def _split(basis: Array) -> list[Array]:
+    """Orthonormal patterns, (modes, spins, components), regrouped into sets that share no spins, if they can be."""
+    if basis.shape[1] > 512:
+        return [basis]
+    overlaps = np.linalg.norm(np.einsum("mia,mjb->ijab", basis, basis, optimize=True), axis=(2, 3))
+    count, sets = connected_components(overlaps > 0.05 * overlaps.max())
+    parts = []
+    for own in range(count):
+        _, sizes, rows = np.linalg.svd((basis * (sets == own)[:, None]).reshape(len(basis), -1), full_matrices=False)
+        parts.append(rows[sizes > 0.9].reshape(-1, *basis.shape[1:]))
+    return [part for part in parts if len(part)] if sum(map(len, parts)) == len(basis) else [basis]
 
 
 def _commensurate(order: MeanField) -> tuple[Array, int, float]:

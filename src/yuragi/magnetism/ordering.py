@@ -52,7 +52,7 @@ class Landscape:
 
     @cached_property
     def rivals(self) -> Array:
-        """The local maxima within RIVAL of the highest, the highest first, (n, 3) in (−½, ½]."""
+        """The local maxima within RIVAL of the highest, the highest first, (n, 3), in the first zone."""
         size, reach = self.terms.shape[1], np.abs(self.cells).max(axis=0)
         most = max(int((2e6 / size**2) ** (1 / max(self.model.dimension, 1))), 4)
         counts = np.minimum(np.clip(12 * reach, 24 if size < 4 else 12, 96), most // 2 * 2)
@@ -74,7 +74,12 @@ class Landscape:
         beside = self.top((images[:, None] + steps).reshape(-1, 3)).reshape(len(images), -1).max(axis=1)
         kept = (tops > (1 - RIVAL) * tops.max()) & ((beside < tops * (1 + 1e-6)) | (tops == tops.max()))
         images, tops = images[kept], (tops[kept] / tops.max()).round(8)
-        return images[np.lexsort((*-images.round(6).T[::-1], (images < -1e-9).sum(axis=1), -tops))] + 0.0
+        # Of equivalent vectors the shortest is taken, and of equal ones the nearest to [111].
+        reciprocal, favoured = self.model.structure.reciprocal, np.array([1.02, 1.01, 1.0])
+        shifted = images[:, None] + NEIGHBOURS @ reduced_basis(reciprocal) * coupled_axes(self.model)
+        cost = np.linalg.norm(shifted @ reciprocal, axis=2) - 1e-5 * shifted @ reciprocal @ favoured
+        images = shifted[np.arange(len(images)), cost.argmin(axis=1)]
+        return images[np.lexsort((-images @ reciprocal @ favoured, -tops))] + 0.0
 
     @cached_property
     def height(self) -> float:

@@ -47,7 +47,7 @@ def quick_scan(
 ) -> tuple[list[Curves], float]:
     """Thirty-two temperatures, a lane for each, good to a few per cent; and the work done."""
     temperatures = hottest * np.arange(2, 2 * LANES + 2) / (2 * LANES + 1)
-    samples, steps = (4, 250) if lattices[0].model.is_random else (1, 400)
+    samples, steps = (3, 200) if lattices[0].model.is_random else (1, 400)
     teams = [
         [
             Team(lattice, settings.algorithm, (settings.seed, key, *lattice.shape, sample), part)

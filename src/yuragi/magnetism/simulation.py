@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from yuragi.errors import ConvergenceError, InputError, warn
-from yuragi.magnetism.crossing import Search, Transition
+from yuragi.magnetism.crossing import Exponents, Search, Transition
 from yuragi.magnetism.lattice import Lattice, ladder
 from yuragi.magnetism.order_parameter import OrderParameter, order_parameter, why_no_transition
 from yuragi.magnetism.ordering import MeanField, mean_field
@@ -40,7 +40,7 @@ def plan(model: SpinModel, settings: MonteCarloSettings) -> tuple[MeanField, lis
     order = mean_field(model, anisotropic=True, keep_cell=settings.sizes is not None)
     parameter = order_parameter(order)
     shapes = settings.sizes or ladder(order.model, parameter)
-    shapes = [shape for i, shape in enumerate(shapes) if i < 3 or settings.sizes or np.prod(shape) * model.size < 3e5]
+    shapes = [shape for i, shape in enumerate(shapes) if i < 4 or settings.sizes or np.prod(shape) * model.size < 3e5]
     return order, [Lattice(order.model, shape, parameter) for shape in shapes]
 
 
@@ -63,34 +63,54 @@ def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) ->
         warn(f"{reason} Monte Carlo gives no Tc.")
         return MonteCarlo([], curves, parameter, work)
     guesses = _guesses(curves, model.dimension)
-    if max(guesses.values(), default=0) < 0.3 * order.temperature:
-        hottest = 2 * max(guesses.values()) if guesses else 0.2 * order.temperature
-        closer, more = quick_scan(lattices[:2], hottest, settings, 1)
+    if (highest := max(guesses.values(), default=_heat_peak(curves[-1]))) < 0.3 * order.temperature:
+        closer, more = quick_scan(lattices[:2], max(2 * highest, 0.2 * order.temperature), settings, 1)
         guesses, work = _guesses(closer, model.dimension), work + more
         curves = closer if guesses else curves
-    if not guesses:
-        warn(
-            f"The expected order did not set in above {0.012 * order.temperature / KELVIN:.3g} K, so Monte Carlo gives "
-            "no Tc. The spins are frustrated or too dilute, or they order in a way that mean field does not suggest."
-        )
-    transitions = []
-    for group, guess in guesses.items():
-        search = Search(lattices, settings, group, settings.max_work - work)
-        found = search.locate(guess, len(lattices) if settings.sizes else 3)
-        work = settings.max_work - search.allowance
-        if found is None and not transitions:
+    transitions: list[Transition] = []
+    # The smallest box is far from the limit of large ones, and serves the scan alone if another can take its place.
+    spare = not settings.sizes and len(ladder(model, parameter)) == 6
+    for group, guess in (guesses or {0: None}).items():
+        search = Search(lattices[spare:], settings, group, settings.max_work - work)
+        abrupt = Search(lattices, settings, group, search.allowance / 2)
+        peak = _heat_peak(curves[-1], guess)
+        # Where fluctuations choose the order, the transition is usually of first order, and the cumulants mislead.
+        found = abrupt.first_order(peak) if order.landscape.is_flat and group == 0 else None
+        if guess and not found:
+            found = search.continuous(guess, len(lattices) if settings.sizes else 3)
+        if not found and not order.landscape.is_flat and curves[-1].averages.specific_heat.max() > 1.5:
+            found = abrupt.first_order(peak)
+        work = settings.max_work - search.allowance + (settings.max_work - work) / 2 - abrupt.allowance
+        if found:
+            if all(
+                abs(found.temperature - other.temperature) > 4 * (found.error + other.error) for other in transitions
+            ):
+                transitions.append(found)
+        elif guess is None:
+            warn(
+                f"The expected order did not set in above {curves[0].temperatures[0] / KELVIN:.3g} K, so Monte Carlo "
+                "gives "
+                "no Tc. The spins are frustrated or too dilute, or they order in a way that mean field does not "
+                "suggest."
+            )
+        elif transitions:
+            warn(f"There may be another transition near {guess / KELVIN:.3g} K; its cumulants did not cross.")
+        else:
             raise ConvergenceError(
                 f"the spins seem to order near {guess / KELVIN:.3g} K, but no crossing of the cumulants was found. "
                 "Raise max_work, or give larger sizes.",
                 MonteCarlo([], curves, parameter, work),
             )
-        if found is None:
-            warn(f"There may be another transition near {guess / KELVIN:.3g} K; its cumulants did not cross.")
-        elif all(abs(found.temperature - other.temperature) > 4 * (found.error + other.error) for other in transitions):
-            transitions.append(found)
     result = MonteCarlo(sorted(transitions, key=lambda found: -found.temperature), curves, parameter, work)
     _caution(result, model, settings)
     return result
+
+
+def _heat_peak(curves: Curves, near: float | None = None) -> float:
+    """Where the energy rises most steeply."""
+    middles = (curves.temperatures[1:] + curves.temperatures[:-1]) / 2
+    allowed = np.abs(middles / near - 1) < 0.4 if near else True
+    return float(middles[np.argmax(np.diff(curves.averages.energy) * allowed)])
 
 
 def _guesses(curves: list[Curves], dimension: int) -> dict[int, float]:
@@ -100,7 +120,7 @@ def _guesses(curves: list[Curves], dimension: int) -> dict[int, float]:
     """
     small, large = curves
     temperatures, b = small.temperatures, (large.spins / small.spins) ** (1 / dimension)
-    critical = 1.035 if dimension == 3 else 0.25
+    critical = Exponents.of(dimension).decay
     guesses: dict[int, float] = {}
     for group, powers in enumerate(np.log(small.averages.m2 / large.averages.m2) / np.log(b)):
         ordered = (powers < critical) & (large.averages.m2[group] > 0.02)
@@ -135,7 +155,7 @@ def _caution(result: MonteCarlo, model: SpinModel, settings: MonteCarloSettings)
         )
     elif first.error > 2 * settings.tolerance * first.temperature:
         warn(f"The error of Tc stayed at {100 * first.error / first.temperature:.2g} %. To lower it, raise max_work.")
-    if not first.first_order and any(own.steps < 40 * own.correlation_time for own in first.cumulants[-2:]):
+    if not first.first_order and any(own.steps < 30 * own.correlation_time for own in first.cumulants[-2:]):
         warn("The chains are short beside their correlation time, so the error of Tc may be too low. Raise max_work.")
     if settings.sizes and len(settings.sizes) == 2:
         warn("Two sizes do not show how Tc drifts with size, so its error is statistical only.")

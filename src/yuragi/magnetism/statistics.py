@@ -21,11 +21,11 @@ class Averages(NamedTuple):
 
     @classmethod
     def of(cls, series: Array, temperatures: Array, spins: float) -> "Averages":
-        """From (steps, 1 + groups, samples, temperatures). Thermal averages come first, then that over samples."""
-        energy, m2 = series[:, 0], series[:, 1:]
+        """From (steps, 1 + 2 groups, samples, temperatures). Thermal averages come first, then that over samples."""
+        energy, m2, m4 = series[:, 0], series[:, 1::2], series[:, 2::2]
         mean, spread = m2.mean(axis=(0, 2)), np.sqrt(m2).var(axis=0).mean(axis=1)
         heat = energy.var(axis=0).mean(axis=0) / (spins * temperatures**2)
-        cumulant = 1 - (m2**2).mean(axis=(0, 2)) / (3 * mean**2)
+        cumulant = 1 - m4.mean(axis=(0, 2)) / (3 * mean**2)
         return cls(energy.mean(axis=(0, 1)) / spins, heat, mean, spins * spread / temperatures, cumulant)
 
 
@@ -49,25 +49,31 @@ def jackknife_error(left_out: Array) -> Array:
 class Histogram:
     """Chains at one temperature, binned by energy, for reweighting to nearby temperatures."""
 
-    def __init__(self, energy: Array, m2: Array, temperature: float, *, quenched: bool) -> None:
-        """Both are (steps, chains). If `quenched`, each chain is another sample of an alloy."""
-        self.temperature, self.quenched, self.chains = temperature, quenched, energy.shape[1]
-        self._energy = energy = energy - (energy.mean(axis=0) if quenched else energy.mean())
+    def __init__(self, energy: Array, m2: Array, m4: Array, temperature: float, *, quenched: bool) -> None:
+        """Each is (steps, chains). If `quenched`, each chain is another sample of an alloy."""
+        self.temperature, self.quenched, self.samples, self.m2 = temperature, quenched, energy.size, m2.mean()
+        energy = energy - (energy.mean(axis=0) if quenched else energy.mean())
+        # The |ΔT|/T over which reweighting holds: the mean energy moves by up to 1.2 standard deviations.
+        self.reach = min(1.2 * temperature / max(energy.std(), 1e-300), 0.1)
+        self.is_mixed = bool(energy.mean(axis=0).var() <= 0.1 * energy.var())  # each chain saw what the others did
         places = ((energy - energy.min()) * ((_BINS - 1e-6) / max(np.ptp(energy), 1e-300))).astype(int)
         places = (places + _BINS * np.arange(energy.shape[1])).ravel()
-        self._sums = np.array(
-            [np.bincount(places, own.ravel(), _BINS * energy.shape[1]) for own in (m2**0, m2, m2**2, energy)]
-        ).reshape(4, -1, _BINS)  # (quantity, chain, bin)
-        self._levels = self._sums[3].sum(axis=0) / np.maximum(self._sums[0].sum(axis=0), 1)
+        sums = [np.bincount(places, own.ravel(), _BINS * energy.shape[1]) for own in (m2**0, m2, m4, energy)]
+        self._sums = np.reshape(sums, (4, -1, _BINS))  # (quantity, chain, bin)
+        self._counts = self._sums[0].sum(axis=0)
+        centres = np.linspace(energy.min(), energy.max(), 2 * _BINS + 1)[1::2]
+        self.levels = np.where(self._counts, self._sums[3].sum(axis=0) / np.maximum(self._counts, 1), centres)
 
-    @cached_property
-    def reach(self) -> float:
-        """The |ΔT|/T over which reweighting holds: the mean energy moves by up to 1.2 standard deviations."""
-        return min(1.2 * self.temperature / max(self._energy.std(), 1e-300), 0.1)
+    def nearby(self, reaches: float = 1.0) -> Array:
+        return self.temperature * (1 + reaches * self.reach * np.linspace(-1, 1, 61))
+
+    def log_worth(self, temperatures: Array) -> Array:
+        """The logarithm of how many samples are left, in effect, after reweighting."""
+        return np.log(self.samples) - (1.2 * (temperatures / self.temperature - 1) / self.reach) ** 2
 
     def _weights(self, temperatures: Array) -> Array:
-        exponents = np.outer(self._levels, 1 / self.temperature - 1 / temperatures)
-        return np.exp(exponents - exponents.max(axis=0))
+        exponents = np.outer(self.levels, 1 / self.temperature - 1 / temperatures)
+        return np.exp(np.maximum(exponents - exponents.max(axis=0), -100))
 
     def cumulant(self, temperatures: Array) -> tuple[Array, Array]:
         """U at each temperature, and its error."""
@@ -75,27 +81,32 @@ class Histogram:
         sums = sums / sums[0] if self.quenched else sums
 
         def binder(norm: Array, m2: Array, m4: Array) -> Array:
-            return 1 - norm * m4 / (3 * m2**2)
+            return 1 - norm * m4 / np.maximum(3 * m2**2, 1e-300)
 
         return binder(*sums.sum(axis=1)), jackknife_error(binder(*(sums.sum(axis=1, keepdims=True) - sums)))
 
-    def distribution(self, temperatures: Array) -> tuple[Array, Array]:
-        """Energies about their mean, and their probabilities at each temperature, (bins, temperatures)."""
-        counts = self._sums[0].sum(axis=0)
-        weights = (counts[:, None] * self._weights(temperatures))[counts > 0]
-        return self._levels[counts > 0], weights / weights.sum(axis=0)
+    def distribution(self, temperatures: Array) -> Array:
+        """The probability of each of the `levels`, (bins, temperatures)."""
+        weights = self._counts[:, None] * self._weights(temperatures)
+        return weights / weights.sum(axis=0)
 
-    def moments(self, temperatures: Array) -> tuple[Array, Array]:
-        """The variance and the kurtosis of the energy: 3 for a Gaussian, 1 for two sharp peaks."""
-        levels, weights = self.distribution(temperatures)
-        squares = (levels[:, None] - levels @ weights) ** 2
-        variance = np.maximum((squares * weights).sum(axis=0), 1e-100)
-        return variance, (squares**2 * weights).sum(axis=0) / variance**2
+    def heat_peak(self, reaches: float = 1.0) -> tuple[float, float]:
+        """The nearby temperature of the largest specific heat, and the energy's standard deviation there."""
+        temperatures = self.nearby(reaches)
+        weights = self.distribution(temperatures)
+        variance = ((self.levels[:, None] - self.levels @ weights) ** 2 * weights).sum(axis=0)
+        i = np.argmax(variance / temperatures**2)
+        return float(temperatures[i]), float(np.sqrt(variance[i]))
 
-    @property
-    def is_mixed(self) -> bool:
-        """Every chain has seen what the others have."""
-        return bool(self._energy.mean(axis=0).var() < 0.1 * self._energy.var())
+    @cached_property
+    def has_two_peaks(self) -> bool:
+        """At the peak of the specific heat, the energy is flatter than a Gaussian and has a clear dip.
 
-    def nearby(self, reach: float | None = None) -> Array:
-        return self.temperature * (1 + (reach or self.reach) * np.linspace(-1, 1, 61))
+        The bounds leave room for the flat top that the critical Ising model has in three dimensions.
+        """
+        temperature, width = self.heat_peak(0.6)
+        weights = self.distribution(np.array([temperature]))[:, 0]
+        scaled = (self.levels - self.levels @ weights) / max(width, 1e-300)
+        smooth = np.exp(-((scaled[:, None] - scaled) ** 2) / (2 * 0.17**2)) @ weights
+        rims = np.minimum(np.maximum.accumulate(smooth), np.maximum.accumulate(smooth[::-1])[::-1])
+        return bool(weights @ scaled**4 < 2.15 and ((smooth < 0.75 * rims) & (rims > 0.25 * smooth.max())).any())

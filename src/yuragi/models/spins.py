@@ -130,7 +130,7 @@ class SpinModel:
             same = np.flatnonzero(places == places[off.argmax()])
             worst = values[same, np.ptp(values[same], axis=0).argmax()]
             first, second = sorted(int(entry % len(exchange)) for entry in same[[worst.argmin(), worst.argmax()]])
-            if first == second:
+            if where(first) == where(second):
                 raise InputError(f"{where(first)}: the symmetry of this bond forbids its tensor or its D. Correct it.")
             raise InputError(
                 f"{where(second)}: this bond is also given at {where(first)}, in this or the other direction, with a "

@@ -49,7 +49,7 @@ def require_rank(design: Array, offsets: Array, names: Sequence[str], cure: str)
 
 
 def fit_linear(design: Array, offsets: Array, data: Array, noise: float | None = None) -> LinearFit:
-    """data ≈ design @ values + offsets @ anything. The errors are from `noise` or the residuals, whichever is larger."""
+    """data ≈ design @ values + offsets @ anything. Errors are from `noise` or the residuals, whichever is larger."""
     # A datum that is given twice is no check of the fit.
     table = np.column_stack([design, offsets, data])
     _, kept, places = np.unique(table.round(11), axis=0, return_index=True, return_inverse=True)
