@@ -53,7 +53,7 @@ def read_tb2j_text(path: Path) -> SpinModel:
             if unknown := [label for label in match.group(1, 2) if label not in labels]:
                 raise InputError(f"{where}: `{unknown[0]}` is not among the atoms. Copy the file again.")
             ends, cells = [labels.index(label) for label in match.group(1, 2)], map(int, match.group(3, 4, 5))
-            bonds.add(*ends, tuple(cells), 2e-3 * number(match[6], where), None, where)
+            bonds.add(ends[0], ends[1], tuple(cells), 2e-3 * number(match[6], where), None, where)
         elif re.match(r"\S+ \S+ \( ?-?\d+,", text) and text.split()[0] in labels:
             raise InputError(f"{where}: this bond is incomplete. Copy the file again.")
         elif bonds.tensors and (match := re.fullmatch(r"(?:\[\w+!\] ?)?DMI: ?(.*)", text)):

@@ -89,9 +89,9 @@ def read_uppasd(path: Path) -> SpinModel:
         return key
 
     for row, where in given.rows("momfile", 3) if "momfile" in given.entries else ():
-        spins[known(*row[:2], where)] = spins[known(*row[:2], where)]._replace(moment=abs(float(row[2])))
+        spins[known(row[0], row[1], where)] = spins[known(row[0], row[1], where)]._replace(moment=abs(float(row[2])))
     for row, where in given.rows("anisotropy", 7 + alloy) if "anisotropy" in given.entries else ():
-        spins[known(*row[:2], where)] = spins[known(*row[:2], where)]._replace(
+        spins[known(row[0], row[1], where)] = spins[known(row[0], row[1], where)]._replace(
             anisotropy=_single_ion(row[1 + alloy :], where)
         )
     types, positions = (np.array(own) for own in zip(*sites.values(), strict=True))
@@ -113,7 +113,7 @@ def read_uppasd(path: Path) -> SpinModel:
             (i, j), vector = (spins[end].site for end in ends), row[2 + 2 * alloy :][:3]
             vector = vector @ to_fractions if maptype == 1 else vector + positions[j] - positions[i]
             images, found = turns @ (vector @ cell) @ np.linalg.inv(cell), False
-            for start in np.flatnonzero(types == types[i]):
+            for start in np.flatnonzero(types == types[i]).tolist():
                 targets, cells, off = match_sites(cell, positions[start] + images, positions)
                 fits = (off < 0.02 * np.linalg.norm(cell, axis=1).min()) & (types[targets] == types[j])
                 found |= fits.any()

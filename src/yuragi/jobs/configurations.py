@@ -111,7 +111,8 @@ def build_configurations(
     magnetic: Sequence[str] | None,
 ) -> list[Configuration]:
     """One whose cell in `energies` is empty was not computed, and is left out."""
-    built, read_moments, repeated = [], [], {}
+    built, read_moments = [], []
+    repeated: dict[tuple[Structure, str], Structure] = {}
     for number, (where, table) in enumerate(tables, 1):
         with located(where):
             structure, moments, energy = common, None, None
@@ -169,16 +170,12 @@ def _without_induced(configurations: list[Configuration], magnetic: Sequence[str
             by_species.setdefault(name, []).append(length)
     largest = max((max(own) for own in by_species.values()), default=0.0)
     carriers = magnetic or [name for name, own in by_species.items() if max(own) > max(SMALLEST_MOMENT, 0.15 * largest)]
-    for name, own in by_species.items():
-        if name in carriers and min(own) < 0.8 * max(own):
-            warn(
-                f"The moments of {name} range from {min(own):.2g} to {max(own):.2g} μB, and the fit takes them as "
-                "rigid."
-            )
-        elif name not in carriers and max(own) > 0.1:
-            warn(
-                f"The moments of {name}, up to {max(own):.2g} μB, were taken as induced. To count them, use `magnetic`."
-            )
+    for name, found in by_species.items():
+        low, high = min(found), max(found)
+        if name in carriers and low < 0.8 * high:
+            warn(f"The moments of {name} range from {low:.2g} to {high:.2g} μB, and the fit takes them as rigid.")
+        elif name not in carriers and high > 0.1:
+            warn(f"The moments of {name}, up to {high:.2g} μB, were taken as induced. To count them, use `magnetic`.")
     kept = [
         np.isin(own.structure.species, carriers)
         & (lengths > [0.1 * max(by_species[name]) for name in own.structure.species])

@@ -66,7 +66,7 @@ class ForceTheoremJob(Job):
                 raise InputError(f"magnetic: no function lies on `{name}`. {suggest(name, known)}")
             sites += own
         mesh = build_mesh(self.mesh, up.structure)
-        hops = (up.cells @ mesh.axes.T).any(axis=0)
+        hops = [bool(own.any()) for own in mesh.axes @ up.cells.T]
         finer = replace(
             mesh, shape=tuple(n + 2 * math.ceil(n / 4) * hop for n, hop in zip(mesh.shape, hops, strict=True))
         )

@@ -110,7 +110,11 @@ class OrderProblem(Problem):
     @property
     def methods(self) -> list[str]:
         fits = self.model.kind == "heisenberg" and not self.model.is_random
-        return list(self.keys.methods or [name for name in METHODS if fits or name != "tyablikov"])
+        return [
+            name
+            for name in METHODS
+            if (name in self.keys.methods if self.keys.methods else fits or name != "tyablikov")
+        ]
 
     def describe(self) -> dict[str, str]:
         facts = tables.describe_spins(self.model) | {"methods": ", ".join(self.methods)}

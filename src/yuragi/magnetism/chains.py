@@ -78,7 +78,7 @@ class Team:
     @property
     def work(self) -> float:
         """Of one step."""
-        return self.lattice.work * (len(self.moves) + 1)
+        return self.lattice.work * (len(self.moves) + 0.5)
 
 
 def extend_all(plan: Sequence[tuple[Team, int]]) -> float:

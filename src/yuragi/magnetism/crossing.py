@@ -73,6 +73,12 @@ def _cross(small: Run, large: Run) -> _Crossing:
     return _Crossing(temperature, np.array([below[1, i + 1], above[1, i + 1]]) / -slopes[i + 1], float(above[0, i + 1]))
 
 
+def _offset(small: Lattice, large: Lattice) -> float:
+    """The crossing of L and bL lies off Tc in proportion to (1 − b^−ω) / (b^(1/ν) − 1) L^(−ω − 1/ν)."""
+    (_, inverse_nu, omega), b = Exponents.of(small.model.dimension), large.length / small.length
+    return (1 - b**-omega) / (b**inverse_nu - 1) * small.length ** (-omega - inverse_nu)
+
+
 class Search:
     """Climbs a ladder of lattices, each pair's crossing telling the next where to sample."""
 
@@ -89,14 +95,19 @@ class Search:
             None,
             self.settings.tolerance,
         )
+        crossings: list[float] = []
         for lattice in self.lattices[1:]:
+            if len(crossings) > 1:  # the next lies further along the drift, where reweighting may not reach
+                last = self.lattices[len(runs) - 3 : len(runs) + 1]
+                far, near, nearest = map(_offset, last, last[1:])
+                guess += 0.7 * min((near - nearest) / (far - near), 1.0) * (crossings[-1] - crossings[-2])
             runs.append(Run(lattice, self.settings, self.group, guess))
-            if found and self.allowance < 5 * runs[-1].pending:
+            if found and self.allowance < (5 + 2 * runs[-2].memory) * runs[-1].pending:
                 break
-            crossing = self._settle(*runs[-2:], tolerance if len(runs) >= sizes else 2 * tolerance)
+            crossing = self._settle(runs[-2], runs[-1], tolerance if len(runs) >= sizes else 2 * tolerance)
             if crossing is None:
                 return None if runs[-1].latest.has_two_peaks else found
-            guess = crossing.temperature
+            crossings.append(guess := crossing.temperature)
             if len(runs) >= sizes:
                 drift, least = self._drift(runs[-3:], crossing) if len(runs) > 2 else (0.0, 0.0)
                 curves, energies = [run.curve(guess) for run in runs[-3:]], runs[-1].energies(guess)
@@ -123,8 +134,12 @@ class Search:
             works = np.array([small.work(temperature), large.work(temperature)])
             if not found:
                 step = temperature - large.temperature
-                misses, stride, heading = misses + 1, stride / 2 if step * heading < 0 else stride, step
-                large.move_to(large.temperature + stride * step)
+                misses, stride, heading = (
+                    misses + 1,
+                    stride * (0.4 if step * heading < 0 else 1.5 if heading else 1),
+                    step,
+                )
+                large.move_to(large.temperature + np.clip(stride * step, -0.1 * temperature, 0.1 * temperature))
                 small.follow(large.temperature)
                 continue
             if abs(temperature - large.temperature) > crossing.error:  # noise is no reason to move
@@ -138,21 +153,12 @@ class Search:
         return None
 
     def _drift(self, runs: list[Run], crossing: _Crossing) -> tuple[float, float]:
-        """How far the last crossing lies from that of infinite lattices: the estimate, and the least that is certain.
-
-        That of L and bL is off by a term (1 − b^−ω) / (b^(1/ν) − 1) L^(−ω − 1/ν), which the pair before fixes.
-        """
+        """How far the last crossing lies from that of infinite lattices: an estimate, and a lower bound."""
         first, second, third = runs
         first.add(0.3 * second.work(crossing.temperature) - first.work(crossing.temperature))
         self._advance(first)
         earlier = _cross(first, second)
-        _, inverse_nu, omega = Exponents.of(first.lattice.model.dimension)
-
-        def offset(small: Run, large: Run) -> float:
-            b = large.lattice.length / small.lattice.length
-            return (1 - b**-omega) / (b**inverse_nu - 1) * small.lattice.length ** (-omega - inverse_nu)
-
-        share = 1 / max(offset(first, second) / offset(second, third) - 1, 0.3)
+        share = 1 / max(_offset(first.lattice, second.lattice) / _offset(second.lattice, third.lattice) - 1, 0.3)
         apart = abs(crossing.temperature - earlier.temperature)
         noise = math.hypot(crossing.error, earlier.error if math.isfinite(earlier.error) else 0.0)
         # What noise would explain is not counted twice. Small lattices drift faster than that law, so it gives a bound,

@@ -90,7 +90,9 @@ def force_theorem(
     if mu is None:
         if up.electrons is None:
             raise InputError("give the Fermi energy, or the number of electrons.")
-        mu = chemical_potential(np.hstack(energies), np.full(mesh.size, 0.5 / mesh.size), up.electrons, temperature)
+        mu = chemical_potential(
+            np.hstack(list(energies)), np.full(mesh.size, 0.5 / mesh.size), up.electrons, temperature
+        )
     filling = np.einsum("skan,skn->sa", np.abs(states) ** 2, fermi(energies - mu, temperature)) / mesh.size
     moments = np.bincount(up.sites, filling[0] - filling[1], len(structure.labels))
     sites = np.flatnonzero(np.abs(moments) > SMALLEST_MOMENT).tolist() if sites is None else list(sites)

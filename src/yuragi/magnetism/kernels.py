@@ -24,6 +24,7 @@ from yuragi.numerics.lanes import (
 )
 
 HEAT_BATH, OVER_RELAXATION, METROPOLIS = range(3)
+_FRESH_SUM = 32  # steps
 
 
 class Tables(NamedTuple):
@@ -37,12 +38,18 @@ class Tables(NamedTuple):
     along: Array  # (n_places, n_bonds)
     visits: Array  # (n_places,), an order in which one update need not wait for the last
     limits: Array  # (n_spins, 5)
+    line_phases: Array  # (n_lines,), with place_phases a cell's number within the period of the order
+    place_phases: Array  # (n_places,)
     exchange: Array  # (n_bonds,)
     matrices: Array  # (n_bonds, 9)
     local: Array  # (n_spins, 18): μB, then the numbers of a SingleIon
     has_single_ion: bool
-    line_phases: Array  # (n_lines,), with place_phases the first sublattice of a cell, within the period of the order
-    place_phases: Array  # (n_places,)
+
+
+class Meter(NamedTuple):
+    patterns: Array  # (modes, rows of a period)
+    parts: Array  # (modes,)
+    room: Array  # a spare row, then the sum over all periods of each row
 
 
 @inlined
@@ -103,9 +110,13 @@ def _heat_bath(hx: Lanes, hy: Lanes, hz: Lanes, beta: Lanes, u: Lanes, v: Lanes)
     return scale * nx - x, scale * ny - y, scale * wz - z
 
 
-@bare_kernel
-def sweep_vectors(tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array) -> None:
-    """A sweep of each of the moves. With single-ion terms, heat bath and over-relaxation are only proposals."""
+@inlined
+def _sweep_vectors(tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array) -> Lanes:
+    """A sweep of each of the moves, and the change of the energy.
+
+    With single-ion terms, heat bath and over-relaxation are only proposals.
+    """
+    change = full(0.0)
     state, beta = (load(seeds, 0), load(seeds, 1), load(seeds, 2), load(seeds, 3)), load(betas, 0)
     places, size = len(tables.along), len(tables.limits)
     for move in moves:
@@ -115,7 +126,7 @@ def sweep_vectors(tables: Tables, spins: Array, betas: Array, seeds: Array, move
                     row = 3 * ((line * places + x) * size + a)
                     hx, hy, hz = _field(tables, spins, line, x, a, 2)
                     ex, ey, ez = load(spins, row), load(spins, row + 1), load(spins, row + 2)
-                    rise = full(0.0)
+                    linear = local = full(0.0)
                     if move == OVER_RELAXATION:
                         square = hx * hx + hy * hy + hz * hz
                         scale = if_below(square, 1e-24, 0.0, 2.0 * (ex * hx + ey * hy + ez * hz) / square)
@@ -128,101 +139,111 @@ def sweep_vectors(tables: Tables, spins: Array, betas: Array, seeds: Array, move
                         else:
                             nz = 2.0 * u - 1.0
                             nx, ny = _on_cone(nz, v)
-                            rise = (ex - nx) * hx + (ey - ny) * hy + (ez - nz) * hz
                         present = if_below(ex * ex + ey * ey + ez * ez, 0.5, 0.0, 1.0)
                         nx, ny, nz = present * nx, present * ny, present * nz
+                        linear = (ex - nx) * hx + (ey - ny) * hy + (ez - nz) * hz
                     if tables.has_single_ion:
-                        rise += _single_ion(tables.local, a, nx, ny, nz) - _single_ion(tables.local, a, ex, ey, ez)
+                        local = _single_ion(tables.local, a, nx, ny, nz) - _single_ion(tables.local, a, ex, ey, ez)
+                    rise = linear + local
                     if tables.has_single_ion or move == METROPOLIS:
                         u, state = uniform(state)
-                        odds = beta * rise + log(u)
+                        odds = beta * (rise if move == METROPOLIS else local) + log(u)
+                        rise = if_below(odds, 0, rise, 0.0)
                         nx, ny, nz = if_below(odds, 0, nx, ex), if_below(odds, 0, ny, ey), if_below(odds, 0, nz, ez)
+                    change += rise
                     store(spins, row, nx)
                     store(spins, row + 1, ny)
                     store(spins, row + 2, nz)
     for i in range(4):
         store(seeds, i, state[i])
+    return change
 
 
-@bare_kernel
-def sweep_ising(tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array) -> None:
+@inlined
+def _sweep_ising(tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array) -> Lanes:
     """Metropolis flips. One in sixteen is left out: flips that cost nothing would else be certain, and could cycle."""
     state, beta = (load(seeds, 0), load(seeds, 1), load(seeds, 2), load(seeds, 3)), load(betas, 0)
     places, size = len(tables.along), len(tables.limits)
+    change = full(0.0)
     for _ in moves:
         for line in range(len(tables.lines)):
             for a in range(size):
                 for x in tables.visits:
                     row = (line * places + x) * size + a
                     s = load(spins, row)
-                    rise = 2.0 * beta * s * _ising_field(tables, spins, line, x, a, 2)
+                    rise = 2.0 * s * _ising_field(tables, spins, line, x, a, 2)
                     u, state = uniform(state)
-                    odds = if_below(rise, 0.0, 0.0, rise) + log(u * (16 / 15))
+                    odds = beta * if_below(rise, 0.0, 0.0, rise) + log(u * (16 / 15))
+                    change += if_below(odds, 0.0, rise, 0.0)
                     store(spins, row, if_below(odds, 0.0, 0.0 - s, s))
     for i in range(4):
         store(seeds, i, state[i])
+    return change
 
 
 @bare_kernel
-def measure(tables: Tables, spins: Array, patterns: Array, sums: Array, energy: Array, amplitudes: Array) -> None:
-    """Adds the energy of each lane to `energy`, and sets `amplitudes` to Σ_i pattern_i·e_i for each pattern.
-
-    `sums` is room for the sublattices' moments, and for one row more.
-    """
-    places, size, spare = len(tables.along), len(tables.limits), len(sums) - 1
-    width = len(spins) // (len(tables.lines) * places * size)
-    sums[:] = 0
+def _add_energy(tables: Tables, spins: Array, room: Array, energy: Array) -> None:
+    places, size = len(tables.along), len(tables.limits)
+    is_ising = len(spins) == len(tables.lines) * places * size
     for line in range(len(tables.lines)):
         total = full(0.0)
         for a in range(size):
             for x in range(places):
-                row = width * ((line * places + x) * size + a)
-                if width == 1:
-                    total -= load(spins, row) * _ising_field(tables, spins, line, x, a, 1)
-                else:
-                    hx, hy, hz = _field(tables, spins, line, x, a, 1)
-                    ex, ey, ez = load(spins, row), load(spins, row + 1), load(spins, row + 2)
-                    total -= ex * hx + ey * hy + ez * hz
-                    if tables.has_single_ion:
-                        total += _single_ion(tables.local, a, ex, ey, ez)
-                own = width * (tables.line_phases[line] + tables.place_phases[x] + a)
-                for i in range(width):
-                    store(sums, own + i, load(sums, own + i) + load(spins, row + i))
-        store(sums, spare, total)
+                site = (line * places + x) * size + a
+                if is_ising:
+                    total -= load(spins, site) * _ising_field(tables, spins, line, x, a, 1)
+                    continue
+                hx, hy, hz = _field(tables, spins, line, x, a, 1)
+                ex, ey, ez = load(spins, 3 * site), load(spins, 3 * site + 1), load(spins, 3 * site + 2)
+                total -= ex * hx + ey * hy + ez * hz
+                if tables.has_single_ion:
+                    total += _single_ion(tables.local, a, ex, ey, ez)
+        store(room, 0, total)
         for lane in range(LANES):  # in double precision, line by line
-            energy[lane] += sums[spare, lane]
-    for mode in range(len(patterns)):
-        total = full(0.0)
-        for i in range(spare):
-            total += patterns[mode, i] * load(sums, i)
-        store(amplitudes, mode, total)
+            energy[lane] += room[0, lane]
 
 
-@inlined
-def _squares(amplitudes: Array, parts: Array, squares: Array) -> None:
-    for mode in range(len(parts)):
+@bare_kernel
+def _measure(tables: Tables, spins: Array, meter: Meter, series: Array, step: int) -> None:
+    """The energy follows from its change, which is in the first row of `room`; now and then it is summed afresh."""
+    patterns, parts, room = meter
+    if step % _FRESH_SUM:
         for lane in range(LANES):
-            squares[parts[mode], lane] += amplitudes[mode, lane] ** 2
+            series[step, 0, lane] = series[step - 1, 0, lane] + room[0, lane]
+    else:
+        _add_energy(tables, spins, room, series[step, 0])
+    places = len(tables.along)
+    rows = len(spins) // (len(tables.lines) * places)  # of a cell
+    for i in range(len(room)):
+        store(room, i, full(0.0))
+    for line in range(len(tables.lines)):
+        for x in range(places):
+            first, own = (line * places + x) * rows, (tables.line_phases[line] + tables.place_phases[x]) * rows
+            for i in range(rows):
+                store(room, own + i + 1, load(room, own + i + 1) + load(spins, first + i))
+    for mode in range(len(patterns)):
+        amplitude = full(0.0)
+        for i in range(len(room) - 1):
+            amplitude += patterns[mode, i] * load(room, i + 1)
+        store(room, 0, amplitude * amplitude)
+        for lane in range(LANES):
+            series[step, 1 + parts[mode], lane] += room[0, lane]
 
 
 @bare_kernel
 def run_vectors(
-    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, order: tuple[Array, ...], series: Array
+    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, meter: Meter, series: Array
 ) -> None:
     """For each step of `series`, (steps, 1 + parts, LANES): the moves, then the energy and each part's m²."""
-    patterns, parts, sums, amplitudes = order
-    for step in series:
-        sweep_vectors(tables, spins, betas, seeds, moves)
-        measure(tables, spins, patterns, sums, step[0], amplitudes)
-        _squares(amplitudes, parts, step[1:])
+    for step in range(len(series)):
+        store(meter.room, 0, _sweep_vectors(tables, spins, betas, seeds, moves))
+        _measure(tables, spins, meter, series, step)
 
 
 @bare_kernel
 def run_ising(
-    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, order: tuple[Array, ...], series: Array
+    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, meter: Meter, series: Array
 ) -> None:
-    patterns, parts, sums, amplitudes = order
-    for step in series:
-        sweep_ising(tables, spins, betas, seeds, moves)
-        measure(tables, spins, patterns, sums, step[0], amplitudes)
-        _squares(amplitudes, parts, step[1:])
+    for step in range(len(series)):
+        store(meter.room, 0, _sweep_ising(tables, spins, betas, seeds, moves))
+        _measure(tables, spins, meter, series, step)

@@ -7,7 +7,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
-from yuragi.magnetism.kernels import Tables
+from yuragi.magnetism.kernels import Meter, Tables
 from yuragi.magnetism.order_parameter import OrderParameter
 from yuragi.magnetism.ordering import coupled_axes
 from yuragi.models.spins import SpinModel
@@ -20,7 +20,7 @@ MOST_SPINS = 10**8
 
 
 def ladder(model: SpinModel, parameter: OrderParameter) -> list[Shape]:
-    """Growing boxes: the first two for a scan, the second to fourth for crossings, and two more in reserve.
+    """Growing boxes: up to four, of which the first two also serve the scan, and two more in reserve.
 
     They have one form, which follows the couplings so that correlations reach all sides at once. An order with many
     components is shared among sublattices, each of which needs its own spins.
@@ -28,17 +28,16 @@ def ladder(model: SpinModel, parameter: OrderParameter) -> list[Shape]:
     free, period, dimension = coupled_axes(model), np.array(parameter.period), max(model.dimension, 1)
     if not free.any():
         return [(1, 1, 1)]
-    reach = np.sqrt(np.diag(model.spread).clip(np.diag(model.spread).max() / 64))
+    reach = np.sqrt(np.diag(model.spread).clip(np.diag(model.spread).max() / 400))
     unit = np.where(free, period * np.rint(reach / period * (period / reach)[free].max()), 1).astype(int)
     spins = model.fractions.sum() * unit.prod()
     components = len(parameter.leading) / (1 if model.kind == "ising" else 3)
     wanted = {1: 128, 2: 576, 3: 1400}[dimension] * np.clip(components, 1, 4) ** 0.5
-    middle = max(
-        round((wanted / spins) ** (1 / dimension)), 2, math.ceil(4 / (unit[free].min() * model.size ** (1 / 3)))
-    )
-    large = 2 * middle if spins * (2 * middle) ** dimension < 60_000 else math.ceil(1.5 * middle)
-    small = min(round(0.68 * middle), middle - 1)
-    steps = [max(round(0.4 * middle), 1), small, middle, large, math.ceil(1.6 * large), math.ceil(2.5 * large)]
+    least = math.ceil(3 / (unit[free].min() * model.size ** (1 / 3)))  # two layers would behave as one
+    middle = max(round((wanted / spins) ** (1 / dimension)), least + 1)
+    large = 2 * middle if spins * (2 * middle) ** dimension < 40_000 else math.ceil(1.33 * middle)
+    steps = [max(min(round(share * middle), middle - 1), least) for share in (0.4, 0.68)]
+    steps += [middle, large, math.ceil(1.6 * large), math.ceil(2.5 * large)]
     return [tuple(np.where(free, step * unit, 1).tolist()) for step in sorted(set(steps))]
 
 
@@ -97,13 +96,10 @@ class Lattice:
         local = np.hstack([model.zeeman, [np.concatenate(spin.anisotropy) for spin in model.spins]])
         local[:, :15] /= self.scale
         couplings = model.exchange[order], model.matrices[order].reshape(-1, 9)
-        return Tables(
-            *(np.ascontiguousarray(own, np.uint32) for own in (lines, along, visits, limits)),
-            *(np.ascontiguousarray(own, np.float32) for own in (*(own / self.scale for own in couplings), local)),
-            model.has_single_ion,
-            ((i % p0 * p1 + j % p1) * p2 * size).ravel().astype(np.uint32),
-            (x % p2 * size).ravel().astype(np.uint32),
-        )
+        whole = lines, along, visits, limits, ((i % p0 * p1 + j % p1) * p2).ravel(), (x % p2).ravel()
+        arrays = [np.ascontiguousarray(own, np.uint32) for own in whole]
+        arrays += [np.ascontiguousarray(own, np.float32) for own in (*(own / self.scale for own in couplings), local)]
+        return Tables._make([*arrays, model.has_single_ion])
 
     @cached_property
     def _patterns(self) -> Array:
@@ -111,12 +107,13 @@ class Lattice:
         boxed = patterns.reshape(len(patterns), *self.parameter.period, *patterns.shape[2:])
         return boxed.transpose(0, *(self._axes + 1), 4, 5)
 
-    def meter(self) -> tuple[Array, ...]:
-        """The patterns, scaled so that m² ≤ 1, with their parts and the kernel's scratch space."""
+    def meter(self) -> Meter:
+        """The patterns are scaled so that m² ≤ 1."""
         periods = self.cells / math.prod(self.parameter.period)
         patterns = self._patterns.reshape(len(self._patterns), -1) / np.sqrt(periods * self.count)
-        room = aligned_rows(patterns.shape[1] + 1), aligned_rows(len(patterns))
-        return np.ascontiguousarray(patterns, np.float32), self.parameter.parts, *room
+        return Meter(
+            np.ascontiguousarray(patterns, np.float32), self.parameter.parts, aligned_rows(patterns.shape[1] + 1)
+        )
 
     def ordered_spins(self, rng: np.random.Generator, *, one_sample: bool) -> Array:
         """Rows of lanes in a state with the expected order. An alloy has its own sample in each lane, or one in all."""

@@ -63,7 +63,7 @@ def place(parent: Structure, structure: Structure) -> Placement:
     """Find a structure in the parent, though it be shifted, turned, slightly strained or relaxed."""
     species, hosts = np.array(structure.species), np.array(parent.species)
     counts = Counter(name for name in structure.species if name in parent.species)
-    anchors = np.flatnonzero(species == counts.most_common(1)[0][0])[:2] if counts else []
+    anchors = np.flatnonzero(species == counts.most_common(1)[0][0])[:2].tolist() if counts else []
     best: tuple[tuple[int, float], Placement] | None = None
     for supercell in _supercells(parent, structure.cell):
         points = structure.positions @ supercell.matrix

@@ -45,7 +45,7 @@ class Curves(NamedTuple):
 def quick_scan(
     lattices: Sequence[Lattice], hottest: float, settings: MonteCarloSettings, key: int
 ) -> tuple[list[Curves], float]:
-    """Thirty-two temperatures, a lane for each, good to a few per cent; and the work done."""
+    """Thirty-two temperatures, a lane for each, briefly; and the work done."""
     temperatures = hottest * np.arange(2, 2 * LANES + 2) / (2 * LANES + 1)
     samples, steps = (3, 200) if lattices[0].model.is_random else (1, 400)
     teams = [

@@ -40,7 +40,11 @@ def plan(model: SpinModel, settings: MonteCarloSettings) -> tuple[MeanField, lis
     order = mean_field(model, anisotropic=True, keep_cell=settings.sizes is not None)
     parameter = order_parameter(order)
     shapes = settings.sizes or ladder(order.model, parameter)
-    shapes = [shape for i, shape in enumerate(shapes) if i < 4 or settings.sizes or np.prod(shape) * model.size < 3e5]
+    shapes = [
+        shape
+        for i, shape in enumerate(shapes)
+        if i < len(shapes) - 2 or settings.sizes or np.prod(shape) * order.model.size < 3e5
+    ]
     return order, [Lattice(order.model, shape, parameter) for shape in shapes]
 
 
@@ -68,16 +72,14 @@ def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) ->
         guesses, work = _guesses(closer, model.dimension), work + more
         curves = closer if guesses else curves
     transitions: list[Transition] = []
-    # The smallest box is far from the limit of large ones, and serves the scan alone if another can take its place.
-    spare = not settings.sizes and len(ladder(model, parameter)) == 6
-    for group, guess in (guesses or {0: None}).items():
-        search = Search(lattices[spare:], settings, group, settings.max_work - work)
+    for group, guess in (guesses or {0: 0.0}).items():
+        search = Search(lattices, settings, group, settings.max_work - work)
         abrupt = Search(lattices, settings, group, search.allowance / 2)
         peak = _heat_peak(curves[-1], guess)
         # Where fluctuations choose the order, the transition is usually of first order, and the cumulants mislead.
         found = abrupt.first_order(peak) if order.landscape.is_flat and group == 0 else None
         if guess and not found:
-            found = search.continuous(guess, len(lattices) if settings.sizes else 3)
+            found = search.continuous(guess, len(settings.sizes or ladder(model, parameter)[:-2]))
         if not found and not order.landscape.is_flat and curves[-1].averages.specific_heat.max() > 1.5:
             found = abrupt.first_order(peak)
         work = settings.max_work - search.allowance + (settings.max_work - work) / 2 - abrupt.allowance
@@ -86,7 +88,7 @@ def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) ->
                 abs(found.temperature - other.temperature) > 4 * (found.error + other.error) for other in transitions
             ):
                 transitions.append(found)
-        elif guess is None:
+        elif not guess:
             warn(
                 f"The expected order did not set in above {curves[0].temperatures[0] / KELVIN:.3g} K, so Monte Carlo "
                 "gives "

@@ -1,7 +1,7 @@
 """Pairs of sites: those within reach, their shells of equal length, and their classes under the space group."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Bonds(NamedTuple):
     ends: Array  # (n, 2)
     cells: Array  # (n, 3)
 
-    def take(self, chosen: Array) -> "Bonds":
+    def take(self, chosen: Any) -> "Bonds":
         return Bonds(self.ends[chosen], self.cells[chosen])
 
     def reversed(self) -> "Bonds":

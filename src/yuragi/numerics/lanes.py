@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.extending import models, overload, register_jitable, register_model
 
 from yuragi._types import Array
 
 LANES = 16
 
 Lanes = Any  # in compiled code only
+intrinsic: Any = extending.intrinsic  # its first parameter is numba's own, which a type checker would ask callers for
 
 
 class _Vector(types.Type):

@@ -42,7 +42,8 @@ def convention_rows(record: Record) -> dict[str, str]:
 
 
 def order_rows(record: Record) -> dict[str, str]:
-    summary, rows = record.summary, {}
+    summary = record.summary
+    rows: dict[str, str] = {}
     if "order" not in summary:
         return rows
     if "tc_K" in summary:
@@ -165,7 +166,7 @@ def _curves(record: Record) -> Iterator[Section]:
         "cumulant": "Binder cumulant $U$",
     }
     captions = {
-        "Order and heat": "A short scan on the two smallest lattices, good to a few per cent. Vertical lines are "
+        "Order and heat": "A short scan on the two smallest lattices; the scatter is its noise. Vertical lines are "
         "transitions.",
         "Fluctuations": "Of the order parameter: N (⟨m²⟩ − ⟨|m|⟩²)/kT, and U = 1 − ⟨m⁴⟩/3⟨m²⟩².",
     }

@@ -52,7 +52,8 @@ def _quantities(table: list[dict[str, Any]], record: Record, task: ModuleType) -
 
 def _brief(record: Record, task: ModuleType) -> list[dict[str, Any]]:
     table = sweep_table(record)
-    keys = [*_quantities(table, record, task), *(key for key in ("leading", "order", "failure") if key in table[0])]
+    beside = (key for key in ("tc_error_K", "leading", "order", "failure") if key in table[0])
+    keys = [*_quantities(table, record, task), *beside]
     return [
         point["parameters"] | {key: "" if row[key] is None else row[key] for key in keys}
         for point, row in zip(record.summary["points"], table, strict=True)
@@ -69,7 +70,8 @@ def headline(record: Record, task: ModuleType) -> dict[str, str]:
             if key not in swept and value != ""
         ]
         lines[f"{number}: {', '.join(str(row[key])[:24] for key in swept)}"] = ", ".join(results)
-    return lines
+    stated = (point.get("conventions", {}).get("hamiltonian") for point in record.summary["points"])
+    return lines | {"convention": text for text in stated if text}
 
 
 def sections(record: Record, task: ModuleType) -> Iterator[Section]:
