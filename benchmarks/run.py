@@ -10,11 +10,13 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = os.environ[
 
 import itertools
 import math
+import multiprocessing
 import statistics
 import subprocess
 import sys
 import tempfile
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jobs
@@ -155,32 +157,50 @@ def studies() -> None:
     )
 
 
+def stored(job: Job, **where: Any) -> float:
+    with tempfile.TemporaryDirectory() as out:
+        return timed(lambda: yuragi.run(job, out, report=False, **where))[0]
+
+
 def workers() -> None:
-    """The three ways take turns, so that a slow spell of the machine falls on all alike."""
+    """The ways take turns, so that a slow spell of the machine falls on all alike."""
     import distributed
 
-    sweep = [{"model.electrons": [2.8, 2.83, 2.86, 2.89]}, {"interaction.U": [2.6, 2.8, 3.0, 3.2]}]
+    fillings, repulsions = [2.8, 2.83, 2.86, 2.89], {"interaction.U": [2.6, 2.8, 3.0, 3.2]}
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-
-    def seconds(job: Job, **where: Any) -> float:
-        with tempfile.TemporaryDirectory() as out:
-            return timed(lambda: yuragi.run(job, out, report=False, **where))[0]
-
+    cases = {
+        "λ on 48 × 48 × 4": jobs.hg_wannier() | {"mesh": [48, 48, 4]},
+        "Tc on 32 × 32 × 4": jobs.hg_wannier() | {"mesh": [32, 32, 4], "find_tc": True, "temperature": "0.02 eV"},
+    }
     rows = []
-    for mesh in [48, 48, 4], [64, 64, 8]:
-        job = jobs.hg_wannier() | {"mesh": mesh, "sweep": sweep}
-        small = job | {"mesh": [4, 4, 2], "temperature": "0.1 eV"}
-        seconds(small)
-        rounds = []
+    for name, single in cases.items():
+        job, *halves = (
+            single | {"sweep": [{"model.electrons": own}, repulsions]} for own in (fillings, fillings[:2], fillings[2:])
+        )
+        small, rounds = job | {"mesh": [4, 4, 2], "temperature": "0.1 eV", "find_tc": False}, []
+        stored(small)
         for _ in range(3):
-            alone, started = seconds(job), seconds(job, workers=2)
+            alone = stored(job)
             with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
-                seconds(small, scheduler=cluster.scheduler_address)
-                rounds.append((alone, alone / seconds(job, scheduler=cluster.scheduler_address), alone / started))
-        alone, *gains = zip(*rounds, strict=True)
+                stored(small, scheduler=cluster.scheduler_address)
+                running = stored(job, scheduler=cluster.scheduler_address)
+            with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+                list(pool.map(stored, [small, small]))
+                apart = max(pool.map(stored, halves))
+            rounds.append((alone, alone / running, alone / stored(job, workers=2), alone / apart))
+        seconds, *gains = zip(*rounds, strict=True)
         spans = (f"{statistics.median(own):.2f} ({min(own):.2f} to {max(own):.2f})" for own in gains)
-        rows.append((" × ".join(map(str, mesh)), statistics.median(alone), *spans))
-    table(("16 points of Hg, stored", "in process, s", "two running workers", "`--workers 2`, start included"), *rows)
+        rows.append((name, statistics.median(seconds), *spans))
+    table(
+        (
+            "16 points of Hg",
+            "in process, s",
+            "two running workers",
+            "`--workers 2`, with their start",
+            "two processes, no dask",
+        ),
+        *rows,
+    )
 
 
 SECTIONS = {

@@ -11,6 +11,8 @@ BOHR = 0.529177210903  # Å
 COULOMB = HARTREE * BOHR  # e² / 4πε₀, in eV Å
 JOULE = 1 / 1.602176634e-19  # eV
 BOHR_MAGNETON = 5.7883818060e-5  # eV / T
+AMU_IN_RYDBERG_UNITS = 911.444243
+HBAR_OMEGA = 0.06465415  # eV, for a force constant over mass of 1 eV / Å² amu
 DIPOLAR = COULOMB * (BOHR * 7.2973525693e-3 / 2) ** 2  # μ₀ μ_B² / 4π, in eV Å³
 
 ENERGY = {"eV": 1.0, "meV": 1e-3, "Ry": HARTREE / 2, "mRy": HARTREE / 2e3, "Ha": HARTREE, "mHa": HARTREE / 1e3}

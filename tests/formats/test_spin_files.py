@@ -225,4 +225,5 @@ def test_nio_from_its_mcif():
     assert np.abs(summary["ordering_q_per_A"]) == pytest.approx([2 * np.pi / 8.35] * 3)
     waves = yuragi.run(job | {"task": "spin-waves", "dipolar": True}).summary
     assert abs(np.dot(waves["direction"], [1, 1, -2])) == pytest.approx(6**0.5)
-    assert waves["resonance_THz"][:2] == pytest.approx([0, 1.261 * (4.17 / 4.175) ** 1.5], abs=1e-3)
+    # The four sublattices of the large cell each have the two modes.
+    assert waves["resonance_THz"][3:5] == pytest.approx([0, 1.261 * (4.17 / 4.175) ** 1.5], abs=1e-3)

@@ -12,7 +12,7 @@ from yuragi.formats.mcif import read_mcif
 from yuragi.formats.text import read_bytes, read_text
 from yuragi.models.structure import Structure
 
-_BINARY = (b"- of Ulm", b"AFFormat", b"SQLite", b"CDF", b"\x89HDF", b"BZh", b"\xfd7zXZ")
+_BINARY = (b"- of Ulm", b"AFFormat", b"SQLite", b"CDF", b"\x89HDF", b"BZh")
 
 
 class MagneticStructure(NamedTuple):
@@ -36,7 +36,7 @@ def read_magnetic_structure(path: str | PathLike[str]) -> MagneticStructure:
         return MagneticStructure(*read_mcif(path), None)
     with tempfile.TemporaryDirectory() as folder:
         # ASE tells the format by the name and wants plain UTF-8, so it is shown a clean copy.
-        copy = Path(folder) / path.name.removesuffix(".gz")
+        copy = Path(folder) / path.name.removesuffix(".gz").removesuffix(".xz")
         copy.write_bytes(content if content.startswith(_BINARY) else read_text(path).encode())
         try:
             atoms = ase.io.read(copy, index=-1, do_not_split_by_at_sign=True)

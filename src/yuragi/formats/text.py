@@ -4,6 +4,7 @@ import codecs
 import gzip
 import hashlib
 import io
+import lzma
 import os
 import re
 import zlib
@@ -42,7 +43,7 @@ def note_inputs(digests: dict[Path, str]) -> None:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, decompressed if it is gzipped."""
+    """The file's content, decompressed if it is gzip or xz."""
     try:
         if path.stat().st_size > LARGEST_TEXT:
             raise InputError(f"{path}: the file is over the limit of {LARGEST_TEXT // 10**9} GB. Is it the right one?")
@@ -50,18 +51,31 @@ def read_bytes(path: Path) -> bytes:
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     note_inputs({path: hashlib.sha256(content).hexdigest()})
-    if content[:2] != b"\x1f\x8b":
+    is_gzip = content.startswith(b"\x1f\x8b")
+    if not (is_gzip or content.startswith(b"\xfd7zXZ")):
         return content
     pieces: list[bytes] = []
     try:
-        with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
+        with (gzip.open if is_gzip else lzma.open)(io.BytesIO(content)) as stream:
             while piece := stream.read(10**7):
                 pieces.append(piece)
                 if len(pieces) * 10**7 > LARGEST_TEXT:
                     raise InputError(f"{path}: it unpacks to over {LARGEST_TEXT // 10**9} GB. Is it the right file?")
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: the gzip data are truncated or damaged ({error}). Copy the file again.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        kind = "gzip" if is_gzip else "xz"
+        raise InputError(f"{path}: the {kind} data are truncated or damaged ({error}). Copy the file again.") from None
     return b"".join(pieces)
+
+
+def map_array(path: Path, dtype: type) -> Array:
+    """A binary file as a flat array that stays on disk."""
+    try:
+        with path.open("rb") as stream:
+            note_inputs({path: hashlib.file_digest(stream, "sha256").hexdigest()})
+        count = path.stat().st_size // np.dtype(dtype).itemsize
+        return np.memmap(path, dtype, "r", shape=count) if count else np.zeros(0, dtype)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
 
 
 def refuse_pickle(path: Path, content: bytes) -> None:

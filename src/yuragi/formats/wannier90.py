@@ -103,6 +103,18 @@ def read_wannier90(
     return real.with_electrons(electrons)
 
 
+def read_unchanged(seedname: Path) -> tuple[Array, Array, Array | None]:
+    """The cells and hoppings in the gauge of the files, which a coupling from EPW shares; and the cell, if given."""
+    files = find_files(seedname)
+    win = read_win(files[".win"]) if ".win" in files else Win(None, None, None, False, [])
+    if win.spinors:
+        raise InputError(
+            f"{files['.win']}: spinors = true, but {_SPINORS}. Make the model without spin-orbit coupling."
+        )
+    table, cell, _ = _hamiltonian(files)
+    return *table.hermitian(), cell if win.cell is None else win.cell
+
+
 def _hamiltonian(files: dict[str, Path]) -> tuple[Table, Array | None, Array | None]:
     """The hoppings, and the cell and centres if a `_tb.dat` has them."""
     cell = centres = None

@@ -30,7 +30,7 @@ def _numbers(value: Any, shapes: Sequence[tuple[int, ...]], kinds: str, wanted: 
     return value
 
 
-def _supercell(value: Any) -> Any:
+def checked_supercell(value: Any) -> Any:
     Supercell(_numbers(value, [(3,), (3, 3)], "i", "three whole numbers, like [2, 2, 1], or three rows of three"))
     return value
 
@@ -40,7 +40,7 @@ def _spins(value: Any) -> Any:
     return _numbers(value, [(count,), (count, 3)], "if", "a list with 1, −1 or 0 for each site, or a vector for each")
 
 
-SupercellKey = Annotated[Any, PlainValidator(_supercell)]
+SupercellKey = Annotated[Any, PlainValidator(checked_supercell)]
 SpinsKey = Annotated[Any, PlainValidator(_spins)]
 
 

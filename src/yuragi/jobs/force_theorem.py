@@ -1,7 +1,6 @@
 """The `force-theorem` task: J from spin-up and spin-down Wannier Hamiltonians."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -14,7 +13,7 @@ from yuragi.jobs import spin_tables
 from yuragi.jobs.magnetic_order import OrderTable
 from yuragi.jobs.model_tables import MeshKey, StructureTable, build_mesh, resolved
 from yuragi.jobs.schema import Energy, Job, Length, Outcome, Problem, Table, Temperature
-from yuragi.magnetism.green import force_theorem, matched, resolved_reach
+from yuragi.magnetism.green import force_theorem, matched
 from yuragi.magnetism.ordering import mean_field
 from yuragi.models.mesh import Mesh
 from yuragi.models.tight_binding import TightBinding
@@ -66,10 +65,7 @@ class ForceTheoremJob(Job):
                 raise InputError(f"magnetic: no function lies on `{name}`. {suggest(name, known)}")
             sites += own
         mesh = build_mesh(self.mesh, up.structure)
-        hops = [bool(own.any()) for own in mesh.axes @ up.cells.T]
-        finer = replace(
-            mesh, shape=tuple(n + 2 * math.ceil(n / 4) * hop for n, hop in zip(mesh.shape, hops, strict=True))
-        )
+        finer = mesh.finer(up.cells)
         require_memory(160 * finer.size * up.size**2, f"mesh: its check on {finer}", "Use a coarser one.")
         return ForceTheoremProblem(self, up, down, sorted(set(sites)) or None, mesh, finer)
 
@@ -84,7 +80,7 @@ class ForceTheoremProblem(Problem):
     finer: Mesh
 
     def describe(self) -> dict[str, str]:
-        reach = self.job.reach or min(resolved_reach(self.up, self.mesh), 30)
+        reach = self.job.reach or min(self.mesh.resolved_reach(self.up.structure.cell, self.up.cells.any(axis=0)), 30)
         return {
             "orbitals": ", ".join(self.up.labels),
             "mesh": f"{self.mesh}, checked on {self.finer}",

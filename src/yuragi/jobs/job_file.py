@@ -18,10 +18,17 @@ Schema = TypeVar("Schema", bound=Table)
 TASKS = (
     "anisotropy",
     "bands",
+    "cdw",
+    "cdw-fluctuations",
+    "discommensuration",
     "exchange",
+    "fit-bands",
     "force-theorem",
+    "intercalation",
+    "landau",
     "madelung",
     "magnetic-order",
+    "phonon-superconductivity",
     "spin-waves",
     "superconductivity",
 )  # each has a module of its name under jobs/, with a SCHEMA, and under report/

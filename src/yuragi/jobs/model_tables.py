@@ -1,7 +1,7 @@
 """The tables that several tasks share: [structure], [model], [symmetry], [interaction] and `mesh`."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -9,14 +9,17 @@ from pydantic import Field, PlainValidator, model_validator
 
 from yuragi.errors import InputError, located, suggest, warn
 from yuragi.formats.hwave import read_hwave, read_hwave_interaction
+from yuragi.formats.skf import read_skf
 from yuragi.formats.structures import read_structure
 from yuragi.formats.wannier90 import read_wannier90
 from yuragi.jobs.memo import remembered
 from yuragi.jobs.schema import Energy, Length, Table, Triple, UpToThree, energy
 from yuragi.models import sites
 from yuragi.models.changes import BandShape, with_hoppings, with_levels
+from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.interaction import Interaction, kanamori
 from yuragi.models.mesh import Mesh
+from yuragi.models.slater_koster import Bond, SlaterKoster
 from yuragi.models.structure import Structure, implied_element, numbered
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import EXACT, WANNIER_NOISE, find_symmetry
@@ -89,6 +92,20 @@ class HoppingTable(Table):
         return Hopping(self.R, self.between, complex(*self.t) if isinstance(self.t, list) else self.t)
 
 
+PairKey = Annotated[list[str], Field(min_length=2, max_length=2)]
+
+
+class BondTable(Table):
+    pair: PairKey
+    distance: Annotated[Length, Field(gt=0)]
+    hopping: UpToThree[Energy]
+    overlap: Annotated[list[float], Field(max_length=3)] = Field(default_factory=list)
+    decay: float = 0.0
+    overlap_decay: float | None = None
+    orbitals: Annotated[list[Literal["s", "p", "d"]], Field(min_length=2, max_length=2)] | None = None
+    shell: Annotated[int, Field(ge=1, le=50)] | None = None
+
+
 class HwaveTable(Table):
     transfer: str
     geometry: str | None = None
@@ -132,6 +149,9 @@ class ModelTable(Table):
     wannier90: str | None = None
     hwave: HwaveTable | None = None
     hoppings: list[HoppingTable] | None = None
+    bonds: Annotated[list[BondTable], Field(min_length=1)] | None = None
+    skf: Annotated[list[str], Field(min_length=1)] | None = None
+    cutoff: Annotated[Length, Field(gt=0)] | None = None
     orbitals: Annotated[list[str], Field(min_length=1)] | None = None
     expand: bool = False
     spinors: bool | None = None
@@ -139,8 +159,10 @@ class ModelTable(Table):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        self.exactly_one("wannier90", "hwave", "hoppings")
-        if self.hoppings is not None and not self.orbitals:
+        self.exactly_one("wannier90", "hwave", *(["bonds"] if self.bonds else ["hoppings"]), *["skf"] * bool(self.skf))
+        if self.cutoff and not self.skf:
+            raise InputError("`cutoff` applies to `skf` tables. Remove it.")
+        if (self.hoppings is not None or self.bonds or self.skf) and not self.orbitals:
             raise InputError('hoppings need `orbitals`, a list like ["Cu:dx2-y2", "O1:px"].')
         if self.expand and self.hoppings is None:
             raise InputError("`expand` applies to hoppings that are written out. Remove it.")
@@ -161,12 +183,37 @@ class ModelTable(Table):
                 model = changes.apply(model, whole)
         symmetry = remembered(f"{source} {changes!r} {search!r}", lambda: search.find(model))
         with located("model.electrons"):
-            return model.with_electrons(self.electrons), symmetry
+            return model.with_electrons(model.electrons if self.electrons is None else self.electrons), symmetry
+
+    def written(self, structure: Structure) -> TightBinding:
+        """The hoppings that are written out, without the bonds."""
+        with located("model"):
+            rows = [row.build() for row in self.hoppings or []]
+            return from_hoppings(structure, self.orbitals or [], rows, expand=self.expand)
+
+    def lattice(self, folder: Path, table: StructureTable | None) -> ElectronLattice:
+        """The model of `bonds` or `skf`, with its overlap and its coupling."""
+        if table is None:
+            raise InputError("structure: Slater-Koster bonds need this table, with `cell` and `sites`. Add it.")
+        structure = table.build(folder)
+        if self.skf:
+            paths = [resolved(folder, name) for name in self.skf]
+            with located("model"):
+                return read_skf(paths, structure, self.orbitals or [], electrons=self.electrons, cutoff=self.cutoff)
+        rigid = self.written(structure)
+        with located("model"):
+            bonds = SlaterKoster.of(structure, rigid.orbitals, [Bond(**vars(row)) for row in self.bonds or []])
+            return ElectronLattice.from_bonds(rigid.with_electrons(self.electrons), bonds)
 
     def shape(self, model: TightBinding) -> BandShape | None:
         return (self.changes or ChangesTable()).shape(model)
 
     def _read(self, folder: Path, table: StructureTable | None) -> TightBinding:
+        if self.bonds or self.skf:
+            if (lattice := self.lattice(folder, table)).overlap:
+                warn("The orbitals overlap. They were orthogonalised by Löwdin's method, which keeps the bands.")
+            with located("model"):
+                return lattice.orthogonal()
         structure = table.build(folder) if table else None
         options: dict[str, Any] = {
             "orbitals": self.orbitals,
@@ -183,9 +230,7 @@ class ModelTable(Table):
                 "structure: hoppings that are written out need this table, with `cell` and `sites`. Add it."
             )
         else:
-            rows = [row.build() for row in self.hoppings or []]
-            with located("model"):
-                model = from_hoppings(structure, self.orbitals or [], rows, expand=self.expand)
+            model = self.written(structure)
             if self.spinors is None:
                 sites.refuse_spinors(model, "model.hoppings", EXACT)
         return model

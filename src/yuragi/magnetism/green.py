@@ -14,10 +14,10 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 
 from yuragi._types import Array
 from yuragi.errors import InputError
-from yuragi.models.bonds import SHELL_WIDTH, Bonds, bonds_within
+from yuragi.models.bonds import Bonds, bonds_within
 from yuragi.models.mesh import Mesh
 from yuragi.models.spins import Spin, SpinModel
-from yuragi.models.structure import POSITION_TOLERANCE, reduced_basis
+from yuragi.models.structure import POSITION_TOLERANCE
 from yuragi.models.tight_binding import TightBinding, gather_cells
 from yuragi.numerics.fermi import chemical_potential, fermi, fermi_poles
 from yuragi.numerics.machine import each_in_parallel, require_memory
@@ -61,15 +61,6 @@ def matched(up: TightBinding, down: TightBinding) -> TightBinding:
     return TightBinding(up.structure, up.orbitals, down.cells, phases.conj()[:, None] * down.hoppings * phases)
 
 
-def resolved_reach(model: TightBinding, mesh: Mesh) -> float:
-    """Half the shortest period of the mesh, in Å: longer bonds are mixed up with their images."""
-    hops = model.cells.any(axis=0)
-    periods = mesh.supercell @ model.structure.cell
-    if (mesh.axes == np.eye(3)).all():  # where nothing hops there are no images
-        periods = periods * np.where(hops, 1, 1000)[:, None]
-    return float(np.linalg.norm(reduced_basis(periods) @ periods, axis=1).min()) / 2 - SHELL_WIDTH
-
-
 def force_theorem(
     up: TightBinding,
     down: TightBinding,
@@ -101,7 +92,7 @@ def force_theorem(
             f"there is no moment to couple: the largest is {np.abs(moments).max():.2g} μB with {filling.sum():.4g} "
             "electrons. Check the Fermi energy, the files of the two spins, and `magnetic`."
         )
-    limit = resolved_reach(up, mesh)
+    limit = mesh.resolved_reach(structure.cell, up.cells.any(axis=0))
     bonds = bonds_within(structure, sites, sites, min(limit, 30.0) if reach is None else reach)
     bonds = bonds.take(~bonds.cells[:, ~up.cells.any(axis=0)].any(axis=1))
     if not len(bonds.ends) or bonds.lengths(structure).max() > limit:

@@ -1,7 +1,10 @@
 """Frozen descriptions of a material. A model knows no temperature or file."""
 
+from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.interaction import Interaction, Shell, kanamori
 from yuragi.models.mesh import Mesh
+from yuragi.models.phonons import Phonons, Spring, from_springs
+from yuragi.models.slater_koster import Bond, SlaterKoster
 from yuragi.models.spin_couplings import Coupling, from_couplings
 from yuragi.models.spins import SingleIon, Spin, SpinModel
 from yuragi.models.structure import Structure
@@ -12,15 +15,20 @@ from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.models.written_out import Hopping, from_hoppings
 
 __all__ = [
+    "Bond",
     "Coupling",
+    "ElectronLattice",
     "Hopping",
     "Interaction",
     "Mesh",
     "Orbital",
+    "Phonons",
     "Shell",
     "SingleIon",
+    "SlaterKoster",
     "Spin",
     "SpinModel",
+    "Spring",
     "Structure",
     "Supercell",
     "Symmetry",
@@ -28,5 +36,6 @@ __all__ = [
     "find_symmetry",
     "from_couplings",
     "from_hoppings",
+    "from_springs",
     "kanamori",
 ]

@@ -11,6 +11,7 @@ from yuragi.models.structure import POSITION_TOLERANCE, Structure, reduced_basis
 from yuragi.models.supercell import match_sites
 
 SHELL_WIDTH = 5 * POSITION_TOLERANCE  # Å; lengths that follow each other more closely are one shell
+DISTANCE_TOLERANCE = 0.02  # Å; a typed distance is rounded
 MOST_BONDS = 5_000_000
 
 
@@ -90,6 +91,30 @@ def first_shells(structure: Structure, starts: Sequence[int], ends: Sequence[int
         if shells.max(initial=0) > count:
             return bonds.take(shells <= count), shells[shells <= count]
         reach *= 1.4
+
+
+def one_shell(
+    structure: Structure, first: Sequence[int], second: Sequence[int], shell: int | None, distance: float | None
+) -> Bonds:
+    """The bonds of the shell with this number, or else with this length."""
+    if shell is not None:
+        bonds, shells = first_shells(structure, first, second, shell)
+        return bonds.take(shells == shell)
+    distance = distance or 0.0
+    bonds = bonds_within(structure, first, second, distance + DISTANCE_TOLERANCE)
+    lengths = bonds.lengths(structure)
+    shells, off = shell_numbers(lengths), np.abs(lengths - distance)
+    if off.min(initial=np.inf) > DISTANCE_TOLERANCE:
+        bonds, shells = first_shells(structure, first, second, shells.max(initial=0) + 2)
+        near = ", ".join(f"{bonds.lengths(structure)[shells == n].mean():.4f}" for n in np.unique(shells)[-4:])
+        raise InputError(
+            f"the distance {distance:g} Å matches no bond of this pair. The nearest are "
+            f"{near} Å. Give one of them, or a `shell`."
+        )
+    if len(set(shells[off <= DISTANCE_TOLERANCE])) > 1 and off.min() > 1e-3:
+        near = ", ".join(f"{lengths[shells == n].mean():.4f}" for n in np.unique(shells[off <= DISTANCE_TOLERANCE]))
+        raise InputError(f"the distance {distance:g} Å could mean {near} Å. Give it with more digits.")
+    return bonds.take(shells == shells[off.argmin()])
 
 
 def bond_images(structure: Structure, bonds: Bonds) -> list[Bonds]:

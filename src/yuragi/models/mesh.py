@@ -101,6 +101,19 @@ class Mesh:
         """Which rotations leave every point where it is."""
         return ((self.turns(rotations) - np.eye(3)) % self.shape == 0).all(axis=(1, 2))
 
+    def finer(self, cells: Array) -> "Mesh":
+        """About half as fine again, with the same parities, along the axes that these lattice vectors span."""
+        spans = [bool(own.any()) for own in self.axes @ cells.T]
+        return Mesh(tuple(n + 2 * math.ceil(n / 4) * own for n, own in zip(self.shape, spans, strict=True)), self.axes)
+
+    def resolved_reach(self, cell: Array, hops: Array) -> float:
+        """Just under half the shortest period, in Å: longer bonds are mixed up with their images.
+
+        `hops` tells the lattice vectors along which there are images at all.
+        """
+        periods = self.supercell @ cell * np.where(self.supercell[:, hops].any(axis=1), 1, 1000)[:, None]
+        return float(np.linalg.norm(reduced_basis(periods) @ periods, axis=1).min()) / 2 - 5e-3
+
     def nearest(self, structure: Structure, k: Array) -> Array:
         """The index of the mesh point nearest to each reduced k, (n, 3)."""
         spacing = self.axes / np.array(self.shape)[:, None]

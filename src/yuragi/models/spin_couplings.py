@@ -8,11 +8,9 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
-from yuragi.models.bonds import Bonds, bond_images, bonds_within, first_shells, shell_numbers
+from yuragi.models.bonds import Bonds, bond_images, one_shell
 from yuragi.models.spins import LEVI_CIVITA, Spin, SpinModel
 from yuragi.models.structure import Structure
-
-DISTANCE_TOLERANCE = 0.02  # Å; a typed distance is rounded
 
 # The factor that gives our J, and what the name stands for.
 CONVENTIONS = {
@@ -135,7 +133,7 @@ def _bonds_of(coupling: Coupling, structure: Structure, spins: Sequence[Spin], e
     if coupling.R is None:
         if not np.allclose(tensor, tensor.T, rtol=0, atol=1e-12):
             raise InputError("D depends on the direction of the bond. Give one bond by `R`, and set expand = true.")
-        bonds = _shell(coupling, structure, list(first), list(second))
+        bonds = one_shell(structure, list(first), list(second), coupling.shell, coupling.distance)
         tensors = np.tile(tensor, (len(bonds.ends), 1, 1))
     else:
         if len(first) > 1 or len(second) > 1:
@@ -152,24 +150,3 @@ def _bonds_of(coupling: Coupling, structure: Structure, spins: Sequence[Spin], e
     ends = np.array([(first.get(i, -1), second.get(j, -1)) for i, j in bonds.ends.tolist()])
     kept = ends.min(axis=1) >= 0
     return Bonds(ends, bonds.cells).take(kept), tensors[kept]
-
-
-def _shell(coupling: Coupling, structure: Structure, first: list[int], second: list[int]) -> Bonds:
-    if coupling.shell is not None:
-        bonds, shells = first_shells(structure, first, second, coupling.shell)
-        return bonds.take(shells == coupling.shell)
-    distance = coupling.distance or 0.0
-    bonds = bonds_within(structure, first, second, distance + DISTANCE_TOLERANCE)
-    lengths = bonds.lengths(structure)
-    shells, off = shell_numbers(lengths), np.abs(lengths - distance)
-    if off.min(initial=np.inf) > DISTANCE_TOLERANCE:
-        bonds, shells = first_shells(structure, first, second, shells.max(initial=0) + 2)
-        near = ", ".join(f"{bonds.lengths(structure)[shells == n].mean():.4f}" for n in np.unique(shells)[-4:])
-        raise InputError(
-            f"the distance {distance:g} Å matches no bond between {' and '.join(coupling.pair)}. The nearest are "
-            f"{near} Å. Give one of them, or a `shell`."
-        )
-    if len(set(shells[off <= DISTANCE_TOLERANCE])) > 1 and off.min() > 1e-3:
-        near = ", ".join(f"{lengths[shells == n].mean():.4f}" for n in np.unique(shells[off <= DISTANCE_TOLERANCE]))
-        raise InputError(f"the distance {distance:g} Å could mean {near} Å. Give it with more digits.")
-    return bonds.take(shells == shells[off.argmin()])

@@ -31,3 +31,36 @@ def fermi_poles(reach: float) -> tuple[Array, Array]:
     odd = 2 * np.arange(1, 2 * count) - 1
     values, vectors = eigh_tridiagonal(np.zeros(2 * count), 0.5 / np.sqrt(odd * (odd + 2.0)))
     return 1 / values[count:], (vectors[0, count:] / values[count:]) ** 2 / 4
+
+
+SMEARINGS = ("fermi-dirac", "gaussian", "cold", "methfessel-paxton")
+
+
+def smeared(energies: Array, width: float, smearing: str = "fermi-dirac") -> tuple[Array, Array]:
+    """The occupation f and −f′, for the smearings that DFT codes use."""
+    if smearing == "fermi-dirac":
+        return (f := fermi(energies, width)), f * fermi(-energies, width) / width
+    from scipy.special import erfc
+
+    x = energies / width
+    y = x + 0.5**0.5 * (smearing == "cold")
+    step, bell = erfc(y) / 2, np.exp(-(y**2)) / np.sqrt(np.pi)
+    if smearing == "cold":
+        return step + bell / 2**0.5, bell * (2 + 2**0.5 * x) / width
+    return (step, bell / width) if smearing == "gaussian" else (step - x * bell / 2, bell * (1.5 - x**2) / width)
+
+
+def smeared_potential(energies: Array, weights: Array, electrons: float, width: float, smearing: str) -> float:
+    """As `chemical_potential`. Where the filling is not monotonic, it is the root nearest to the Fermi-Dirac one."""
+    from scipy.optimize import brentq
+
+    def excess(mu: float) -> float:
+        return 2 * weights @ smeared(energies - mu, width, smearing)[0].sum(axis=1) - electrons
+
+    mu, step = (
+        chemical_potential(energies, weights, electrons, width / (1 if smearing == SMEARINGS[0] else 2.3)),
+        width / 8,
+    )
+    while smearing != SMEARINGS[0] and excess(mu - step) * excess(mu + step) > 0:
+        step *= 1.5
+    return mu if smearing == SMEARINGS[0] else float(brentq(excess, mu - step, mu + step, xtol=1e-13))

@@ -5,24 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from yuragi.record import Record
-from yuragi.report.drawing import Section, panels
-from yuragi.report.magnetic_order import with_error
+from yuragi.report.drawing import Section, panels, vector, with_error
 
 PLOTTED = {f"K_meV.{term}": f"{term} (meV)" for term in ("K", "K4", "K1", "K2")} | {"dipolar.K_meV": "dipolar K (meV)"}
-
-
-def _vector(values: list[float]) -> str:
-    return f"[{', '.join(f'{round(x, 3) + 0:g}' for x in values)}]"
 
 
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
     rows = {term: f"{with_error(K, summary['K_error_meV'][term])} meV" for term, K in summary.get("K_meV", {}).items()}
     if rows:
-        rows |= {"easy direction": _vector(summary["easy_direction"]), "convention": summary["conventions"]["energy"]}
+        rows |= {"easy direction": vector(summary["easy_direction"]), "convention": summary["conventions"]["energy"]}
     if dipolar := summary.get("dipolar"):
         along = (
-            f"{energy:.5g} along {_vector(axis)}"
+            f"{energy:.5g} along {vector(axis)}"
             for energy, axis in zip(dipolar["energies_meV"], dipolar["axes"], strict=True)
         )
         rows |= {
@@ -56,7 +51,7 @@ def sections(record: Record) -> Iterator[Section]:
         parts = zip(record["direction"], record["energy"], record.summary["residuals_meV"], strict=True)
         rows = [
             {
-                "direction": _vector(e),
+                "direction": vector(e),
                 "above the first (meV)": energy - record["energy"][0],
                 "residual (meV)": round(residual, 9) + 0.0,
             }

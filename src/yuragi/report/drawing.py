@@ -1,6 +1,7 @@
 """The look that all figures share. Matplotlib is imported only when something is drawn."""
 
 import io
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -84,3 +85,15 @@ def bar_chart(values: dict[str, float], name: str) -> "Figure":
     axes.invert_yaxis()
     axes.set_xlabel(name)
     return figure
+
+
+def with_error(value: float, error: float | None) -> str:
+    """To the second digit of the error."""
+    if not error:
+        return f"{value:.5g}"
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 9)
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def vector(values: Sequence[float]) -> str:
+    return f"[{', '.join(f'{round(x, 4) + 0:g}' for x in values)}]"

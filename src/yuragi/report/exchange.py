@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from yuragi.record import Record
 from yuragi.report import magnetic_order as order
-from yuragi.report.drawing import Section
+from yuragi.report.drawing import Section, with_error
 
 PLOTTED = {"tc_K": order.PLOTTED["tc_K"], "J_meV.*": "$J$ (meV)"}
 
@@ -17,7 +17,7 @@ def headline(record: Record) -> dict[str, str]:
             "to fix": ", ".join(summary["error_per_energy_error"]),
             "then": "fill in the energies in configurations.csv, and give it as `configurations`",
         }
-    rows = {row["name"]: f"{order.with_error(row['J_meV'], row['error_meV'])} meV" for row in summary["couplings"][:20]}
+    rows = {row["name"]: f"{with_error(row['J_meV'], row['error_meV'])} meV" for row in summary["couplings"][:20]}
     return rows | order.order_rows(record) | order.convention_rows(record)
 
 

@@ -1,14 +1,13 @@
 """The report of the `magnetic-order` task, and of the tasks that go on to it."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.record import Record
-from yuragi.report.drawing import COLOURS, GREY, LINES, MARKERS, Section, literal, panels
-from yuragi.report.zone_plots import label_path
+from yuragi.report.drawing import COLOURS, GREY, LINES, MARKERS, Section, literal, panels, with_error
+from yuragi.report.zone_plots import plot_on_path
 
 PLOTTED = {
     "tc_K": "$T_c$, Monte Carlo (K)",
@@ -24,14 +23,6 @@ _HEADERS = {
     "D_meV": "|D| (meV)",
     "on_finer_mesh_meV": "J on the finer mesh (meV)",
 }
-
-
-def with_error(value: float, error: float | None) -> str:
-    """To the second digit of the error."""
-    if not error:
-        return f"{value:.5g}"
-    digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 9))
-    return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
 def convention_rows(record: Record) -> dict[str, str]:
@@ -101,18 +92,6 @@ def order_sections(record: Record) -> Iterator[Section]:
             "The eigenvalues of J(q), on the standard path of the spins' primitive cell. The highest orders first."
         )
         yield Section("Which order", caption, figure)
-
-
-def plot_on_path(axes: Any, record: Record, values: Array) -> None:
-    jumps = np.flatnonzero(np.diff(record["path"]) == 0) + 1
-    axes.plot(
-        np.insert(record["path"], jumps, np.nan),
-        np.insert(values, jumps, np.nan, axis=0),
-        "-",
-        color=COLOURS[0],
-        linewidth=1.3,
-    )
-    label_path(axes, record["corner_distance"], record["corner"])
 
 
 def couplings(record: Record) -> Section:

@@ -71,7 +71,7 @@ def headline(record: Record, task: ModuleType) -> dict[str, str]:
         ]
         lines[f"{number}: {', '.join(str(row[key])[:24] for key in swept)}"] = ", ".join(results)
     stated = (point.get("conventions", {}).get("hamiltonian") for point in record.summary["points"])
-    return lines | {"convention": text for text in stated if text}
+    return lines | ({"convention": text} if (text := next(filter(None, stated), "")) else {})
 
 
 def sections(record: Record, task: ModuleType) -> Iterator[Section]:

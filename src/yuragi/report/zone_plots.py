@@ -9,6 +9,7 @@ from yuragi._types import Array
 from yuragi.models.mesh import Mesh
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.zone import Plane, periodic_axes
+from yuragi.record import Record
 from yuragi.report.drawing import COLOURS, GREY, MARKERS, literal
 
 
@@ -129,3 +130,15 @@ def plot_fermi_surface(axes: Any, plane: Plane, lines: Sequence[tuple[int, Array
             axes, [line for _, line in lines], values, f"weight of {names[main]}", cmap="viridis", vmin=0, vmax=1
         )
     frame_zone(axes, plane, title)
+
+
+def plot_on_path(axes: Any, record: Record, values: Array) -> None:
+    jumps = np.flatnonzero(np.diff(record["path"]) == 0) + 1
+    axes.plot(
+        np.insert(record["path"], jumps, np.nan),
+        np.insert(values, jumps, np.nan, axis=0),
+        "-",
+        color=COLOURS[0],
+        linewidth=1.3,
+    )
+    label_path(axes, record["corner_distance"], record["corner"])

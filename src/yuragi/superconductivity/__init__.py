@@ -2,16 +2,20 @@
 
 from yuragi.superconductivity.flex import NormalState, solve_flex, solve_rpa
 from yuragi.superconductivity.gap import Gap, Pairing, solve_gap
+from yuragi.superconductivity.isotropic import BCS, Eliashberg, PhononSpectrum
 from yuragi.superconductivity.sensitivity import eigenvalue_derivatives
 from yuragi.superconductivity.settings import FlexSettings
 from yuragi.superconductivity.transition import Transition, find_tc
 from yuragi.superconductivity.warm_start import WarmStart
 
 __all__ = [
+    "BCS",
+    "Eliashberg",
     "FlexSettings",
     "Gap",
     "NormalState",
     "Pairing",
+    "PhononSpectrum",
     "Transition",
     "WarmStart",
     "eigenvalue_derivatives",

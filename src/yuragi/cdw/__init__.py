@@ -1,0 +1,34 @@
+"""Charge-density waves: the electrons' response, soft phonons, the ordered phase, fluctuations and Landau theory."""
+
+from yuragi.cdw.distortion import Distortion
+from yuragi.cdw.dynamics import Dynamics, fit_springs, unscreened
+from yuragi.cdw.fitting import fit_bands, fit_decay
+from yuragi.cdw.fluctuations import ModeCoupling
+from yuragi.cdw.guests import rkky
+from yuragi.cdw.landau import Landau
+from yuragi.cdw.ordered import find_order
+from yuragi.cdw.response import Response
+from yuragi.cdw.solitons import soliton_lattice
+from yuragi.cdw.spectral import mode_couplings
+from yuragi.cdw.transition import calibrated, find_tc
+from yuragi.cdw.zone import bare_everywhere, chi_everywhere
+
+__all__ = [
+    "Distortion",
+    "Dynamics",
+    "Landau",
+    "ModeCoupling",
+    "Response",
+    "bare_everywhere",
+    "calibrated",
+    "chi_everywhere",
+    "find_order",
+    "find_tc",
+    "fit_bands",
+    "fit_decay",
+    "fit_springs",
+    "mode_couplings",
+    "rkky",
+    "soliton_lattice",
+    "unscreened",
+]

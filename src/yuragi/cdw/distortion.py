@@ -1,0 +1,181 @@
+"""The free energy of a crystal that is distorted in a supercell, and its gradient.
+
+F(u) = F_el(u) + ½ u·C u − F_el′(0)·u. The states at k + Q, for the wave vectors Q that the supercell allows, are the
+basis, so that unfolding is free. The hoppings are linear in u, with C = C_short; or exact, with C = C_short − D2.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.cdw.dynamics import Dynamics
+from yuragi.errors import InputError
+from yuragi.models.electron_lattice import ElectronLattice, solve_bands
+from yuragi.models.mesh import Mesh
+from yuragi.models.supercell import Supercell
+from yuragi.models.tight_binding import gather_cells
+from yuragi.numerics.fermi import chemical_potential, fermi
+from yuragi.numerics.machine import in_parallel, require_memory
+
+
+def fitting_mesh(mesh: Mesh, supercell: Supercell, model: ElectronLattice) -> Mesh:
+    """The mesh itself if it holds the supercell's wave vectors; else one as dense that does."""
+    if np.allclose(counts := mesh.supercell @ np.linalg.inv(supercell.matrix), np.rint(counts)):
+        return mesh
+    cell, hops = model.structure.cell, model.hamiltonian.cells.any(axis=0)
+    reciprocal = np.linalg.inv(supercell.matrix @ cell).T
+    spacing = np.linalg.norm((mesh.axes / np.array(mesh.shape)[:, None] * hops) @ np.linalg.inv(cell).T, axis=1).max()
+    counts = np.where(supercell.matrix[:, hops].any(axis=1), np.ceil(np.linalg.norm(reciprocal, axis=1) / spacing), 1)
+    return Mesh.of_supercell(counts[:, None] * supercell.matrix)
+
+
+def memory_needed(model: ElectronLattice, mesh: Mesh, supercell: Supercell) -> float:
+    return 16.0 * mesh.size * supercell.size * model.hamiltonian.size**2 * (10 if model.overlap else 5)
+
+
+class Distortion:
+    """Displacements are (cells of the supercell, atoms, 3), in Å; energies are per primitive cell."""
+
+    def __init__(self, dynamics: Dynamics, supercell: Supercell, temperature: float, *, exact: bool = False) -> None:
+        model = dynamics.response.model
+        if model.coupling is None or (exact and (model.bonds is None or dynamics.scale != 1)):
+            raise InputError(
+                "a distortion needs a coupling; the exact one needs Slater-Koster bonds, and no calibration."
+            )
+        mesh = fitting_mesh(dynamics.response.mesh, supercell, model)
+        require_memory(memory_needed(model, mesh, supercell), "the supercell", "Use a smaller one, or a coarser mesh.")
+        self.dynamics = dynamics if mesh is dynamics.response.mesh else dynamics.on_mesh(mesh)
+        self.model, self.supercell, self.temperature = model, supercell, temperature
+        self._coupling, self._bonds = model.coupling, model.bonds if exact else None
+        waves = Mesh.of_supercell(supercell.matrix)
+        self.q, self._transfers = waves.points, waves.index(waves.steps[:, None] - waves.steps)  # Q_i − Q_j
+        self._waves = np.exp(2j * np.pi * supercell.cells @ self.q.T)  # (cells, Q)
+        rigid = self.dynamics.rigid(temperature)
+        self._stiffness = (rigid.plus(self.dynamics.response.springs(temperature), -1.0) if exact else rigid).at(self.q)
+        steps = np.rint(self.q @ np.linalg.inv(mesh.axes) * mesh.shape).astype(int)
+        firsts = mesh.index(mesh.steps[:, None] + steps).min(axis=1)
+        chosen, counts = np.unique(
+            np.minimum(firsts, firsts[mesh.negatives]) if model.is_real else firsts, return_counts=True
+        )
+        self.weights = counts / mesh.size / supercell.size
+        self._sampled = self._basis(mesh.points[chosen])
+        self.shape = (supercell.size, len(model.structure.labels), 3)
+        self._zero, self._rest = self._electronic(np.zeros(self.shape))
+
+    def _basis(self, k: Array) -> tuple[Array, Array]:
+        """At each k + Q: the undistorted H and S, (operators, k, Q, n, n), and the coupling's phases, (k, Q, R)."""
+        points = (k[:, None] + self.q).reshape(-1, 3)
+        plain = np.array([own.hamiltonian(points) for own in (self.model.hamiltonian, self.model.overlap) if own])
+        phases = np.exp(2j * np.pi * points @ self._coupling.cells.T)
+        return plain.reshape(len(plain), len(k), len(self.q), *plain.shape[2:]), phases.reshape(len(k), len(self.q), -1)
+
+    @cached_property
+    def _linear(self) -> Array:
+        """(Q, moves, operators, R, n, n)."""
+        return self.dynamics.scale**0.5 * np.array([self._coupling.at(q) for q in self.q]).transpose(0, 3, 1, 2, 4, 5)
+
+    def _changes(self, u: Array) -> tuple[Array, Array]:
+        """The waves of the change of the matrix elements, (Q, operators, R, n, n); and the exact integrals' slopes."""
+        count, (operators, n) = len(self.q), self._sampled[0].shape[::3]
+        if self._bonds is None:
+            amplitudes = self._waves.conj().T @ u.reshape(count, -1)[:, self._coupling.moves] / count
+            return np.einsum("qx,qx...->q...", amplitudes, self._linear), np.zeros(0)
+        bonds, (pairs, rows, columns) = self._bonds.bonds, self._bonds.elements
+        values, slopes = self._bonds.integrals(u[self._ends(bonds.cells), bonds.ends[:, 1]] - u[:, bonds.ends[:, 0]])
+        waves = self._waves.conj().T @ (values - self._bonds.integrals()[0])[:operators] / count
+        terms = np.zeros((count, operators, len(self._coupling.cells), n, n), complex)
+        terms[:, :, gather_cells(pairs.cells)[1], rows, columns] = waves.swapaxes(0, 1)
+        # A partner starts in the cell where its element ends.
+        phases = np.exp(2j * np.pi * self.q @ self._coupling.cells.T)[:, None, :, None, None]
+        return terms + phases * terms[:, :, ::-1].swapaxes(3, 4), slopes[:operators]
+
+    def _ends(self, cells: Array) -> Array:
+        return self.supercell.locate(self.supercell.cells[:, None] + cells)[0]
+
+    def _solve(self, changes: Array, basis: tuple[Array, Array]) -> tuple[Array, Array]:
+        plain, phases = basis
+        operators, points, count, n, _ = plain.shape
+        matrices = np.empty((operators, points, count, n, count, n), complex)
+        for j in range(count):
+            blocks = np.tensordot(phases[:, j], changes[self._transfers[:, j]], (1, 2))  # (k, i, operators, n, n)
+            matrices[:, :, :, :, j] = blocks.transpose(2, 0, 1, 3, 4)
+            matrices[:, :, j, :, j] += plain[:, :, j]
+        matrices = matrices.reshape(operators, points, count * n, count * n)
+        energies, states = np.empty((points, count * n)), np.empty_like(matrices[0])
+
+        def solve(part: slice) -> None:
+            energies[part], states[part] = solve_bands(matrices[0, part], matrices[1, part] if operators > 1 else None)
+
+        in_parallel(solve, points, 20 * states.size)
+        return energies, states
+
+    def levels(self, u: Array) -> tuple[Array, float]:
+        """The energies on the mesh, whose points have `weights`, and μ."""
+        energies = self._solve(self._changes(u)[0], self._sampled)[0]
+        return energies, self._mu(energies)
+
+    def _mu(self, energies: Array) -> float:
+        electrons = self.model.hamiltonian.electrons or 0.0
+        return chemical_potential(energies, self.weights, electrons, self.temperature)
+
+    def unfolded(self, u: Array, k: Array) -> tuple[Array, Array]:
+        """The energies at k of the primitive zone, and the share of each state that belongs to that k."""
+        basis = self._basis(k)
+        energies, states = self._solve(self._changes(u)[0], basis)
+        own = states[:, : self.model.hamiltonian.size]
+        shares = (own.conj() * (basis[0][1, :, 0] @ own if self.model.overlap else own)).real.sum(axis=1)
+        return energies, shares
+
+    def _electronic(self, u: Array) -> tuple[float, Array]:
+        changes, slopes = self._changes(u)
+        energies, states = self._solve(changes, self._sampled)
+        mu, T, (count, operators, _, n, _) = self._mu(energies), self.temperature, changes.shape
+        free = mu * (self.model.hamiltonian.electrons or 0.0) - 2 * T * self.weights @ np.logaddexp(
+            0, (mu - energies) / T
+        ).sum(axis=1)
+        filled = 2 * self.weights[:, None] * fermi(energies - mu, T)
+        kept = slice(int((filled.max(axis=0) > 1e-14 * filled.max()).sum()))
+        factors = np.array([filled, -filled * energies])[:operators, :, None, kept]
+        densities = (states[..., kept].conj() * factors @ states[..., kept].swapaxes(1, 2)).reshape(
+            operators, -1, count, n, count, n
+        )
+        pull = np.zeros_like(changes)  # ∂F/∂changes
+        for j in range(count):
+            pull[self._transfers[:, j]] += np.tensordot(
+                self._sampled[1][:, j], densities[:, :, :, :, j], (0, 1)
+            ).transpose(2, 1, 0, 3, 4)
+        gradient = np.zeros((count, self.model.structure.positions.size))
+        if self._bonds is None:
+            waves = np.einsum("qxe,qe->qx", self._linear.reshape(count, -1, pull[0].size), pull.reshape(count, -1))
+            gradient[:, self._coupling.moves] = (self._waves.conj() @ waves).real / count
+            return float(free), gradient.reshape(u.shape)
+        (pairs, rows, columns), gradient = self._bonds.elements, gradient.reshape(u.shape)
+        weights = (
+            2
+            * np.einsum("cq,qoe->oce", self._waves.conj(), pull[:, :, gather_cells(pairs.cells)[1], rows, columns]).real
+            / count
+        )
+        forces = np.einsum("oce,ocex->cex", weights, slopes)
+        np.add.at(gradient, (self._ends(pairs.cells), pairs.ends[:, 1]), forces)
+        np.add.at(gradient, (slice(None), pairs.ends[:, 0]), -forces)
+        return float(free), gradient
+
+    def apply(self, matrices: Array, u: Array) -> Array:
+        """A matrix for each Q, acting on displacements."""
+        waves = self._waves.conj().T @ u.reshape(len(self.q), -1) / len(self.q)
+        return (self._waves @ np.einsum("qxy,qy->qx", matrices, waves)).real.reshape(u.shape)
+
+    def free_energy(self, u: Array) -> tuple[float, Array]:
+        """Relative to the undistorted crystal, in eV, and its gradient."""
+        electronic, gradient = self._electronic(u)
+        elastic = self.apply(self._stiffness, u) / len(self.q)
+        return electronic - self._zero + float(np.sum(u * (elastic / 2 - self._rest))), gradient - self._rest + elastic
+
+    def wave(self, q: Array, pattern: Array) -> Array:
+        """Re[pattern exp(2πi q·R)]."""
+        return (np.exp(2j * np.pi * self.supercell.cells @ q)[:, None, None] * pattern).real
+
+    def strengths(self, u: Array) -> Array:
+        """The root mean square of each wave of the displacements."""
+        return np.linalg.norm(self._waves.conj().T @ u.reshape(len(self.q), -1), axis=1) / len(self.q)

@@ -1,0 +1,185 @@
+"""How the electrons answer a displacement of the atoms, at given wave vectors.
+
+χ_xy(q) = (2/N) Σ_kmn [h(a) − h(b)]/(a − b),   h(E) = f(E) g_x(E)* g_y(E),   g(E) = ξ − Eη
+
+a and b are the energies at k + q and k; ξ and η are the changes of the hopping and of the overlap between those states.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import InputError
+from yuragi.models.electron_lattice import ElectronLattice
+from yuragi.models.mesh import Mesh
+from yuragi.models.phonons import Phonons
+from yuragi.numerics.fermi import smeared, smeared_potential
+from yuragi.numerics.machine import in_parallel, require_memory
+
+_KEPT_BYTES = 6e8  # of couplings, which a search over temperatures uses again
+
+
+class Scattering(NamedTuple):
+    """What does not depend on the temperature."""
+
+    energies: Array  # at k + q, (N, n)
+    g: Array  # (moves, N n n), at the mean of the two energies
+    eta: Array | None
+
+
+def memory_needed(model: ElectronLattice, mesh: Mesh) -> float:
+    moves = len(model.coupling.moves) * (2 if model.overlap else 1) if model.coupling else 0
+    return 16.0 * mesh.size * model.hamiltonian.size**2 * (6 + 3 * moves)
+
+
+class Response:
+    """The bands on a mesh, solved once. Temperatures are in eV, or are the width of another smearing."""
+
+    def __init__(self, model: ElectronLattice, mesh: Mesh, smearing: str = "fermi-dirac") -> None:
+        if model.hamiltonian.electrons is None:
+            raise InputError("model.electrons: this key is required. Count both spins, per cell.")
+        require_memory(memory_needed(model, mesh), f"the mesh {mesh}", "Use a coarser one.")
+        self.model, self.mesh, self.smearing = model, mesh, smearing
+        self.size = 3 * len(model.structure.labels)
+        self.energies, self.states = self._bands(mesh.points)
+        self._mu: dict[float, float] = {}
+        self._kept: dict[tuple[float, ...], Scattering] = {}
+
+    def _bands(self, k: Array) -> tuple[Array, Array]:
+        n = self.model.hamiltonian.size
+        energies, states = np.empty((len(k), n)), np.empty((len(k), n, n), complex)
+
+        def solve(part: slice) -> None:
+            energies[part], states[part] = self.model.bands(k[part])
+
+        in_parallel(solve, len(k), 10 * states.size)
+        return energies, states
+
+    def mu(self, temperature: float) -> float:
+        if temperature not in self._mu:
+            weights, electrons = np.full(self.mesh.size, 1 / self.mesh.size), self.model.hamiltonian.electrons or 0.0
+            self._mu[temperature] = smeared_potential(self.energies, weights, electrons, temperature, self.smearing)
+        return self._mu[temperature]
+
+    def occupied(self, temperature: float, energies: Array | None = None) -> tuple[Array, Array]:
+        """f and −f′."""
+        return smeared(
+            (self.energies if energies is None else energies) - self.mu(temperature), temperature, self.smearing
+        )
+
+    def _shifted(self, q: Array) -> tuple[Array, Array]:
+        """The bands at k + q; on the mesh, they are those at k in another order."""
+        steps = q @ np.linalg.inv(self.mesh.axes) * self.mesh.shape
+        if np.abs(steps - np.rint(steps)).max() > 1e-7:
+            return self._bands(self.mesh.points + q)
+        order = np.roll(
+            np.arange(self.mesh.size).reshape(self.mesh.shape), -np.rint(steps).astype(int), (0, 1, 2)
+        ).ravel()
+        return self.energies[order], self.states[order]
+
+    @cached_property
+    def _phases(self) -> Array | None:
+        """exp(2πi k·R) of the coupling, if its cells are so few that a product beats an FFT."""
+        cells = self.model.coupling.cells if self.model.coupling else np.zeros((0, 3))
+        return np.exp(2j * np.pi * self.mesh.points @ cells.T) if len(cells) < 64 else None
+
+    def scattering(self, q: Array) -> Scattering:
+        if (key := tuple((np.round(q, 10) % 1).tolist())) in self._kept:
+            return self._kept[key]
+        (energies, states), coupling = self._shifted(np.asarray(q, float)), self.model.coupling
+        found = Scattering(energies, np.zeros((0, 0)), None)
+        if coupling and len(coupling.moves):
+            left = states.conj().swapaxes(1, 2)
+            xi, *rest = (self._between(left, coupling.cells, terms) for terms in coupling.at(np.asarray(q, float)))
+            if rest:
+                xi -= rest[0] * ((energies[:, :, None] + self.energies[:, None]) / 2).ravel()
+            found = Scattering(energies, xi, rest[0] if rest else None)
+        self._kept[key] = found
+        while (
+            len(self._kept) > 1
+            and len(self._kept) * (found.g.nbytes * (1 + (found.eta is not None)) + energies.nbytes) > _KEPT_BYTES
+        ):
+            del self._kept[next(iter(self._kept))]
+        return found
+
+    def _between(self, left: Array, cells: Array, terms: Array) -> Array:
+        """A(k + q)† V_x(k) A(k), (moves, N n n)."""
+        count, n = terms.shape[1:3]
+        terms = terms.swapaxes(1, 2).reshape(len(cells), -1)  # as (a, x, b), two products serve every x
+        vertex = self.mesh.evaluate(cells, terms) if self._phases is None else self._phases @ terms
+        out = np.empty((count, len(left), n, n), complex)
+
+        def rotate(part: slice) -> None:
+            half = vertex[part].reshape(-1, n * count, n) @ self.states[part]
+            out[:, part] = (left[part] @ half.reshape(-1, n, count * n)).reshape(-1, n, count, n).transpose(2, 0, 1, 3)
+
+        in_parallel(rotate, len(left), out.size)
+        return out.reshape(count, -1)
+
+    def _slopes(self, energies: Array, temperature: float) -> tuple[Array, Array, Array]:
+        """L = [f(a) − f(b)]/(a − b), which is f′ at a = b; then f(a) and f(b). All broadcast to (N, n, n)."""
+        (above, bell), (below, _) = self.occupied(temperature, energies), self.occupied(temperature)
+        gaps = energies[:, :, None] - self.energies[:, None]
+        slopes = np.repeat(-bell[:, :, None], gaps.shape[2], axis=2)
+        np.divide(above[:, :, None] - below[:, None], gaps, out=slopes, where=np.abs(gaps) > 1e-8 * temperature)
+        return slopes, above[:, :, None], below[:, None]
+
+    def bare(self, q: Array, temperature: float, bands: Array | slice = slice(None)) -> tuple[float, float]:
+        """χ₀ = −(1/N) Σ L in 1/eV, and the nesting function (1/N) Σ f′(a) f′(b) in 1/eV²; each per spin and cell."""
+        energies = self.scattering(q).energies
+        bells = (self.occupied(temperature, own[:, bands])[1].sum(axis=1) for own in (energies, self.energies))
+        return -self._slopes(energies, temperature)[0][:, bands][:, :, bands].sum() / self.mesh.size, np.dot(
+            *bells
+        ) / self.mesh.size
+
+    def in_full(self, block: Array) -> Array:
+        """Matrices over the displacements that couple, with zeros for the others."""
+        moves = self.model.coupling.moves if self.model.coupling else np.zeros(0, int)
+        full = np.zeros((*block.shape[:-2], self.size, self.size), complex)
+        full[..., moves[:, None], moves] = block
+        return full
+
+    def chi(self, q: Array, temperature: float) -> Array:
+        """In eV/Å², for both spins, (3n, 3n). At q = 0 the number of electrons is fixed."""
+        energies, g, eta = self.scattering(q)
+        if not len(g):
+            return self.in_full(g)
+        slopes, above, below = self._slopes(energies, temperature)
+        # This form has no cancellation, and is right where a = b.
+        total = g.conj() @ (g * slopes.ravel()).T
+        if eta is not None:
+            mixed = g.conj() @ (eta * ((above + below) / 2).ravel()).T
+            spread = slopes * (energies[:, :, None] - self.energies[:, None]) ** 2 / 4
+            total += eta.conj() @ (eta * spread.ravel()).T - mixed - mixed.conj().T
+        chi = self.in_full(2 * total / self.mesh.size)
+        return chi + self.fermi_shift(temperature) if np.abs(q - np.rint(q)).max() < 1e-9 else chi
+
+    def fermi_shift(self, temperature: float) -> Array:
+        """What a fixed number of electrons adds to χ(0)."""
+        g, bell = self.scattering(np.zeros(3)).g, self.occupied(temperature)[1]
+        pull = np.einsum("xknn,kn->x", g.reshape(len(g), *self.states.shape), bell).real
+        return self.in_full(2 * np.outer(pull, pull) / (self.mesh.size * max(bell.sum(), 1e-200)))
+
+    def on_fermi_surface(self, q: Array, temperature: float) -> Array:
+        """(1/N) Σ f′(a) f′(b) g_x(μ)* g_y(μ), in 1/Å² per spin."""
+        energies, g, eta = self.scattering(q)
+        if eta is not None:
+            g = g + eta * ((energies[:, :, None] + self.energies[:, None]) / 2 - self.mu(temperature)).ravel()
+        weights = self.occupied(temperature, energies)[1][:, :, None] * self.occupied(temperature)[1][:, None]
+        return self.in_full(g.conj() @ (g * weights.ravel()).T / self.mesh.size)
+
+    def springs(self, temperature: float) -> Phonons:
+        """D2, from the second derivatives of the integrals: K = ρ ∂∂t − ρᴱ ∂∂s on each bond."""
+        if self.model.bonds is None:
+            raise InputError("the second-order term needs Slater-Koster bonds.")
+        (pairs, rows, columns), structure = self.model.bonds.elements, self.model.structure
+        f = self.occupied(temperature)[0]
+        densities = self.states * np.array([f, -f * self.energies])[:, :, None] @ self.states.conj().swapaxes(1, 2)
+        in_space = np.fft.ifftn(densities.reshape(2, *self.mesh.shape, -1), axes=(1, 2, 3)).reshape(densities.shape)
+        weights = (
+            4 * in_space[:, self.mesh.index(pairs.cells @ self.mesh.axes.T), columns, rows].real
+        )  # spins, partners
+        stiffness = np.einsum("oe,oeab->eab", weights, self.model.bonds.curvatures)
+        return Phonons.from_springs(structure, np.ones(len(structure.labels)), pairs, stiffness)

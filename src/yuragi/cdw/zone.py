@@ -1,0 +1,141 @@
+"""The response at every wave vector of a mesh at once.
+
+The Fermi function is a sum over poles z, so each sum over k is a convolution of Green's functions: a product in real
+space. That takes N log N steps in place of N².
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+
+from yuragi._types import Array
+from yuragi.cdw.response import Response
+from yuragi.models.electron_lattice import TwoCentre
+from yuragi.models.mesh import Mesh
+from yuragi.numerics.fermi import fermi_poles
+from yuragi.numerics.machine import require_memory, threads_for
+from yuragi.progress import announce
+
+
+def _to_space(mesh: Mesh, values: Array) -> Array:
+    boxed = values.reshape(*mesh.shape, -1)
+    return fft.fftn(boxed, axes=(0, 1, 2), norm="forward", overwrite_x=True, workers=threads_for(values.size)).reshape(
+        values.shape
+    )
+
+
+def _to_zone(mesh: Mesh, values: Array) -> Array:
+    return fft.ifftn(values.reshape(*mesh.shape, -1), axes=(0, 1, 2), norm="forward").reshape(values.shape)
+
+
+def poles(response: Response, temperature: float) -> Iterator[tuple[complex, float]]:
+    """z and w with [f(a) − f(b)]/(a − b) = Σ w/(z − a)(z − b) + c.c."""
+    mu = response.mu(temperature)
+    for pole, weight in zip(*fermi_poles(np.abs(response.energies - mu).max() / temperature), strict=True):
+        yield mu + 1j * pole * temperature, weight * temperature
+
+
+def bare_everywhere(response: Response, temperature: float, bands: Array | slice = slice(None)) -> tuple[Array, Array]:
+    """χ₀ and the nesting function, as `Response.bare` gives them, on the response's own mesh."""
+    mesh, energies, total = response.mesh, response.energies[:, bands], 0.0
+    for z, weight in poles(response, temperature):
+        green = _to_space(mesh, (1 / (z - energies)).sum(axis=1))
+        total = total + weight * green * green[mesh.negatives]
+    bell = _to_space(mesh, response.occupied(temperature, energies)[1].sum(axis=1))
+    return -2 * _to_zone(mesh, np.asarray(total)).real, _to_zone(mesh, np.abs(bell) ** 2).real
+
+
+class _Convolution:
+    """Σ_kmn u_m(k + q) v_n(k) g_x* g_y for a two-centre coupling, g_x = D_x(k) + D_x(k + q)†.
+
+    The rows of all D_x that are not zero are stacked; row α belongs to the displacement x and the orbital a. One
+    matrix [A; DA] u [A; DA]† then holds G, DG, GD† and DGD†.
+    """
+
+    def __init__(self, response: Response, coupling: TwoCentre) -> None:
+        self.mesh, self.states = response.mesh, response.states
+        moves, self.orbitals = np.nonzero(np.abs(coupling.terms).max(axis=(0, 1, 4)) > 1e-12)
+        self.members = (moves == np.arange(len(coupling.moves))[:, None]).astype(float)
+        rows = self.states.shape[1] + len(moves)
+        require_memory(
+            70.0 * self.mesh.size * rows**2, f"χ on every q of {self.mesh}", "Use a coarser mesh, or list the q."
+        )
+        self.pulled = [
+            self.mesh.evaluate(coupling.cells, own[:, moves, self.orbitals]) @ self.states for own in coupling.terms
+        ]
+        self.total = np.zeros((self.mesh.size, len(moves), len(moves)), complex)
+
+    def vertex(self, z: complex) -> Array:
+        """DA for the coupling ξ − zη."""
+        return self.pulled[0] - z * self.pulled[1] if len(self.pulled) > 1 else self.pulled[0]
+
+    def matrix(self, left: Array, weights: Array, right: Array) -> Array:
+        first, second = (np.concatenate([self.states, own], axis=1) for own in (left, right))
+        return _to_space(self.mesh, first * weights[:, None] @ second.conj().swapaxes(1, 2))
+
+    def add(self, factor: float, upper: Array, lower: Array) -> None:
+        """`upper` is at k + q, with x on its left; `lower` is at k, with x on its right."""
+        n, a = self.states.shape[1], self.orbitals
+        for start in range(0, self.mesh.size, step := max(30_000 // upper[0].size, 1)):  # by blocks that fit the cache
+            part = slice(start, start + step)
+            here, there = upper[part], lower[self.mesh.negatives[part]].swapaxes(1, 2)
+            product = here[:, n:, n:] * there[:, a[:, None], a] + here[:, a[:, None], a] * there[:, n:, n:]
+            product += here[:, n:, a] * there[:, a, n:] + here[:, a, n:] * there[:, n:, a]
+            self.total[part] += factor * product
+
+    def result(self) -> Array:
+        return _to_zone(self.mesh, self.members @ self.total @ self.members.T)
+
+
+def _places(response: Response, q_mesh: Mesh) -> Array | None:
+    """Where the points of `q_mesh` are in the response's, if the convolution applies and is the faster way."""
+    coupling, mesh = response.model.coupling, response.mesh
+    steps = q_mesh.points @ np.linalg.inv(mesh.axes) * mesh.shape
+    if not isinstance(coupling, TwoCentre) or not len(coupling.moves) or response.smearing != "fermi-dirac":
+        return None
+    return mesh.index(np.rint(steps).astype(int)) if q_mesh.size > 100 and np.allclose(steps, np.rint(steps)) else None
+
+
+def _one_by_one(response: Response, q_mesh: Mesh, temperature: float, quantity: str) -> Array:
+    found = np.zeros((q_mesh.size, response.size, response.size), complex)
+    for i, (q, opposite) in enumerate(zip(q_mesh.points, q_mesh.negatives, strict=True)):
+        announce("Susceptibility", i / q_mesh.size, f"{q_mesh.size} wave vectors")
+        known = opposite < i and response.model.is_real
+        found[i] = found[opposite].conj() if known else getattr(response, quantity)(q, temperature)
+    return found
+
+
+def chi_everywhere(response: Response, temperature: float, q_mesh: Mesh | None = None) -> Array:
+    """χ, (N_q, 3n, 3n), on a mesh that by default is the response's own."""
+    q_mesh, coupling = q_mesh or response.mesh, response.model.coupling
+    if (places := _places(response, q_mesh)) is None or not isinstance(coupling, TwoCentre):
+        return _one_by_one(response, q_mesh, temperature, "chi")
+    sums, energies, every = _Convolution(response, coupling), response.energies, list(poles(response, temperature))
+    for number, (z, weight) in enumerate(every):
+        announce("Susceptibility", number / len(every), f"all of {response.mesh}")
+        green = sums.matrix(sums.vertex(z), 1 / (z - energies), sums.vertex(z.conjugate()))
+        sums.add(weight, green, green)
+    if len(sums.pulled) > 1:
+        # With overlap h(E)/f(E) is quadratic, which leaves −½(ξ*η + η*ξ) + [½(a + b) − 2Σw] η*η beside the poles.
+        (xi, eta), ones = sums.pulled, np.ones_like(energies)
+        sums.add(-0.5, sums.matrix(xi, ones, eta), sums.matrix(eta, ones, xi))
+        plain, weighted = (sums.matrix(eta, own, eta) for own in (ones, energies - 2 * sum(w for _, w in every)))
+        sums.add(0.25, plain, weighted)
+        sums.add(0.25, weighted, plain)
+    half = sums.result()[places]
+    chi = response.in_full(2 * (half + half.conj().swapaxes(1, 2)))
+    chi[0] += response.fermi_shift(temperature)
+    return chi
+
+
+def fermi_surface_everywhere(response: Response, temperature: float, q_mesh: Mesh) -> Array:
+    """`Response.on_fermi_surface` on a mesh."""
+    coupling = response.model.coupling
+    if (places := _places(response, q_mesh)) is None or not isinstance(coupling, TwoCentre):
+        return _one_by_one(response, q_mesh, temperature, "on_fermi_surface")
+    sums = _Convolution(response, coupling)
+    vertex = sums.vertex(response.mu(temperature))
+    bell = sums.matrix(vertex, response.occupied(temperature)[1], vertex)
+    sums.add(1.0, bell, bell)
+    return response.in_full(sums.result()[places])

@@ -1,0 +1,146 @@
+"""The [ordered] table of the `cdw` task."""
+
+import io
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, PlainValidator
+
+from yuragi._types import Array
+from yuragi.cdw.distortion import Distortion, fitting_mesh, memory_needed
+from yuragi.cdw.dynamics import Dynamics
+from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, find_order
+from yuragi.errors import InputError, located, warn
+from yuragi.jobs.configurations import checked_supercell
+from yuragi.jobs.lattice_tables import Crystal
+from yuragi.jobs.schema import Outcome, Table
+from yuragi.models.mesh import Mesh
+from yuragi.models.structure import Structure
+from yuragi.models.supercell import Supercell
+from yuragi.models.zone import KPath, legs_of
+from yuragi.numerics.fermi import smeared
+from yuragi.numerics.machine import require_memory
+from yuragi.record import Variable
+
+_ROOTS = {"root3": (2, 1), "root7": (3, 1), "root13": (4, 1)}  # the first vector, for axes 120° apart
+
+HexagonalSupercell = Annotated[
+    Any, PlainValidator(lambda value: value if value in list(_ROOTS) else checked_supercell(value))
+]
+
+
+def build_supercell(key: Any, structure: Structure) -> Supercell:
+    if not isinstance(key, str):
+        return Supercell(key)
+    a, b = structure.cell[:2]
+    cosine, (m, n) = a @ b / (a @ a), _ROOTS[key]
+    if abs(abs(cosine) - 0.5) > 1e-2 or abs(b @ b / (a @ a) - 1) > 1e-2:
+        raise InputError(
+            f"`{key}` is for cells whose first two vectors are hexagonal. Give the supercell's three rows."
+        )
+    return Supercell(
+        np.array([[m, n, 0], [-n, m - n, 0], [0, 0, 1]] if cosine < 0 else [[m - n, n, 0], [-n, m, 0], [0, 0, 1]])
+    )
+
+
+def mode_summary(structure: Structure, q: Array, pattern: Array) -> dict[str, Any]:
+    """The pattern with its largest component 1, and how much of it lies along q."""
+    pattern = np.reshape(pattern / pattern.flat[np.argmax(np.abs(pattern) > 0.999999 * np.abs(pattern).max())], (-1, 3))
+    direction = (q - np.ceil(q - 0.5 - 1e-9)) @ structure.reciprocal
+    along = np.linalg.norm(pattern @ direction) ** 2 / (
+        np.linalg.norm(pattern) ** 2 * max(direction @ direction, 1e-30)
+    )
+    sizes = dict(
+        zip(structure.labels, np.linalg.norm(pattern, axis=1) / np.linalg.norm(pattern, axis=1).max(), strict=True)
+    )
+    return {"q": q, "longitudinal_share": round(along, 9), "amplitudes": sizes, "pattern": pattern.round(9) + 0.0}
+
+
+class OrderedTable(Table):
+    supercell: HexagonalSupercell
+    expansion: Literal["linear", "exact"] = "linear"
+    random_starts: Annotated[int, Field(ge=0, le=100)] = 2
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    def check(self, crystal: Crystal, mesh: Mesh, calibration: float | None) -> None:
+        assert crystal.model is not None
+        with located("ordered"):
+            supercell = build_supercell(self.supercell, crystal.structure)
+            if supercell.size == 1:
+                raise InputError("the supercell must be larger than the cell.")
+            if self.expansion == "exact" and (crystal.model.bonds is None or calibration):
+                raise InputError('expansion = "exact" needs Slater-Koster bonds, and no calibration. Use "linear".')
+            needed = memory_needed(crystal.model, fitting_mesh(mesh, supercell, crystal.model), supercell)
+            require_memory(needed, "the supercell", "Use a smaller one, or a coarser mesh.")
+
+    def add(self, dynamics: Dynamics, temperature: float, outcome: Outcome) -> None:
+        import ase.io
+
+        structure = dynamics.response.model.structure
+        supercell = build_supercell(self.supercell, structure)
+        distortion = Distortion(dynamics, supercell, temperature, exact=self.expansion == "exact")
+        found = find_order(distortion, self.random_starts, self.seed)
+        species, best = np.array(structure.species), found.states[0]
+
+        def row(state: Any) -> dict[str, Any]:
+            sizes = np.linalg.norm(state.displacements, axis=2)
+            largest = {name: sizes[:, species == name].max() for name in dict.fromkeys(structure.species)}
+            return {"kind": state.kind, "energy_meV": 1e3 * state.energy, "largest_displacement_A": largest}
+
+        summary = row(best) | {"displacements_A": best.displacements.reshape(-1, 3), "supercell": supercell.matrix}
+        summary["states"] = [{"start": state.start} | row(state) for state in found.states]
+        outcome.summary["ordered"] = summary | _spectra(found, outcome.arrays)
+        outcome.summary["conventions"]["ordered"] = (
+            f"free energy per primitive cell; hoppings {self.expansion} in the displacements"
+        )
+        outcome.summary["convergence"] |= {
+            "ordered_mesh": str(distortion.dynamics.response.mesh),
+            "largest_force_eV_per_A": max(state.force for state in found.states),
+        }
+        if best.energy > -FORCE_TOLERANCE * 1e-2:
+            warn("In this supercell and at this temperature, the undistorted crystal is the lowest state found.")
+        for name, (amplitudes, energies) in found.curves.items():
+            key = name.replace("-", "_")
+            outcome.arrays[f"{key}_amplitude"] = Variable((key,), amplitudes, "Å", "the largest component of each wave")
+            outcome.arrays[f"{key}_energy"] = Variable((key,), 1e3 * energies, "meV", "per primitive cell")
+        plain, text = supercell.repeat(structure), io.StringIO()
+        ase.io.write(text, found.structure.to_ase(), format="extxyz")
+        outcome.files["ordered.extxyz"] = text.getvalue()
+        outcome.arrays |= {
+            "atom_species": Variable(("atom",), np.array(plain.species)),
+            "atom_position": Variable(("atom", "axis"), plain.xyz, "Å", "undistorted"),
+            "atom_displacement": Variable(("atom", "axis"), best.displacements.reshape(-1, 3), "Å"),
+            "ordered_cell": Variable(("vector", "axis"), plain.cell, "Å"),
+        }
+
+
+def _spectra(found: Ordered, arrays: dict[str, Variable]) -> dict[str, Any]:
+    """The density of states and the unfolded bands go to the arrays; the gap is returned."""
+    distortion, u = found.distortion, found.states[0].displacements
+    model, T, summary = distortion.model, distortion.temperature, {}
+    grid = max(1.0, 12 * T) * np.linspace(-1, 1, 241)
+    for name, displacements in ("normal", 0 * u), ("ordered", u):
+        levels, mu = distortion.levels(displacements)
+        near = np.abs(levels - mu) < grid[-1] + 15 * T
+        weights = 2 * np.broadcast_to(distortion.weights[:, None], levels.shape)[near]
+        dos = np.array([weights @ smeared(levels[near] - mu - energy, T)[1] for energy in grid])
+        arrays[f"dos_{name}"] = Variable(
+            ("energy",), dos, "1/eV", "per primitive cell, both spins, thermally broadened"
+        )
+        summary[f"dos_at_mu_{name}_per_eV"] = dos[len(grid) // 2]
+    hops = model.hamiltonian.cells.any(axis=0)
+    path = KPath.through(legs_of(model.structure, np.flatnonzero(hops)), model.structure.reciprocal, 200)
+    energies, shares = distortion.unfolded(u, path.points)
+    filled, gap = (model.hamiltonian.electrons or 0.0) * distortion.supercell.size / 2, None
+    if abs(filled - round(filled)) < 1e-9:
+        both = np.vstack([levels, energies])
+        gap = both[:, round(filled)].min() - both[:, round(filled) - 1].max()
+    arrays |= {
+        "energy": Variable(("energy",), grid, "eV", "from μ"),
+        "unfolded": Variable(("unfolded",), path.distances, "1/Å"),
+        "unfolded_corner": Variable(("unfolded_corner",), np.array(path.labels)),
+        "unfolded_corner_distance": Variable(("unfolded_corner",), path.ticks, "1/Å"),
+        "unfolded_energy": Variable(("unfolded", "state"), energies - mu, "eV", "from μ"),
+        "unfolded_weight": Variable(("unfolded", "state"), shares),
+    }
+    return summary | {"gap_eV": max(gap or 0.0, 0.0), "band_overlap_eV": None if gap is None else max(-gap, 0.0)}

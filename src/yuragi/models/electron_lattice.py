@@ -1,0 +1,192 @@
+"""Electrons in orbitals that may overlap, and how they couple to the atoms' displacements.
+
+Moving x by exp(2πi q·R) scatters k to k + q with g_x,ab = Σ_R terms_x,ab(q, R) exp(2πi k·R), in eV/Å.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.errors import InputError, suggest
+from yuragi.models.mesh import Mesh
+from yuragi.models.phonons import Phonons
+from yuragi.models.slater_koster import SlaterKoster
+from yuragi.models.structure import Structure
+from yuragi.models.tight_binding import TightBinding, gather_cells
+from yuragi.models.written_out import named_orbitals
+
+_DEPENDENT = 1e-6  # an eigenvalue of the overlap below this makes the orbitals linearly dependent
+
+
+class Coupling(Protocol):
+    @property
+    def cells(self) -> Array: ...
+
+    @property
+    def moves(self) -> Array:
+        """The displacements x that couple at all."""
+
+    def at(self, q: Array) -> Array:
+        """The terms, (operators, n_R, moves, n, n): of the hopping, then of the overlap if there is one."""
+
+
+@dataclass(frozen=True, eq=False)
+class TwoCentre:
+    """A coupling g_x = D_x(k) + D_x(k + q)†, as when a matrix element feels only the atoms at its two ends."""
+
+    cells: Array  # as `gather_cells` gives them
+    moves: Array
+    terms: Array  # (operators, n_R, moves, n, n), of D
+
+    @classmethod
+    def of(cls, cells: Array, terms: Array) -> "TwoCentre":
+        """From the terms of every x."""
+        moves = np.flatnonzero(np.abs(terms).max(axis=(0, 1, 3, 4)) > 1e-12)
+        return cls(cells, moves, terms[:, :, moves])
+
+    def at(self, q: Array) -> Array:
+        return self.terms + np.exp(2j * np.pi * self.cells @ q)[:, None, None, None] * self.terms[
+            :, ::-1
+        ].conj().swapaxes(3, 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A coupling Σ data[Rg, x, Rk] exp(2πi (q·Rg + k·Rk)) of any range. The data may stay on disk."""
+
+    cells: Array  # Rk
+    shifts: Array  # Rg
+    data: Array  # (Rg, x, Rk, b, a)
+    cell_weights: Array  # (Rk, b, a), or what broadcasts to it
+    shift_weights: Array  # (Rg, x, 1, b, a), likewise, with the unit
+
+    @property
+    def moves(self) -> Array:
+        return np.arange(self.data.shape[1])
+
+    def at(self, q: Array) -> Array:
+        total = np.zeros(self.data.shape[1:], complex)
+        for phase, weights, block in zip(
+            np.exp(2j * np.pi * self.shifts @ q), self.shift_weights, self.data, strict=True
+        ):
+            total += phase * weights * block
+        return (total * self.cell_weights).transpose(1, 0, 3, 2)[None]
+
+    def simplified(self) -> Coupling:
+        """The same as a two-centre coupling, if it is one."""
+        if self.data.nbytes > 2e8:
+            return self
+        data = (self.data * self.shift_weights * self.cell_weights).transpose(0, 2, 1, 4, 3)
+        cells, places = gather_cells(self.cells)
+        terms = np.zeros((1, len(cells), *data.shape[2:]), complex)
+        terms[0, places] = data[~self.shifts.any(axis=1)].sum(axis=0)
+        terms[0, len(cells) // 2] /= 2
+        found, trial = TwoCentre.of(cells, terms), np.array([0.137, 0.291, 0.419])
+        difference = np.zeros_like(terms)
+        difference[:, places] = self.at(trial)
+        difference[:, :, found.moves] -= found.at(trial)
+        return found if np.abs(difference).max() <= 1e-9 * np.abs(terms).max() else self
+
+
+@dataclass(frozen=True, eq=False)
+class ElectronLattice:
+    hamiltonian: TightBinding
+    overlap: TightBinding | None = None  # S, with its unit diagonal
+    coupling: Coupling | None = None
+    bonds: SlaterKoster | None = None  # if the integrals are known at every distance
+    repulsion: Phonons | None = None  # the force constants of a pair potential that goes with them
+
+    @classmethod
+    def from_bonds(cls, rigid: TightBinding, bonds: SlaterKoster) -> "ElectronLattice":
+        """The bonds on top of hoppings that do not change as the atoms move."""
+        values, slopes = (own[:, 0] for own in bonds.integrals())
+        count = 2 if values[1].any() else 1
+        cells, terms = bonds.terms(values)
+        unit = replace(rigid, cells=np.zeros((1, 3), int), hoppings=np.eye(rigid.size)[None])
+        (pairs, rows, columns), n = bonds.elements, rigid.size
+        places = gather_cells(pairs.cells)[1]
+        # D holds what the atom on the left does: its move shortens the bond's vector, and lengthens the partner's.
+        pull = np.zeros((count, len(cells), len(rigid.structure.labels), n, n, 3))
+        np.add.at(pull, (slice(None), places, pairs.ends[:, 0], rows, columns), -slopes[:count])
+        np.add.at(pull, (slice(None), len(cells) - 1 - places, pairs.ends[:, 1], columns, rows), slopes[:count])
+        coupling = TwoCentre.of(cells, np.moveaxis(pull, 5, 3).reshape(count, len(cells), -1, n, n))
+        model = cls(
+            rigid.with_terms(cells, terms[0]), unit.with_terms(cells, terms[1]) if count == 2 else None, coupling, bonds
+        )
+        model.bands(Mesh(tuple(np.where(cells.any(axis=0), 6, 1))).points)  # refuses an overlap that is not positive
+        return model
+
+    @property
+    def structure(self) -> Structure:
+        return self.hamiltonian.structure
+
+    @property
+    def is_real(self) -> bool:
+        """Time reversal holds, so that k and −k, and q and −q, give the same."""
+        return bool(np.abs(self.hamiltonian.hoppings.imag).max() < 1e-9)
+
+    def bands(self, k: Array) -> tuple[Array, Array]:
+        """Energies, ascending, and states as columns with A†SA = 1."""
+        return solve_bands(self.hamiltonian.hamiltonian(k), self.overlap.hamiltonian(k) if self.overlap else None)
+
+    def alloyed(self, shifts: Mapping[str, float], electrons: float) -> "ElectronLattice":
+        """With levels moved, by names like `Ti:d` (a virtual crystal), and electrons added (a rigid band)."""
+        model, steps = self.hamiltonian, np.zeros(self.hamiltonian.size)
+        for name, step in shifts.items():
+            named = (
+                [model.orbitals[model.index(name)]]
+                if name in model.labels or ":" not in name
+                else named_orbitals(self.structure, [name])
+            )
+            if not (chosen := [a for a, orbital in enumerate(model.orbitals) if orbital in named]):
+                raise InputError(f"the model has no orbital `{name}`. {suggest(name, model.labels)}")
+            steps[chosen] += step
+        model = model.with_terms(np.zeros((1, 3), int), np.diag(steps)[None])
+        return replace(self, hamiltonian=model.with_electrons((model.electrons or 0.0) + electrons))
+
+    def orthogonal(self) -> TightBinding:
+        """The same bands to about 1e-6 eV, in Löwdin's orbitals: S^−½ H S^−½."""
+        if self.overlap is None:
+            return self.hamiltonian
+        reach, trial = np.abs(self.overlap.cells).max(axis=0), np.random.default_rng(0).random((20, 3))
+        exact, least = self.bands(trial)[0], 2 * np.abs(self.hamiltonian.cells).max(axis=0) + 1
+        for count in 4, 8, 12, 18, 28, 44:
+            mesh = Mesh(tuple(least + count * reach))
+            if mesh.size * self.overlap.size**2 > 2e7:
+                break
+            values, vectors = np.linalg.eigh(mesh.evaluate(self.overlap.cells, self.overlap.hoppings))
+            _require_positive(values.min())
+            root = vectors / np.sqrt(values)[:, None] @ vectors.conj().swapaxes(1, 2)
+            matrices = root @ mesh.evaluate(self.hamiltonian.cells, self.hamiltonian.hoppings) @ root
+            cells, terms = mesh.fourier_terms(self.structure, matrices)
+            kept = np.abs(terms).max(axis=(1, 2)) > 2e-9
+            found = replace(
+                self.hamiltonian, cells=cells[kept], hoppings=terms[kept].real if self.is_real else terms[kept]
+            )
+            if np.abs(found.energies(trial) - exact).max() < 1e-6:
+                return found
+        raise InputError("the overlap reaches too far for orthogonal orbitals, which this task needs. Lower it.")
+
+
+def _require_positive(lowest: float) -> None:
+    if lowest < _DEPENDENT:
+        raise InputError(
+            f"the overlap matrix is not positive: it has the eigenvalue {lowest:.3g}. Lower the bonds' `overlap`."
+        )
+
+
+def solve_bands(hamiltonians: Array, overlaps: Array | None) -> tuple[Array, Array]:
+    if overlaps is None:
+        return np.linalg.eigh(hamiltonians)
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(overlaps))
+    except np.linalg.LinAlgError:
+        inverse = np.array([np.inf])
+    if np.abs(inverse).max() > _DEPENDENT**-0.5:
+        _require_positive(np.linalg.eigvalsh(overlaps).min())
+    back = inverse.conj().swapaxes(-1, -2)
+    energies, states = np.linalg.eigh(inverse @ hamiltonians @ back)
+    return energies, back @ states

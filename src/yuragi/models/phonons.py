@@ -1,0 +1,166 @@
+"""Harmonic force constants, C_xy(q) = Σ_R Φ(0x, Ry) exp(2πi q·R); x runs over the atoms and their three directions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from ase.data import atomic_masses, atomic_numbers
+
+from yuragi._types import Array
+from yuragi.errors import InputError, located, suggest
+from yuragi.models.bonds import Bonds, one_shell
+from yuragi.models.mesh import Mesh
+from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
+from yuragi.models.supercell import match_sites
+from yuragi.models.tight_binding import fourier_sum, gather_cells, sum_terms
+from yuragi.units import HBAR_OMEGA
+
+
+def masses_of(structure: Structure, given: Mapping[str, float] | None = None, known: Array | None = None) -> Array:
+    """In amu: those given by label or species, else the known or the standard ones; NaN for a site with no element."""
+    standard = [atomic_masses[atomic_numbers[name]] if name else np.nan for name in structure.elements]
+    masses = np.array(standard if known is None else known, float)
+    for name, mass in (given or {}).items():
+        masses[sites_of(structure, name)] = mass
+    return masses
+
+
+def sites_of(structure: Structure, name: str) -> list[int]:
+    """Those of this species, or else the one with this label."""
+    if sites := [site for site, own in enumerate(structure.species) if own == name] or structure.sites_named(name):
+        return sites
+    raise InputError(f"there is no site `{name}`. {suggest(name, (*structure.species, *structure.labels))}")
+
+
+def signed_energies(squares: Array) -> Array:
+    """ħω in eV from ω² in eV/Å²/amu. A negative one stands for ω² < 0."""
+    return HBAR_OMEGA * np.sign(squares) * np.sqrt(np.abs(squares))
+
+
+@dataclass(frozen=True, eq=False)
+class Phonons:
+    structure: Structure
+    masses: Array  # (n_atoms,), amu
+    cells: Array  # (n_R, 3)
+    constants: Array  # (n_R, 3n, 3n), eV/Å²
+    mesh: Mesh | None = None  # the wave vectors at which they were computed, if they are interpolated
+
+    @classmethod
+    def from_mesh(cls, structure: Structure, masses: Array, mesh: Mesh, values: Array) -> "Phonons":
+        """From C(q) on a mesh. Each constant goes to the shortest image of its bond; equally short ones share it."""
+        n, periods = len(masses), reduced_basis(mesh.supercell @ structure.cell) @ mesh.supercell
+        terms = np.fft.fftn(values.reshape(*mesh.shape, -1), axes=(0, 1, 2), norm="forward").real.reshape(
+            -1, n, 3, n, 3
+        )
+        home, rows, blocks = mesh.steps @ (mesh.supercell // np.array(mesh.shape)[:, None]), [], []
+        for i, j in np.ndindex(n, n):
+            apart = structure.positions[j] - structure.positions[i]
+            images = (home - np.rint((home + apart) @ np.linalg.inv(periods)).astype(int) @ periods)[
+                :, None
+            ] + NEIGHBOURS @ periods
+            lengths = np.linalg.norm((images + apart) @ structure.cell, axis=2)
+            shortest = lengths < lengths.min(axis=1, keepdims=True) + 1e-4
+            points = shortest.nonzero()[0]
+            rows.append(np.column_stack([np.tile([i, j], (len(points), 1)), images[shortest]]))
+            blocks.append(terms[points, i, :, j] / shortest.sum(axis=1)[points, None, None])
+        table = np.vstack(rows)
+        return replace(
+            cls.from_blocks(structure, masses, Bonds(table[:, :2], table[:, 2:]), np.vstack(blocks)), mesh=mesh
+        )
+
+    @classmethod
+    def from_blocks(cls, structure: Structure, masses: Array, pairs: Bonds, blocks: Array) -> "Phonons":
+        """The symmetric part of a sum of 3 × 3 blocks Φ(0i, Rj)."""
+        rows, columns = 3 * pairs.ends.T[..., None, None] + np.indices((3, 3))[:, None]
+        cells, terms = sum_terms(pairs.cells.repeat(9, axis=0), rows, columns, blocks, 3 * len(masses))
+        return cls(structure, masses, cells, (terms + terms[::-1].swapaxes(1, 2)).real / 2)
+
+    @classmethod
+    def from_springs(cls, structure: Structure, masses: Array, bonds: Bonds, stiffness: Array) -> "Phonons":
+        """Each listed bond costs ½ δ·Kδ for the change δ of its vector; K is (n_bonds, 3, 3)."""
+        ends = np.vstack([bonds.ends, bonds.ends[:, ::-1], bonds.ends[:, [0, 0]], bonds.ends[:, [1, 1]]])
+        cells = np.vstack([bonds.cells, -bonds.cells, 0 * bonds.cells, 0 * bonds.cells])
+        return cls.from_blocks(
+            structure, masses, Bonds(ends, cells), np.vstack([-stiffness, -stiffness, stiffness, stiffness])
+        )
+
+    def at(self, q: Array) -> Array:
+        """C(q), (n_q, 3n, 3n), at reduced wave vectors."""
+        return fourier_sum(q, self.cells, self.constants)
+
+    def per_mass(self, matrices: Array) -> Array:
+        roots = np.sqrt(self.masses.repeat(3))
+        return matrices / np.outer(roots, roots)
+
+    def energies(self, q: Array) -> Array:
+        """ħω in eV, ascending."""
+        return signed_energies(np.linalg.eigvalsh(self.per_mass(self.at(q))))
+
+    def plus(self, other: "Phonons", factor: float = 1.0) -> "Phonons":
+        cells, places = gather_cells(np.vstack([self.cells, other.cells]))
+        constants = np.zeros((len(cells), *self.constants.shape[1:]))
+        np.add.at(constants, places, np.concatenate([self.constants, factor * other.constants]))
+        return replace(self, cells=cells, constants=constants)
+
+    def with_sum_rule(self) -> "Phonons":
+        """A uniform shift costs nothing: what it did cost is projected out of the on-site cell."""
+        shifts = np.tile(np.eye(3), (len(self.masses), 1)) / len(self.masses) ** 0.5
+        rest, total = np.eye(len(shifts)) - shifts @ shifts.T, self.constants.sum(axis=0)
+        return self.plus(replace(self, cells=np.zeros((1, 3), int), constants=(rest @ total @ rest - total)[None]))
+
+    def on(self, structure: Structure) -> "Phonons":
+        """With the atoms in the order and the cells of another description of the same crystal."""
+        mine, cure = self.structure, "Use force constants of the model's own cell, with the same axes."
+        off = np.linalg.norm(mine.cell - structure.cell, axis=1) / np.linalg.norm(structure.cell, axis=1)
+        if off.max() > 0.01 or len(mine.labels) != len(structure.labels):
+            lengths = [", ".join(f"{x:.4g}" for x in np.linalg.norm(own.cell, axis=1)) for own in (mine, structure)]
+            raise InputError(
+                f"the force constants are for another cell: {len(mine.labels)} atoms and {lengths[0]} Å, against "
+                f"{len(structure.labels)} atoms and {lengths[1]} Å. {cure}"
+            )
+        for origin in structure.positions - mine.positions[0]:
+            sites, shifts, distances = match_sites(structure.cell, mine.positions + origin, structure.positions)
+            alike = all(
+                structure.elements[site] in (None, own) or not own
+                for site, own in zip(sites, mine.elements, strict=True)
+            )
+            if distances.max() < 0.1 and alike and len(set(sites)) == len(sites):
+                break
+        else:
+            raise InputError(f"the force constants are for another cell: their atoms lie elsewhere. {cure}")
+        n = len(sites)
+        cell, i, j = np.indices((len(self.cells), n, n)).reshape(3, -1)
+        pairs = Bonds(np.column_stack([sites[i], sites[j]]), self.cells[cell] + shifts[j] - shifts[i])
+        blocks = self.constants.reshape(-1, n, 3, n, 3)[cell, i, :, j]
+        return replace(self.from_blocks(structure, self.masses[np.argsort(sites)], pairs, blocks), mesh=self.mesh)
+
+
+class Spring(NamedTuple):
+    """Between all atoms of a pair at one distance, in eV/Å²: along the bond and across it."""
+
+    pair: Sequence[str]
+    longitudinal: float
+    transverse: float = 0.0
+    shell: int | None = None
+    distance: float | None = None
+
+
+def central_stiffness(vectors: Array, along: Array | float, across: Array | float) -> Array:
+    n = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    outer = n[:, :, None] * n[:, None]
+    return np.reshape(along, (-1, 1, 1)) * outer + np.reshape(across, (-1, 1, 1)) * (np.eye(3) - outer)
+
+
+def from_springs(structure: Structure, springs: Sequence[Spring], masses: Array | None = None) -> Phonons:
+    masses = masses_of(structure) if masses is None else masses
+    found, stiffness = [], []
+    for number, spring in enumerate(springs):
+        with located(f"springs[{number}]"):
+            first, second = (sites_of(structure, name) for name in spring.pair)
+            bonds = one_shell(structure, first, second, spring.shell, spring.distance)
+        found.append(bonds.take(bonds.is_forward | (bonds.find(bonds.reversed()) < 0)))
+        stiffness.append(central_stiffness(found[-1].vectors(structure), spring.longitudinal, spring.transverse))
+    return Phonons.from_springs(
+        structure, masses, Bonds(*map(np.vstack, zip(*found, strict=True))), np.vstack(stiffness)
+    )

@@ -1,0 +1,55 @@
+"""The report of the `cdw-fluctuations` task."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from yuragi.record import Record
+from yuragi.report.drawing import GREY, Section, panels
+
+PLOTTED = {"tc_mma": "$T_c$ with fluctuations", "tc_rpa": "$T_c$ in RPA"}
+
+
+def headline(record: Record) -> dict[str, str]:
+    summary = record.summary
+    return {
+        "Tc with fluctuations": f"{summary['tc_mma']:.6g}",
+        "Tc in RPA": f"{summary['tc_rpa']:.6g}",
+        "unit": "half the band width",
+    }
+
+
+def references(record: Record) -> list[str]:
+    return []
+
+
+def sections(record: Record) -> Iterator[Section]:
+    if not record.converged:
+        return
+    groups = {
+        "The lattice": {
+            "R": "soft mode, $ω^2/ω_Q^2$",
+            "X2": "fluctuation $⟨X^2⟩$",
+            "coherence_length": "coherence length (1/zone radius)",
+        },
+        "The electrons": {
+            "dos_at_fermi": "$ρ(0)/ρ_0$",
+            "spin_susceptibility": "$χ_s/2μ_B^2$",
+            "resistivity": "resistivity (e = ħ = 1)",
+        },
+    }
+    order = np.argsort(record["temperature"])
+    for title, names in groups.items():
+        figure, row = panels(3, 3.0)
+        for axes, (key, name) in zip(row, names.items(), strict=True):
+            axes.plot(record["temperature"][order], record[key][order], marker="o", markersize=3)
+            for tc, line in ("tc_mma", "-"), ("tc_rpa", ":"):
+                axes.axvline(record.summary[tc], color=GREY, linewidth=0.8, linestyle=line)
+            axes.set(xlabel="$T$ / half the band width", ylabel=name)
+        yield Section(title, "The solid line is Tc with fluctuations, and the dotted one that of RPA.", figure)
+    figure, (axes,) = panels(1)
+    for i in order[np.unique(np.linspace(0, len(order) - 1, 4).round().astype(int))]:
+        axes.plot(record["energy"], record["dos"][i], label=f"T = {record['temperature'][i]:.4g}")
+    axes.set(xlabel="energy / half the band width", ylabel="$ρ/ρ_0$")
+    axes.legend()
+    yield Section("Density of states", "The fluctuations open a pseudogap above Tc.", figure)
