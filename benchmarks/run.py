@@ -20,6 +20,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jobs
+from density_waves import density_waves
 from magnetism import magnetic_search, spin_kernel
 from measuring import isolated, peak_megabytes, table, timed
 
@@ -205,7 +206,18 @@ def workers() -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (speed, size, scaling, process, studies, workers, robustness, spin_kernel, magnetic_search)
+    for section in (
+        speed,
+        size,
+        scaling,
+        process,
+        studies,
+        workers,
+        robustness,
+        spin_kernel,
+        magnetic_search,
+        density_waves,
+    )
 }
 
 if __name__ == "__main__":

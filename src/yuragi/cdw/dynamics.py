@@ -79,7 +79,7 @@ def fit_springs(
     )
     known, start = np.isfinite(targets), np.array([value for spring in springs for value in spring[1:3]], float)
     wanted, unit = targets[known], float(signed_energies(np.array(1.0)))
-    weights = unit**2 / (2 * np.maximum(np.abs(wanted), 2e-3))  # a miss in ω², as one in ω
+    weights = 1e3 * unit**2 / (2 * np.maximum(np.abs(wanted), 2e-3))  # a miss in ω², as one in meV
 
     def misses(values: Array) -> Array:
         squares = np.linalg.eigvalsh(np.tensordot(values, basis, 1) + fixed)[known]
@@ -96,7 +96,7 @@ def fit_springs(
     # Modes cross as the springs change, which makes false minima; so several starts are tried.
     rng = np.random.default_rng(0)
     starts = [start, *(start * rng.uniform(0.3, 3, len(start)) + rng.normal(0, 0.3, len(start)) for _ in range(12))]
-    best = min((least_squares(misses, own, slopes) for own in starts), key=lambda found: round(found.cost, 14))
+    best = min((least_squares(misses, own, slopes) for own in starts), key=lambda found: round(found.cost, 8))
     if np.linalg.matrix_rank(best.jac, 1e-7 * np.abs(best.jac).max()) < len(start):
         warn("The frequencies do not fix every spring, so other wave vectors are not to be trusted. Give more of them.")
     fitted = [

@@ -23,6 +23,7 @@ _NAMES = {0: "undistorted", 1: "single-Q", 2: "double-Q", 3: "triple-Q"}
 class State(NamedTuple):
     start: str
     kind: str
+    q: Array  # the wave vectors that are at least half as strong as the strongest, one of each ±q
     energy: float  # eV per primitive cell, from the undistorted crystal
     displacements: Array  # (cells, atoms, 3), Å
     force: float  # the largest that is left, eV/Å
@@ -59,6 +60,7 @@ class Relaxer:
         free = np.tile(np.eye(len(roots)), (len(constants), 1, 1))
         free[0] -= shifts @ shifts.T
         values, modes = np.linalg.eigh(free @ constants @ free)
+        self.unstable = (modes * (values < -1e-9)[:, None]) @ modes.conj().swapaxes(1, 2)  # projectors
         # In its double well, an unstable mode is about twice as stiff as it was soft.
         sizes = np.maximum(np.maximum(values, -2 * values), 0.03 * np.abs(values).max()) / len(constants)
         self._shrink, self._stretch = (
@@ -90,18 +92,19 @@ class Relaxer:
             )
         except StopIteration:
             energy, u, force = seen[-1]
-            return State(name, self._kind(u), energy, u, force, len(seen))
+            return State(name, *self._kind(u), energy, u, force, len(seen))
         raise ConvergenceError(
             f"the relaxation from the {name} start kept a force of {seen[-1][2]:.2g} eV/Å. Raise the temperature a "
             "little."
         )
 
-    def _kind(self, u: Array) -> str:
+    def _kind(self, u: Array) -> tuple[str, Array]:
         if np.abs(u).max() < 1e-3:
-            return _NAMES[0]
+            return _NAMES[0], np.zeros((0, 3))
         waves, strengths = Mesh.of_supercell(self.distortion.supercell.matrix), self.distortion.strengths(u)
         strong = (strengths > 0.5 * strengths[1:].max(initial=1e-9)) & (waves.negatives >= np.arange(waves.size))
-        return _NAMES.get(count := int(strong[1:].sum()), f"{count}-Q") if strong[1:].any() else "uniform"
+        q = waves.points[1:][strong[1:]]
+        return _NAMES.get(len(q), f"{len(q)}-Q") if len(q) else "uniform", q
 
 
 def _star(distortion: Distortion, u: Array, q: Array) -> list[Array]:
@@ -139,9 +142,18 @@ def _curve(distortion: Distortion, pattern: Array) -> Curve:
     return Curve(np.array(amplitudes), np.array(energies))
 
 
-def find_order(distortion: Distortion, random_starts: int = 2, seed: int = 0) -> Ordered:
-    """The softest mode that the supercell holds is the start, alone and with its images, each at its best phase."""
-    mode, relax = softest(distortion.dynamics, distortion.q, distortion.temperature), Relaxer(distortion)
+def find_order(distortion: Distortion, random_starts: int = 2, seed: int = 0, q: Array | None = None) -> Ordered:
+    """The softest mode is the start, alone and with its images, each at its best phase.
+
+    It is taken among `q`, if the supercell holds any of those, and else among all that it holds.
+    """
+    asked = np.zeros((0, 3)) if q is None else q
+    steps = asked @ distortion.supercell.matrix.T
+    asked = asked[
+        (np.abs(steps - np.rint(steps)).max(axis=1) < 1e-6) & (np.abs(asked - np.rint(asked)).max(axis=1) > 1e-6)
+    ]
+    mode = softest(distortion.dynamics, asked if len(asked) else distortion.q, distortion.temperature)
+    relax = Relaxer(distortion)
     is_real = np.allclose(2 * mode.q, np.rint(2 * mode.q))
     phases = np.array([1, -1]) if is_real else np.exp(2j * np.pi * np.arange(12) / 12)
     stars = [_star(distortion, distortion.wave(mode.q, phase * mode.pattern), mode.q) for phase in phases]
@@ -156,9 +168,9 @@ def find_order(distortion: Distortion, random_starts: int = 2, seed: int = 0) ->
         starts.append((_NAMES[count], max(curve.amplitudes[curve.energies.argmin()], 0.01) * pattern))
     rng = np.random.default_rng(seed)
     size = np.abs(starts[0][1]).max()
-    for _ in range(random_starts):  # the soft waves with any signs and phases, and noise in all else
-        mixed = sum(rng.normal() * stars[rng.integers(len(stars))][i] for i in range(len(stars[0])))
-        starts.append(("random", size * (0.7 * mixed + 0.3 * rng.normal(size=distortion.shape))))
+    for _ in range(random_starts):  # all unstable waves with any signs and phases, and noise in the rest
+        mixed = distortion.apply(relax.unstable, noise := rng.normal(size=distortion.shape))
+        starts.append(("random", size * (1.5 * mixed / max(np.abs(mixed).max(), 1e-9) + 0.2 * noise)))
     states = []
     for number, (name, start) in enumerate(starts):
         announce("Ordered phase", 0.2 + 0.8 * number / len(starts), f"relaxing from a {name} start")

@@ -6,11 +6,12 @@ a and b are the energies at k + q and k; ξ and η are the changes of the hoppin
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.cdw.kernels import product
 from yuragi.errors import InputError
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
@@ -18,6 +19,7 @@ from yuragi.models.phonons import Phonons
 from yuragi.numerics.fermi import smeared, smeared_potential
 from yuragi.numerics.machine import in_parallel, require_memory
 
+_FEW_BANDS = 5  # up to here, our loops beat BLAS
 _KEPT_BYTES = 6e8  # of couplings, which a search over temperatures uses again
 
 
@@ -45,6 +47,8 @@ class Response:
         self.size = 3 * len(model.structure.labels)
         self.energies, self.states = self._bands(mesh.points)
         self._mu: dict[float, float] = {}
+        self._occupied: tuple[Any, ...] = (None,)
+        self._last: tuple[Any, ...] = (None,)
         self._kept: dict[tuple[float, ...], Scattering] = {}
 
     def _bands(self, k: Array) -> tuple[Array, Array]:
@@ -64,10 +68,12 @@ class Response:
         return self._mu[temperature]
 
     def occupied(self, temperature: float, energies: Array | None = None) -> tuple[Array, Array]:
-        """f and −f′."""
-        return smeared(
-            (self.energies if energies is None else energies) - self.mu(temperature), temperature, self.smearing
-        )
+        """f and −f′, by default of the bands on the mesh."""
+        if energies is not None:
+            return smeared(energies - self.mu(temperature), temperature, self.smearing)
+        if self._occupied[0] != temperature:
+            self._occupied = temperature, self.occupied(temperature, self.energies)
+        return self._occupied[1]
 
     def _shifted(self, q: Array) -> tuple[Array, Array]:
         """The bands at k + q; on the mesh, they are those at k in another order."""
@@ -84,6 +90,10 @@ class Response:
         """exp(2πi k·R) of the coupling, if its cells are so few that a product beats an FFT."""
         cells = self.model.coupling.cells if self.model.coupling else np.zeros((0, 3))
         return np.exp(2j * np.pi * self.mesh.points @ cells.T) if len(cells) < 64 else None
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.ascontiguousarray(self.states.T)
 
     def scattering(self, q: Array) -> Scattering:
         if (key := tuple((np.round(q, 10) % 1).tolist())) in self._kept:
@@ -107,6 +117,15 @@ class Response:
     def _between(self, left: Array, cells: Array, terms: Array) -> Array:
         """A(k + q)† V_x(k) A(k), (moves, N n n)."""
         count, n = terms.shape[1:3]
+        if n <= _FEW_BANDS:
+            flat = terms.reshape(len(cells), -1)
+            vertex = self.mesh.evaluate(cells, flat).T.copy() if self._phases is None else flat.T @ self._phases.T
+            half, out = np.empty((2, count, n, n, len(left)), complex)
+            after = np.ascontiguousarray(left.transpose(1, 2, 0))
+            for x, own in enumerate(vertex.reshape(out.shape)):
+                product(self._columns, own, half[x], 0, len(left))
+                product(after, half[x], out[x], 0, len(left))
+            return out.transpose(0, 3, 1, 2).reshape(count, -1)
         terms = terms.swapaxes(1, 2).reshape(len(cells), -1)  # as (a, x, b), two products serve every x
         vertex = self.mesh.evaluate(cells, terms) if self._phases is None else self._phases @ terms
         out = np.empty((count, len(left), n, n), complex)
@@ -120,19 +139,21 @@ class Response:
 
     def _slopes(self, energies: Array, temperature: float) -> tuple[Array, Array, Array]:
         """L = [f(a) − f(b)]/(a − b), which is f′ at a = b; then f(a) and f(b). All broadcast to (N, n, n)."""
+        if self._last[0] is energies and self._last[1] == temperature:  # χ₀ and χ are usually asked for together
+            return self._last[2]
         (above, bell), (below, _) = self.occupied(temperature, energies), self.occupied(temperature)
         gaps = energies[:, :, None] - self.energies[:, None]
         slopes = np.repeat(-bell[:, :, None], gaps.shape[2], axis=2)
         np.divide(above[:, :, None] - below[:, None], gaps, out=slopes, where=np.abs(gaps) > 1e-8 * temperature)
-        return slopes, above[:, :, None], below[:, None]
+        self._last = energies, temperature, (slopes, above[:, :, None], below[:, None])
+        return self._last[2]
 
     def bare(self, q: Array, temperature: float, bands: Array | slice = slice(None)) -> tuple[float, float]:
         """χ₀ = −(1/N) Σ L in 1/eV, and the nesting function (1/N) Σ f′(a) f′(b) in 1/eV²; each per spin and cell."""
         energies = self.scattering(q).energies
-        bells = (self.occupied(temperature, own[:, bands])[1].sum(axis=1) for own in (energies, self.energies))
-        return -self._slopes(energies, temperature)[0][:, bands][:, :, bands].sum() / self.mesh.size, np.dot(
-            *bells
-        ) / self.mesh.size
+        nesting = np.sum(self.occupied(temperature, energies)[1][:, bands].T @ self.occupied(temperature)[1][:, bands])
+        chi0 = -self._slopes(energies, temperature)[0][:, bands][:, :, bands].sum()
+        return chi0 / self.mesh.size, nesting / self.mesh.size
 
     def in_full(self, block: Array) -> Array:
         """Matrices over the displacements that couple, with zeros for the others."""

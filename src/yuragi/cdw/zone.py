@@ -10,23 +10,24 @@ import numpy as np
 from scipy import fft
 
 from yuragi._types import Array
+from yuragi.cdw.kernels import add_convolution, product
 from yuragi.cdw.response import Response
 from yuragi.models.electron_lattice import TwoCentre
 from yuragi.models.mesh import Mesh
 from yuragi.numerics.fermi import fermi_poles
-from yuragi.numerics.machine import require_memory, threads_for
+from yuragi.numerics.machine import in_parallel, require_memory, threads_for
 from yuragi.progress import announce
 
 
 def _to_space(mesh: Mesh, values: Array) -> Array:
-    boxed = values.reshape(*mesh.shape, -1)
-    return fft.fftn(boxed, axes=(0, 1, 2), norm="forward", overwrite_x=True, workers=threads_for(values.size)).reshape(
-        values.shape
-    )
+    """Along the last axis, in place if it can be."""
+    boxed, threads = values.reshape(-1, *mesh.shape), threads_for(values.size)
+    axes = [i for i, n in enumerate(mesh.shape, 1) if n > 1] or [1]
+    return fft.fftn(boxed, axes=axes, norm="forward", overwrite_x=True, workers=threads).reshape(values.shape)
 
 
 def _to_zone(mesh: Mesh, values: Array) -> Array:
-    return fft.ifftn(values.reshape(*mesh.shape, -1), axes=(0, 1, 2), norm="forward").reshape(values.shape)
+    return fft.ifftn(values.reshape(-1, *mesh.shape), axes=(1, 2, 3), norm="forward").reshape(values.shape)
 
 
 def poles(response: Response, temperature: float) -> Iterator[tuple[complex, float]]:
@@ -54,38 +55,35 @@ class _Convolution:
     """
 
     def __init__(self, response: Response, coupling: TwoCentre) -> None:
-        self.mesh, self.states = response.mesh, response.states
-        moves, self.orbitals = np.nonzero(np.abs(coupling.terms).max(axis=(0, 1, 4)) > 1e-12)
-        self.members = (moves == np.arange(len(coupling.moves))[:, None]).astype(float)
-        rows = self.states.shape[1] + len(moves)
-        require_memory(
-            70.0 * self.mesh.size * rows**2, f"χ on every q of {self.mesh}", "Use a coarser mesh, or list the q."
-        )
-        self.pulled = [
-            self.mesh.evaluate(coupling.cells, own[:, moves, self.orbitals]) @ self.states for own in coupling.terms
-        ]
-        self.total = np.zeros((self.mesh.size, len(moves), len(moves)), complex)
+        self.mesh, self.states = response.mesh, response.states.transpose(1, 2, 0)
+        self.moves, self.orbitals = np.nonzero(np.abs(coupling.terms).max(axis=(0, 1, 4)) > 1e-12)
+        self.size = len(self.states) + len(self.moves)
+        needed = 16.0 * self.mesh.size * self.size**2 * (2 + len(coupling.terms))
+        require_memory(needed, f"χ on every q of {self.mesh}", "Use a coarser mesh, or list the q.")
+        rows = (self.mesh.evaluate(coupling.cells, own[:, self.moves, self.orbitals]) for own in coupling.terms)
+        self.pulled = [np.ascontiguousarray((own @ response.states).transpose(1, 2, 0)) for own in rows]
+        self.total = np.zeros((len(coupling.moves), len(coupling.moves), self.mesh.size), complex)
 
     def vertex(self, z: complex) -> Array:
         """DA for the coupling ξ − zη."""
         return self.pulled[0] - z * self.pulled[1] if len(self.pulled) > 1 else self.pulled[0]
 
-    def matrix(self, left: Array, weights: Array, right: Array) -> Array:
-        first, second = (np.concatenate([self.states, own], axis=1) for own in (left, right))
-        return _to_space(self.mesh, first * weights[:, None] @ second.conj().swapaxes(1, 2))
+    def matrix(self, left: Array, weights: Array, right: Array, out: Array | None = None) -> Array:
+        first, second = np.empty((2, self.size, *self.states.shape[1:]), complex)
+        for stacked, own in (first, left), (second, right):
+            np.concatenate([self.states, own], out=stacked)
+        first *= np.ascontiguousarray(weights.T)
+        np.conjugate(second, out=second)
+        out = np.empty((self.size, self.size, self.mesh.size), complex) if out is None else out
+        in_parallel(lambda part: product(first, second, out, part.start, part.stop), self.mesh.size, out.size)
+        return _to_space(self.mesh, out)
 
     def add(self, factor: float, upper: Array, lower: Array) -> None:
         """`upper` is at k + q, with x on its left; `lower` is at k, with x on its right."""
-        n, a = self.states.shape[1], self.orbitals
-        for start in range(0, self.mesh.size, step := max(30_000 // upper[0].size, 1)):  # by blocks that fit the cache
-            part = slice(start, start + step)
-            here, there = upper[part], lower[self.mesh.negatives[part]].swapaxes(1, 2)
-            product = here[:, n:, n:] * there[:, a[:, None], a] + here[:, a[:, None], a] * there[:, n:, n:]
-            product += here[:, n:, a] * there[:, a, n:] + here[:, a, n:] * there[:, n:, a]
-            self.total[part] += factor * product
+        add_convolution(factor, upper, lower, self.mesh.negatives, self.orbitals.copy(), self.moves.copy(), self.total)
 
     def result(self) -> Array:
-        return _to_zone(self.mesh, self.members @ self.total @ self.members.T)
+        return _to_zone(self.mesh, self.total).transpose(2, 0, 1)
 
 
 def _places(response: Response, q_mesh: Mesh) -> Array | None:
@@ -112,9 +110,10 @@ def chi_everywhere(response: Response, temperature: float, q_mesh: Mesh | None =
     if (places := _places(response, q_mesh)) is None or not isinstance(coupling, TwoCentre):
         return _one_by_one(response, q_mesh, temperature, "chi")
     sums, energies, every = _Convolution(response, coupling), response.energies, list(poles(response, temperature))
+    green = None
     for number, (z, weight) in enumerate(every):
         announce("Susceptibility", number / len(every), f"all of {response.mesh}")
-        green = sums.matrix(sums.vertex(z), 1 / (z - energies), sums.vertex(z.conjugate()))
+        green = sums.matrix(sums.vertex(z), 1 / (z - energies), sums.vertex(z.conjugate()), green)
         sums.add(weight, green, green)
     if len(sums.pulled) > 1:
         # With overlap h(E)/f(E) is quadratic, which leaves −½(ξ*η + η*ξ) + [½(a + b) − 2Σw] η*η beside the poles.

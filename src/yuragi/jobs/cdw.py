@@ -181,7 +181,7 @@ class _Study:
         if self.response and self.job.mesh_check:
             self._mesh_check(self.response, focus)
         if self.dynamics and self.job.ordered:
-            self.job.ordered.add(self.dynamics, self.T, self.outcome)
+            self.job.ordered.add(self.dynamics, self.T, self.listed, self.outcome)
 
     def _evaluate(self, q: Array | Mesh) -> dict[str, Variable]:
         """Every quantity that the job has the inputs for, with `q` as the first dimension."""

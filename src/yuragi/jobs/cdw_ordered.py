@@ -9,7 +9,7 @@ from pydantic import Field, PlainValidator
 from yuragi._types import Array
 from yuragi.cdw.distortion import Distortion, fitting_mesh, memory_needed
 from yuragi.cdw.dynamics import Dynamics
-from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, find_order
+from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, State, find_order
 from yuragi.errors import InputError, located, warn
 from yuragi.jobs.configurations import checked_supercell
 from yuragi.jobs.lattice_tables import Crystal
@@ -73,19 +73,24 @@ class OrderedTable(Table):
             needed = memory_needed(crystal.model, fitting_mesh(mesh, supercell, crystal.model), supercell)
             require_memory(needed, "the supercell", "Use a smaller one, or a coarser mesh.")
 
-    def add(self, dynamics: Dynamics, temperature: float, outcome: Outcome) -> None:
+    def add(self, dynamics: Dynamics, temperature: float, q: Array, outcome: Outcome) -> None:
         import ase.io
 
         structure = dynamics.response.model.structure
         supercell = build_supercell(self.supercell, structure)
         distortion = Distortion(dynamics, supercell, temperature, exact=self.expansion == "exact")
-        found = find_order(distortion, self.random_starts, self.seed)
+        found = find_order(distortion, self.random_starts, self.seed, q)
         species, best = np.array(structure.species), found.states[0]
 
-        def row(state: Any) -> dict[str, Any]:
+        def row(state: State) -> dict[str, Any]:
             sizes = np.linalg.norm(state.displacements, axis=2)
             largest = {name: sizes[:, species == name].max() for name in dict.fromkeys(structure.species)}
-            return {"kind": state.kind, "energy_meV": 1e3 * state.energy, "largest_displacement_A": largest}
+            return {
+                "kind": state.kind,
+                "q": state.q,
+                "energy_meV": 1e3 * state.energy,
+                "largest_displacement_A": largest,
+            }
 
         summary = row(best) | {"displacements_A": best.displacements.reshape(-1, 3), "supercell": supercell.matrix}
         summary["states"] = [{"start": state.start} | row(state) for state in found.states]

@@ -205,7 +205,12 @@ def _ordered(record: Record) -> Iterator[Section]:
         xlabel="$x$ (Å)", ylabel="$y$ (Å)", aspect=1, title=f"one layer of {literal(main)}, displacements enlarged"
     )
     rows = [
-        {"start": own["start"], "relaxes to": own["kind"], "energy (meV per cell)": round(own["energy_meV"], 5) + 0.0}
+        {
+            "start": own["start"],
+            "relaxes to": own["kind"],
+            "with q": ", ".join(map(vector, own["q"])),
+            "energy (meV per cell)": round(own["energy_meV"], 5) + 0.0,
+        }
         for own in record.summary["ordered"]["states"]
     ]
     yield Section(

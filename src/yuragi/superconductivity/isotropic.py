@@ -1,7 +1,9 @@
 """Superconductivity from phonons: the BCS equations, and the isotropic Eliashberg equations for a flat band.
 
 Z_n ω_n = ω_n + πT Σ_m λ(ω_n − ω_m) ω_m / √(ω_m² + Δ_m²)
-Z_n Δ_n = πT Σ_m [λ(ω_n − ω_m) − μ* θ(ω_c − |ω_m|)] Δ_m / √(ω_m² + Δ_m²),   λ(ν) = Σ_i λ_i ω_i² / (ω_i² + ν²)
+Z_n Δ_n = πT Σ_m [λ(ω_n − ω_m) − μ*] Δ_m / √(ω_m² + Δ_m²),   λ(ν) = Σ_i λ_i ω_i² / (ω_i² + ν²)
+
+μ* acts where both frequencies are below its cutoff.
 """
 
 import math
@@ -86,7 +88,7 @@ class _Equations:
         kernel[0] = 0
         self.normal = self.frequencies + self.step * np.cumsum(kernel[:count])  # Zω, summed to infinity
         # The last frequency counts in part, so that Tc is continuous in the cutoff.
-        self.repulsion = 2 * mu_star * np.clip(cutoff / self.step - np.arange(count), 0, 1)
+        self.repulsion = np.sqrt(2 * mu_star * np.clip(cutoff / self.step - np.arange(count), 0, 1))
         self._size = fft.next_fast_len(4 * count, real=True)
         self._kernel = fft.rfft(np.concatenate([kernel, np.zeros(self._size - 4 * count + 1), kernel[:0:-1]]))
 
@@ -98,7 +100,7 @@ class _Equations:
         return self.step / 2 * both[len(values) : 2 * len(values)]
 
     def pairing(self, values: Array) -> Array:
-        return self._sum(values, 1) - self.step / 2 * self.repulsion @ values
+        return self._sum(values, 1) - self.step / 2 * self.repulsion * (self.repulsion @ values)
 
     def eigenvalue(self) -> float:
         root = self.normal**-0.5
