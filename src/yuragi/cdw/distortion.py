@@ -96,7 +96,7 @@ class Distortion:
     def _solve(self, changes: Array, basis: tuple[Array, Array]) -> tuple[Array, Array]:
         plain, phases = basis
         operators, points, count, n, _ = plain.shape
-        matrices = np.empty((operators, points, count, n, count, n), complex)
+        matrices: Array = np.empty((operators, points, count, n, count, n), complex)
         for j in range(count):
             blocks = np.tensordot(phases[:, j], changes[self._transfers[:, j]], (1, 2))  # (k, i, operators, n, n)
             matrices[:, :, :, :, j] = blocks.transpose(2, 0, 1, 3, 4)
@@ -121,11 +121,9 @@ class Distortion:
 
     def unfolded(self, u: Array, k: Array) -> tuple[Array, Array]:
         """The energies at k of the primitive zone, and the share of each state that belongs to that k."""
-        basis = self._basis(k)
-        energies, states = self._solve(self._changes(u)[0], basis)
-        own = states[:, : self.model.hamiltonian.size]
-        shares = (own.conj() * (basis[0][1, :, 0] @ own if self.model.overlap else own)).real.sum(axis=1)
-        return energies, shares
+        energies, states = self._solve(self._changes(u)[0], self._basis(k))
+        duals = np.linalg.inv(states).swapaxes(1, 2) if self.model.overlap else states.conj()  # Mulliken's shares
+        return energies, (duals * states)[:, : self.model.hamiltonian.size].real.sum(axis=1)
 
     def _electronic(self, u: Array) -> tuple[float, Array]:
         changes, slopes = self._changes(u)
@@ -145,7 +143,7 @@ class Distortion:
             pull[self._transfers[:, j]] += np.tensordot(
                 self._sampled[1][:, j], densities[:, :, :, :, j], (0, 1)
             ).transpose(2, 1, 0, 3, 4)
-        gradient = np.zeros((count, self.model.structure.positions.size))
+        gradient: Array = np.zeros((count, self.model.structure.positions.size))
         if self._bonds is None:
             waves = np.einsum("qxe,qe->qx", self._linear.reshape(count, -1, pull[0].size), pull.reshape(count, -1))
             gradient[:, self._coupling.moves] = (self._waves.conj() @ waves).real / count
@@ -158,7 +156,7 @@ class Distortion:
         )
         forces = np.einsum("oce,ocex->cex", weights, slopes)
         np.add.at(gradient, (self._ends(pairs.cells), pairs.ends[:, 1]), forces)
-        np.add.at(gradient, (slice(None), pairs.ends[:, 0]), -forces)
+        np.add.at(gradient, (np.arange(count)[:, None], pairs.ends[:, 0]), -forces)
         return float(free), gradient
 
     def apply(self, matrices: Array, u: Array) -> Array:

@@ -76,7 +76,7 @@ def fit_bands(
     ]
     parts = [np.array([zero + own, zero]) for own in sites]
     for i, key, m in slots:
-        unit = bonds[i]._replace(hopping=(), overlap=())._replace(**{key: np.eye(m + 1)[m]})  # type: ignore[arg-type]
+        unit = bonds[i]._replace(hopping=(), overlap=())._replace(**{key: np.eye(m + 1)[m]})
         parts.append(_at(rigid, [unit], k))
     basis = np.array(parts)  # (unknowns, 2, k, n, n)
     if energies.size < len(basis):

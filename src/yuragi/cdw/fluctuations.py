@@ -85,7 +85,8 @@ class ModeCoupling:
         p, weights = _graded(0, 1)
         squares = state.R + state.xi2 * p**2
         z = np.maximum(self.phonon_energy * np.sqrt(squares) / (2 * state.temperature), 1e-12)
-        return state.X2 - self._strength * state.temperature / 2 * (3 * p**2 * weights) @ (z / np.tanh(z) / squares)
+        mean = float((3 * p**2 * weights) @ (z / np.tanh(z) / squares))
+        return state.X2 - self._strength * state.temperature / 2 * mean
 
     def tc_rpa(self) -> float:
         def excess(logarithm: float) -> float:

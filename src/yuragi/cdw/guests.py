@@ -46,7 +46,7 @@ def rkky(
     The couplings are for unit spins, so they hold S². By default they reach as far as the mesh resolves.
     """
     lattice = Structure(guests.matrix @ model.structure.cell, np.zeros(3), (name,), (None,))
-    limit = mesh.resolved_reach(model.structure.cell, model.cells.any(axis=0))
+    limit = mesh.resolved_reach(model.structure.cell, model.cells)
     bonds = bonds_within(lattice, [0], [0], reach or min(limit, 12 * np.linalg.norm(lattice.cell, axis=1).min()))
     bonds = bonds.take(~(bonds.cells @ guests.matrix)[:, ~model.cells.any(axis=0)].any(axis=1))
     if not len(bonds.ends) or bonds.lengths(lattice).max() > limit:

@@ -39,12 +39,12 @@ def poles(response: Response, temperature: float) -> Iterator[tuple[complex, flo
 
 def bare_everywhere(response: Response, temperature: float, bands: Array | slice = slice(None)) -> tuple[Array, Array]:
     """χ₀ and the nesting function, as `Response.bare` gives them, on the response's own mesh."""
-    mesh, energies, total = response.mesh, response.energies[:, bands], 0.0
+    mesh, energies, total = response.mesh, response.energies[:, bands], np.zeros(response.mesh.size, complex)
     for z, weight in poles(response, temperature):
         green = _to_space(mesh, (1 / (z - energies)).sum(axis=1))
-        total = total + weight * green * green[mesh.negatives]
+        total += weight * green * green[mesh.negatives]
     bell = _to_space(mesh, response.occupied(temperature, energies)[1].sum(axis=1))
-    return -2 * _to_zone(mesh, np.asarray(total)).real, _to_zone(mesh, np.abs(bell) ** 2).real
+    return -2 * _to_zone(mesh, total).real, _to_zone(mesh, np.abs(bell) ** 2).real
 
 
 class _Convolution:

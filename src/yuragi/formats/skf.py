@@ -35,8 +35,8 @@ class _Table(NamedTuple):
 
 def _values(lines: Lines, count: int, what: str) -> Array:
     """The first numbers of a line, in which `5*0.0` stands for five."""
-    words, found = re.split(r"[\s,]+", " ".join(lines.words(what)).strip(", ")), []
-    for word in words:
+    found: list[float] = []
+    for word in re.split(r"[\s,]+", " ".join(lines.words(what)).strip(", ")):
         if len(found) < count:
             match = re.fullmatch(r"(\d{1,3})\*(.+)", word)
             found += [number(match[2] if match else word, lines.where(-1))] * (int(match[1]) if match else 1)
@@ -129,7 +129,7 @@ def read_skf(
             springs.append(Phonons.from_springs(structure, masses, near, stiffness / 2))  # each bond comes up twice
     if not families:
         raise InputError("no two atoms are within the reach of the tables. Check the structure and `cutoff`.")
-    atoms = [tables[(structure.species[site or 0],) * 2] for site, _ in listed]  # type: ignore[index]
+    atoms = [tables[(structure.species[site or 0],) * 2] for site, _ in listed]
     levels = [atom.levels[LETTERS.index(name[0])] for atom, (_, name) in zip(atoms, listed, strict=True)]
     neutral = sum(tables[name, name].occupations[momentum] * len(sites[name]) for name, momentum in shells)
     rigid = TightBinding(structure, listed, np.zeros((1, 3), int), np.diag(levels)[None], electrons or float(neutral))

@@ -185,7 +185,8 @@ class _Study:
 
     def _evaluate(self, q: Array | Mesh) -> dict[str, Variable]:
         """Every quantity that the job has the inputs for, with `q` as the first dimension."""
-        points, response, found = q.points if isinstance(q, Mesh) else q, self.response, {}
+        points, response = q.points if isinstance(q, Mesh) else q, self.response
+        found: dict[str, Variable] = {}
         chi = None
         if response and isinstance(q, Mesh):
             bare = bare_everywhere(response, self.T, self.bands)

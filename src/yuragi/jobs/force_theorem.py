@@ -80,7 +80,7 @@ class ForceTheoremProblem(Problem):
     finer: Mesh
 
     def describe(self) -> dict[str, str]:
-        reach = self.job.reach or min(self.mesh.resolved_reach(self.up.structure.cell, self.up.cells.any(axis=0)), 30)
+        reach = self.job.reach or min(self.mesh.resolved_reach(self.up.structure.cell, self.up.cells), 30)
         return {
             "orbitals": ", ".join(self.up.labels),
             "mesh": f"{self.mesh}, checked on {self.finer}",

@@ -92,7 +92,7 @@ class IntercalationProblem(Problem):
         if change > 0.02 * np.abs(spins.exchange).max():
             warn(f"The mesh is too coarse for this temperature: {finer} moves J by up to {1e3 * change:.2g} meV.")
         rows = spin_tables.shell_rows(spins)
-        summary = {
+        summary: dict[str, Any] = {
             "J_meV": {rows[0]["pair"]: [row["J_meV"] for row in rows]},
             "couplings": rows,
             "electrons": self.model.electrons,

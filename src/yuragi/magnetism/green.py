@@ -92,7 +92,7 @@ def force_theorem(
             f"there is no moment to couple: the largest is {np.abs(moments).max():.2g} μB with {filling.sum():.4g} "
             "electrons. Check the Fermi energy, the files of the two spins, and `magnetic`."
         )
-    limit = mesh.resolved_reach(structure.cell, up.cells.any(axis=0))
+    limit = mesh.resolved_reach(structure.cell, up.cells)
     bonds = bonds_within(structure, sites, sites, min(limit, 30.0) if reach is None else reach)
     bonds = bonds.take(~bonds.cells[:, ~up.cells.any(axis=0)].any(axis=1))
     if not len(bonds.ends) or bonds.lengths(structure).max() > limit:

@@ -110,8 +110,8 @@ class ElectronLattice:
         places = gather_cells(pairs.cells)[1]
         # D holds what the atom on the left does: its move shortens the bond's vector, and lengthens the partner's.
         pull = np.zeros((count, len(cells), len(rigid.structure.labels), n, n, 3))
-        np.add.at(pull, (slice(None), places, pairs.ends[:, 0], rows, columns), -slopes[:count])
-        np.add.at(pull, (slice(None), len(cells) - 1 - places, pairs.ends[:, 1], columns, rows), slopes[:count])
+        pull[:, places, pairs.ends[:, 0], rows, columns] -= slopes[:count]
+        pull[:, len(cells) - 1 - places, pairs.ends[:, 1], columns, rows] += slopes[:count]
         coupling = TwoCentre.of(cells, np.moveaxis(pull, 5, 3).reshape(count, len(cells), -1, n, n))
         model = cls(
             rigid.with_terms(cells, terms[0]), unit.with_terms(cells, terms[1]) if count == 2 else None, coupling, bonds

@@ -106,12 +106,12 @@ class Mesh:
         spans = [bool(own.any()) for own in self.axes @ cells.T]
         return Mesh(tuple(n + 2 * math.ceil(n / 4) * own for n, own in zip(self.shape, spans, strict=True)), self.axes)
 
-    def resolved_reach(self, cell: Array, hops: Array) -> float:
+    def resolved_reach(self, cell: Array, cells: Array) -> float:
         """Just under half the shortest period, in Å: longer bonds are mixed up with their images.
 
-        `hops` tells the lattice vectors along which there are images at all.
+        There are images only along the axes that the lattice vectors `cells` span.
         """
-        periods = self.supercell @ cell * np.where(self.supercell[:, hops].any(axis=1), 1, 1000)[:, None]
+        periods = self.supercell @ cell * np.where(self.supercell[:, cells.any(axis=0)].any(axis=1), 1, 1000)[:, None]
         return float(np.linalg.norm(reduced_basis(periods) @ periods, axis=1).min()) / 2 - 5e-3
 
     def nearest(self, structure: Structure, k: Array) -> Array:

@@ -109,7 +109,8 @@ class SlaterKoster:
 
     @classmethod
     def of(cls, structure: Structure, orbitals: Sequence[Orbital], rows: Sequence[Bond]) -> "SlaterKoster":
-        table, families = orbital_table(structure, orbitals), []
+        table = orbital_table(structure, orbitals)
+        families: list[Family] = []
         for number, row in enumerate(rows):
             with located(f"bonds[{number}]"):
                 sites = [sites_of(structure, name) for name in row.pair]
@@ -123,8 +124,8 @@ class SlaterKoster:
                     own[: len(given)] = given
                 bonds = one_way(one_shell(structure, sites[0], sites[1], row.shell, row.distance), (first, second))
                 for other, family in enumerate(families):
-                    for own, momenta in (bonds, (first, second)), (bonds.reversed(), (second, first)):
-                        if family.momenta == momenta and family.bonds.find(own).max() >= 0:
+                    for listed, momenta in (bonds, (first, second)), (bonds.reversed(), (second, first)):
+                        if family.momenta == momenta and family.bonds.find(listed).max() >= 0:
                             raise InputError(f"bonds[{other}] has the same bonds and shells. Keep one of them.")
                 decays = np.array([row.decay, row.decay if row.overlap_decay is None else row.overlap_decay])
                 families.append(Family(bonds, (first, second), Exponential(values, row.distance, decays)))

@@ -73,7 +73,7 @@ class PhononSpectrum:
     def kernel(self, frequencies: Array) -> Array:
         return sum(
             strength * square / (square + frequencies**2) for square, strength in zip(*self._binned, strict=True)
-        )  # type: ignore[return-value]
+        )
 
 
 class _Equations:
