@@ -8,7 +8,7 @@ demo: .venv/installed
 	cd demo && ../$(BIN)/yuragi example hg1201 && ../$(BIN)/yuragi run hg1201.toml --force
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -10,17 +10,16 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = os.environ[
 
 import itertools
 import math
-import multiprocessing
 import statistics
 import subprocess
 import sys
 import tempfile
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jobs
 from density_waves import density_waves
+from electron_gas import electron_gas
 from magnetism import magnetic_search, spin_kernel
 from measuring import isolated, peak_megabytes, table, timed
 
@@ -175,9 +174,7 @@ def workers() -> None:
     }
     rows = []
     for name, single in cases.items():
-        job, *halves = (
-            single | {"sweep": [{"model.electrons": own}, repulsions]} for own in (fillings, fillings[:2], fillings[2:])
-        )
+        job = single | {"sweep": [{"model.electrons": fillings}, repulsions]}
         small, rounds = job | {"mesh": [4, 4, 2], "temperature": "0.1 eV", "find_tc": False}, []
         stored(small)
         for _ in range(3):
@@ -185,23 +182,11 @@ def workers() -> None:
             with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
                 stored(small, scheduler=cluster.scheduler_address)
                 running = stored(job, scheduler=cluster.scheduler_address)
-            with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-                list(pool.map(stored, [small, small]))
-                apart = max(pool.map(stored, halves))
-            rounds.append((alone, alone / running, alone / stored(job, workers=2), alone / apart))
+            rounds.append((alone, alone / running, alone / stored(job, workers=2)))
         seconds, *gains = zip(*rounds, strict=True)
         spans = (f"{statistics.median(own):.2f} ({min(own):.2f} to {max(own):.2f})" for own in gains)
         rows.append((name, statistics.median(seconds), *spans))
-    table(
-        (
-            "16 points of Hg",
-            "in process, s",
-            "two running workers",
-            "`--workers 2`, with their start",
-            "two processes, no dask",
-        ),
-        *rows,
-    )
+    table(("16 points of Hg", "in process, s", "two running workers", "`--workers 2`, with their start"), *rows)
 
 
 SECTIONS = {
@@ -217,6 +202,7 @@ SECTIONS = {
         spin_kernel,
         magnetic_search,
         density_waves,
+        electron_gas,
     )
 }
 

@@ -112,7 +112,7 @@ def test_a_distortions_gradient_and_curvature(exact):
                 model,
                 supercell,
                 sign * u,
-                Mesh.of_supercell(np.diag([3, 3, 2]) @ np.linalg.inv(supercell.matrix) + 1e-9),
+                Mesh.of_supercell(np.rint(np.diag([3, 3, 2]) @ np.linalg.inv(supercell.matrix))),
                 T,
             )
             for sign in (1, 0, -1)
@@ -208,3 +208,5 @@ def test_tise2():
     changes = {"alloy": {"x": 0.5, "shift": {"Ti:d": 1.4}}, "find_tc": False}
     modes = yuragi.run(job, changes=changes).summary["phonons_meV"][0]
     assert all(np.abs(np.subtract(modes, own)).min() < 0.02 for own in (13.862, 15.122))
+    modes = yuragi.run(job, changes=changes | {"alloy": {"x": 0.2, "electrons": 1}}).summary["phonons_meV"][0]
+    assert all(np.abs(np.subtract(modes, own)).min() < 0.02 for own in (13.635, 14.030))

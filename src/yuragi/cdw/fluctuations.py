@@ -16,6 +16,7 @@ from scipy.special import zeta
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError
 from yuragi.numerics.fermi import smeared
+from yuragi.numerics.panels import gauss_panels
 
 VELOCITY = 2.0
 _FAILED = "the expansion in the fluctuations fails, since ξ² turns negative. Raise b."
@@ -23,12 +24,7 @@ _FAILED = "the expansion in the fluctuations fails, since ξ² turns negative. R
 
 def _graded(start: float, end: float) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights on panels that shrink towards `start`."""
-    edges = np.append(0, np.geomspace(1e-9, 1, 40))
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    widths = np.diff(edges)[:, None] / 2
-    return start + (end - start) * (edges[:-1, None] + widths * (nodes + 1)).ravel(), abs(end - start) * (
-        widths * weights
-    ).ravel()
+    return gauss_panels(start + (end - start) * np.append(0, np.geomspace(1e-9, 1, 40)), 12)
 
 
 class Fluctuations(NamedTuple):

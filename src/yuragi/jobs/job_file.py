@@ -21,6 +21,7 @@ TASKS = (
     "cdw",
     "cdw-fluctuations",
     "discommensuration",
+    "electron-gas",
     "exchange",
     "fit-bands",
     "force-theorem",

@@ -182,8 +182,12 @@ class Search:
         (before, earlier, _), (run, peak, width) = peaks[-2:][0], peaks[-1]
         shift = 0.0 if run is before else (peak - earlier) / (run.lattice.count / before.lattice.count - 1)  # as 1/N
         noise = width * math.sqrt(8 * run.memory / run.latest.samples)
-        # Where the ground states are many, the peak moves more slowly than 1/N; so the whole last step is the error.
-        size_error = 4 * width if run is before else math.hypot(peak - earlier, width)
+        # Where the ground states are many, the peak moves more slowly than 1/N. A drift as 1/L bounds what remains,
+        # and the error is the root mean square of one anywhere up to that.
+        bounds = [
+            abs(peak - at) / ((run.lattice.count / own.lattice.count) ** (1 / 3) - 1) for own, at, _ in peaks[:-1]
+        ]
+        size_error = math.hypot(max(bounds) / math.sqrt(3), width) if bounds else 4 * width
         curves = [each.curve(peak) for each, _, _ in peaks[-3:]]
         return Transition(peak + shift, noise, size_error, self.group, True, None, curves, run.energies(peak))
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from yuragi._types import Array
+from yuragi.numerics.panels import gauss_panels
 
 FINEST_ACCURACY = 1e-12  # below this the singular values drown in rounding
 
@@ -73,10 +74,7 @@ class _SingularFunctions:
 def _dyadic_gauss(end: float, finest: float, order: int) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights on panels of [0, end] that halve towards 0 until below `finest`."""
     levels = max(int(np.ceil(np.log2(end / finest))), 2)
-    edges = np.append(0, end * 2.0 ** np.arange(-levels, 1))
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    widths = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + widths * (nodes + 1)).ravel(), (widths * weights).ravel()
+    return gauss_panels(np.append(0, end * 2.0 ** np.arange(-levels, 1)), order)
 
 
 def _best_rows(matrix: Array) -> Array:

@@ -17,14 +17,14 @@ def pade(nodes: Array, values: Array, targets: Array) -> Array:
 
     C(z) = a₀ / (1 + a₁(z − z₀) / (1 + a₂(z − z₁) / (1 + …))). It ends early where the data are already rational.
     """
-    a = np.array(values, complex)
+    a = np.array(values, np.result_type(values, complex))  # the recursion keeps extended precision
     with np.errstate(all="ignore"):
         ended = a[..., :1] == 0
         for p in range(1, len(nodes)):
             change = a[..., p - 1, None] - a[..., p:]
             ended = ended | (np.abs(change[..., :1]) <= 1e-13 * np.abs(a[..., p, None]))
             a[..., p:] = np.where(ended, 0, change / ((nodes[p:] - nodes[p - 1]) * a[..., p:]))
-        tail = np.ones((*a.shape[:-1], len(targets)), complex)
+        a, tail = a.astype(complex), np.ones((*a.shape[:-1], len(targets)), complex)
         for p in range(len(nodes) - 1, 0, -1):
             tail = 1 + a[..., p, None] * (targets - nodes[p - 1]) / tail
         return a[..., :1] / tail

@@ -1,0 +1,105 @@
+"""Exchange-correlation kernels, as local-field factors G: f = −uG, and Π = Π_in / (1 + f Π_in)."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from yuragi._types import Array
+from yuragi.electron_gas.gas import ALPHA, Gas
+from yuragi.errors import InputError, suggest
+
+
+def _limits(gas: Gas) -> tuple[float, float, float]:
+    """G₊ goes from A X² to B + C X², for X = q/pF."""
+    (energy, slope, _), root = gas.correlation, gas.rs**0.5
+    B = (1 + 2.15 * root + 0.435 * root**3) / (3 + 1.57 * root + 0.409 * root**3)
+    return -(gas.pF**2) * gas.static_kernel / (4 * np.pi), B, -np.pi * (energy + gas.rs * slope) / (2 * gas.pF)
+
+
+def _alda(gas: Gas, X: Array, frequency: Array) -> Array:
+    return _limits(gas)[0] * X**2
+
+
+def _corradini(gas: Gas, X: Array, frequency: Array) -> Array:
+    A, B, C = _limits(gas)
+    g = B / (A - C)
+    return C * X**2 + B * X**2 / (g + X**2) + 1.5 * A / (gas.rs**0.25 * B * g) * X**4 * np.exp(-1.2 * X**2 / (B * g))
+
+
+def _kaplan_kukkonen(gas: Gas, X: Array, frequency: Array) -> Array:
+    (A, B, C), steepness = _limits(gas), 3.516054
+    fall, E = np.exp(-steepness * X**4 / 16), np.exp(1.015830 * steepness)
+    small = (E - 1) * fall / (1 + (E - 2) * fall)
+    sixth = -0.00451760 + 0.0155766 * np.exp(-0.422624 * gas.rs)
+    return X**2 * (A + sixth * X**4) * small + (B + C * X**2) * (1 - small)
+
+
+def _richardson_ashcroft(gas: Gas, X: Array, frequency: Array) -> Array:
+    """Their static G_s, which leaves out what the changed occupations give."""
+    rs, (_, slope, curvature), s, c = gas.rs, gas.correlation, X / 2, -2 / 9
+    h = 1 - (1 + 0.386 * rs) / (2 * (1 + 0.525 * rs * (1 + 0.193 * rs)) ** 2)
+    occupation = -0.11 * rs / (1 + 0.33 * rs) * (1 - 3 * np.pi * ALPHA * rs * gas.spin_stiffness)
+    first = 1 + np.pi * ALPHA / 3 * rs**2 * (2 * slope - rs * curvature) - occupation
+    b = first / (3 * first - 2 * c * h - 8 * h / 3)
+    return s**2 * (first + 2 / 3 * b * h * s**6) / (1 + c * s**2 + b * s**8)
+
+
+def _gross_kohn_iwamoto(gas: Gas, X: Array, frequency: Array) -> Array:
+    """Im f = −c d^(5/3) ω / (1 + d^(4/3) ω²)^(5/4), and the rest by Kramers and Kronig. It does not depend on q."""
+    (energy, slope, _), c = gas.correlation, 23 * np.pi / 15
+    infinite = (4 * gas.exchange_energy - 22 * energy - 26 * gas.rs * slope) / (15 * gas.density)
+    d = 1.311028777146 * (infinite - gas.static_kernel) / c
+    # Along a ray below the real axis, the integrand is smooth for real frequencies too.
+    x, z = np.exp(np.arange(-14, 26, 0.2) - 0.25j * np.pi), d ** (2 / 3) * gas.EF * np.asarray(frequency)[..., None]
+    integral = 0.4 / np.pi * (x**3 / (1 + x**2) ** 1.25 / (x**2 - z**2)).sum(axis=-1)
+    integral = np.where(np.abs(z[..., 0]) < 1e-5, 1 / 1.311028777146, integral)
+    return -(infinite - c * d * integral) * (gas.pF * X) ** 2 / (4 * np.pi)
+
+
+class LocalField(NamedTuple):
+    name: str
+    function: Callable[[Gas, Array, Array], Array]  # of q/pF and of the complex frequency over EF, which broadcast
+    has_occupation: bool  # it belongs with Π₀, and holds what an interacting n(p) would give
+
+    def __call__(self, gas: Gas, q: Array, frequency: Array) -> Array:
+        """At q and the frequency in the solvers' units."""
+        values = self.function(gas, q, 2 * frequency) + 0 * q * frequency
+        if not np.isfinite(values).all():
+            raise InputError(f"kernel: {self.name} is not finite at every q and frequency. Mend it.")
+        return values
+
+
+NAMED = {
+    "rpa": LocalField("rpa", lambda gas, X, frequency: 0 * X, False),
+    "alda": LocalField("alda", _alda, True),
+    "corradini": LocalField("corradini", _corradini, True),
+    "kaplan-kukkonen": LocalField("kaplan-kukkonen", _kaplan_kukkonen, True),
+    "richardson-ashcroft": LocalField("richardson-ashcroft", _richardson_ashcroft, False),
+    "gross-kohn-iwamoto": LocalField("gross-kohn-iwamoto", _gross_kohn_iwamoto, True),
+}
+
+
+def local_field(kernel: str | LocalField | Callable[..., Any] | Array) -> LocalField:
+    """From a name; a function G(q/pF) or G(q/pF, ζ/EF) of arrays; or rows of q/pF and G.
+
+    A table goes on as q² below its first row, and as a constant beyond its last.
+    """
+    if isinstance(kernel, LocalField):
+        return kernel
+    if isinstance(kernel, str):
+        if kernel not in NAMED:
+            raise InputError(f"kernel: `{kernel}` is not known. {suggest(kernel, NAMED)}")
+        return NAMED[kernel]
+    if callable(kernel):
+        count = len(inspect.signature(kernel).parameters)
+        return LocalField("the given function", lambda gas, *point: np.asarray(kernel(*point[:count])), False)
+    from scipy.interpolate import PchipInterpolator
+
+    table = np.asarray(kernel, float)
+    table = table[table[:, 0] > 0] if table.ndim == 2 else table
+    if table.ndim != 2 or table.shape[1] != 2 or len(table) < 3 or (np.diff(table[:, 0]) <= 0).any():
+        raise InputError("kernel: a table needs three or more rows of q/pF, ascending, and G.")
+    curve, (first, last) = PchipInterpolator(table[:, 0], table[:, 1] / table[:, 0] ** 2), table[[0, -1], 0]
+    return LocalField("the given table", lambda gas, X, _: curve(X.clip(first, last)) * np.minimum(X, last) ** 2, False)

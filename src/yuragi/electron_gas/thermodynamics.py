@@ -1,0 +1,54 @@
+"""μ and the compressibility from neighbouring densities: the second route to what Σ and Π give directly."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from yuragi.electron_gas.gas import Gas
+from yuragi.electron_gas.grids import grids_for
+from yuragi.electron_gas.self_energy import Solution, converge
+from yuragi.electron_gas.zero_temperature import g0w0_at_zero
+
+STEP = 0.04  # of rs, relative
+COLD = 0.03  # up to this θ, the energy stands for the free energy, and a fixed θ for a fixed T
+
+
+class Derivatives(NamedTuple):
+    """The stiffnesses are κ₀/κ = (3/2EF) n dμ/dn, with κ₀ that of the free gas at T = 0."""
+
+    stiffness_from_mu: float
+    mu_c_from_energy: float | None = None  # Hartree
+    stiffness_from_energy: float | None = None
+
+
+def _differenced(gas: Gas, mu_c: list[float], e_c: list[float] | None) -> Derivatives:
+    """From values at rs (1 − STEP), rs and rs (1 + STEP). Exchange and the free gas, at T = 0, are added exactly.
+
+    μ_c = ε_c − rs ε_c′/3,   κ₀/κ = 1 − 1/πpF − rs μ_c′/2EF
+    """
+    hartree_fock = gas.hartree_fock_stiffness
+    from_mu = hartree_fock - (mu_c[2] - mu_c[0]) / (4 * STEP * gas.EF)
+    if e_c is None:
+        return Derivatives(from_mu)
+    slope, curvature = (e_c[2] - e_c[0]) / (2 * STEP), (e_c[2] - 2 * e_c[1] + e_c[0]) / STEP**2
+    return Derivatives(from_mu, e_c[1] - slope / 3, hartree_fock - (2 * slope - curvature) / (6 * gas.EF))
+
+
+def derivatives_at_zero(rs: float) -> Derivatives:
+    """Of G0W0."""
+    states = [g0w0_at_zero(rs * (1 + step)) for step in (-STEP, 0, STEP)]
+    return _differenced(Gas(rs), [own.mu_c for own in states], [own.e_c for own in states])
+
+
+def derivatives(solution: Solution, tolerance: float = 1e-6, max_iterations: int = 200) -> Derivatives:
+    """Solves two more densities. In a hot gas the energy gives nothing, for want of the entropy."""
+    theory, theta = solution.theory, solution.theory.grids.theta
+
+    def neighbour(factor: float) -> Solution:
+        grids = theory.grids if theta <= COLD else grids_for(theta * factor**2, theory.grids.panels.order)
+        moved = replace(theory, gas=Gas(theory.gas.rs * factor), grids=grids)
+        return converge(moved, tolerance, max_iterations, solution.guess)
+
+    states = [neighbour(1 - STEP), solution, neighbour(1 + STEP)]
+    mu_c = [own.mu_c + (2 * own.theory.grids.free_mu - 1) * own.theory.gas.EF for own in states]
+    e_c = [own.e_xc - own.theory.gas.exchange_energy for own in states]
+    return _differenced(theory.gas, mu_c, e_c if theta <= COLD else None)
