@@ -22,6 +22,7 @@ from density_waves import density_waves
 from electron_gas import electron_gas
 from magnetism import magnetic_search, spin_kernel
 from measuring import isolated, peak_megabytes, table, timed
+from quantum_nuclei import quantum_nuclei
 
 import yuragi
 from yuragi import api
@@ -203,6 +204,7 @@ SECTIONS = {
         magnetic_search,
         density_waves,
         electron_gas,
+        quantum_nuclei,
     )
 }
 

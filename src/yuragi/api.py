@@ -9,6 +9,7 @@ from typing import Any
 from yuragi._types import PathName
 from yuragi.errors import ConvergenceError, located
 from yuragi.jobs import job_file, runner, storage
+from yuragi.jobs.parts import spreading
 from yuragi.jobs.sweep import Sweep
 from yuragi.jobs.workers import ClusterTable, connect, solve_one
 from yuragi.numerics.machine import use_threads
@@ -86,6 +87,9 @@ def run(
         with connect(workers, scheduler, cluster, threads) as pool:
             if isinstance(prepared, Sweep):
                 record = prepared.run(pool, None if out is None else Path(out))
+            elif prepared.problem.has_parts:
+                with _blaming(job), spreading(prepared, pool, None if out is None else Path(out)):
+                    record = prepared.run()[0]
             else:
                 with _blaming(job):
                     record = solve_one(pool, prepared)

@@ -76,6 +76,30 @@ def read_force_constants(path: Path, unit: Structure, supercell: Supercell, cell
         return _converted(_phonopy(atoms, supercell.matrix.T, "auto", cell, None), constants, path)
 
 
+def phonopy_yaml(phonons: Phonons, supercell: Supercell) -> str:
+    """The text of a `phonopy_params.yaml`, with the force constants folded into the supercell."""
+    from phonopy import Phonopy
+    from phonopy.interface.phonopy_yaml import PhonopyYaml
+    from phonopy.structure.atoms import PhonopyAtoms
+
+    unit, n = phonons.structure, len(phonons.masses)
+    atoms = PhonopyAtoms(
+        symbols=list(unit.species), cell=unit.cell, scaled_positions=unit.positions, masses=phonons.masses
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a supercell with less symmetry than the cell
+        model: Any = Phonopy(atoms, supercell.matrix.T, np.eye(3))
+    sites, cells, _ = match_sites(unit.cell, model.supercell.positions @ np.linalg.inv(unit.cell), unit.positions)
+    folded = np.zeros((supercell.size, n, 3, n, 3))
+    np.add.at(folded, supercell.locate(phonons.cells)[0], phonons.constants.reshape(-1, n, 3, n, 3))
+    apart = supercell.locate((cells - cells[:, None]).reshape(-1, 3))[0].reshape(len(sites), -1)
+    stored: Any = PhonopyYaml(settings={"force_constants": True})
+    stored.unitcell, stored.primitive, stored.supercell = model.unitcell, model.primitive, model.supercell
+    stored.supercell_matrix, stored.primitive_matrix = model.supercell_matrix, np.eye(3)
+    stored.force_constants = folded[apart, sites[:, None], :, sites]
+    return f"{stored}\n"
+
+
 def _units(calculator: str | None) -> tuple[float, float]:
     """A length in Å, and a force constant in eV/Å²."""
     from phonopy.physical_units import get_calculator_physical_units

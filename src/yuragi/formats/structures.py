@@ -4,13 +4,16 @@ import re
 import tempfile
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.formats.mcif import read_mcif
 from yuragi.formats.text import read_bytes, read_text
 from yuragi.models.structure import Structure
+
+if TYPE_CHECKING:
+    from ase import Atoms
 
 _BINARY = (b"- of Ulm", b"AFFormat", b"SQLite", b"CDF", b"\x89HDF", b"BZh")
 
@@ -28,12 +31,25 @@ def read_structure(path: str | PathLike[str]) -> Structure:
 
 def read_magnetic_structure(path: str | PathLike[str]) -> MagneticStructure:
     """With the moments and the energy, if the file has them. Computed moments come before initial ones."""
-    import ase.io
-
     path = Path(path)
     content = read_bytes(path)
     if not content.startswith(_BINARY) and re.search(r"(?im)^\s*_atom_site_moment[._]label", read_text(path)):
         return MagneticStructure(*read_mcif(path), None)
+    atoms = read_atoms(path)
+    with located(path):
+        if atoms.cell.rank < 3:
+            raise InputError("the file gives no three-dimensional cell. Add one, with vacuum where nothing repeats.")
+        structure = Structure.from_ase(atoms)
+    results = atoms.calc.results if atoms.calc else {}
+    moments = results.get("magmoms", atoms.arrays.get("initial_magmoms"))
+    return MagneticStructure(structure, moments, results.get("energy"))
+
+
+def read_atoms(path: Path) -> "Atoms":
+    """The last structure in a file, which may be a molecule with no cell."""
+    import ase.io
+
+    content = read_bytes(path)
     with tempfile.TemporaryDirectory() as folder:
         # ASE tells the format by the name and wants plain UTF-8, so it is shown a clean copy.
         copy = Path(folder) / path.name.removesuffix(".gz").removesuffix(".xz")
@@ -48,10 +64,4 @@ def read_magnetic_structure(path: str | PathLike[str]) -> MagneticStructure:
     assert not isinstance(atoms, list)
     if any(sum(site.values()) < 0.999 or len(site) > 1 for site in atoms.info.get("occupancy", {}).values()):
         raise InputError(f"{path}: some sites are only partly occupied. Give an ordered structure.")
-    with located(path):
-        if atoms.cell.rank < 3:
-            raise InputError("the file gives no three-dimensional cell. Add one, with vacuum where nothing repeats.")
-        structure = Structure.from_ase(atoms)
-    results = atoms.calc.results if atoms.calc else {}
-    moments = results.get("magmoms", atoms.arrays.get("initial_magmoms"))
-    return MagneticStructure(structure, moments, results.get("energy"))
+    return atoms

@@ -30,6 +30,7 @@ TASKS = (
     "madelung",
     "magnetic-order",
     "phonon-superconductivity",
+    "quantum-nuclei",
     "spin-waves",
     "superconductivity",
 )  # each has a module of its name under jobs/, with a SCHEMA, and under report/

@@ -86,6 +86,11 @@ class Outcome:
 class Problem(ABC):
     """A job with its files read and its input checked. It holds values only, so it can be sent to another machine."""
 
+    @property
+    def has_parts(self) -> bool:
+        """If so, it stays on the client, and hands its solutions to the workers through `jobs.parts`."""
+        return False
+
     @abstractmethod
     def describe(self) -> dict[str, str]:
         """The job as understood, for `yuragi check`."""

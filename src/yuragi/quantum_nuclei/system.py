@@ -1,0 +1,149 @@
+"""A molecule or a crystal with its nuclei and its electronic basis, and PySCF's view of it."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from yuragi._types import Array
+from yuragi.errors import InputError
+from yuragi.models.bonds import bonds_within
+from yuragi.models.mesh import Mesh
+from yuragi.models.structure import Structure, numbered
+from yuragi.models.supercell import Supercell
+from yuragi.quantum_nuclei.nuclei import AMU, Nucleus, require_extra
+from yuragi.units import BOHR
+
+CLOSEST = 0.45  # Å; nearer nuclei would overlap
+
+
+def molecule(elements: Sequence[str], xyz: Array, labels: Sequence[str] | None = None) -> Structure:
+    """Atoms at `xyz`, in Å, in a box that only serves to find their symmetry."""
+    side = 4 * np.ptp(xyz, axis=0).max() + 20
+    return Structure(side * np.eye(3), np.asarray(xyz) / side, numbered(labels or elements), tuple(elements))
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    structure: Structure
+    nuclei: tuple[Nucleus, ...]  # one for each site
+    electron_basis: str | Mapping[str, str]  # PySCF's names, for all or by element
+    mesh: tuple[int, ...] | None = None  # None for a molecule
+    cartesian: bool = False  # in both bases
+    charge: int = 0
+
+    @property
+    def xyz(self) -> Array:
+        """In bohr."""
+        return self.structure.xyz / BOHR
+
+    @property
+    def charges(self) -> Array:
+        return np.array([atomic_numbers[name] for name in self.structure.species])
+
+    @property
+    def masses(self) -> Array:
+        """In amu."""
+        return np.array([own.mass for own in self.nuclei]) / AMU
+
+    @property
+    def quantum(self) -> list[int]:
+        return [site for site, own in enumerate(self.nuclei) if own.exponents]
+
+    @property
+    def k(self) -> Array:
+        """Reduced; Γ alone for a molecule."""
+        return Mesh(self.mesh or (1,)).points
+
+    @property
+    def wave_vectors(self) -> Array:
+        """In 1/bohr."""
+        return self.k @ self.structure.reciprocal * BOHR
+
+    def moved(self, displacements: Array) -> "System":
+        """By Cartesian steps, in bohr."""
+        steps = BOHR * np.reshape(displacements, (-1, 3)) @ np.linalg.inv(self.structure.cell)
+        return replace(self, structure=replace(self.structure, positions=self.structure.positions + steps))
+
+    def repeated(self, counts: Sequence[int]) -> "System":
+        """A supercell, on the mesh that samples the same crystal."""
+        if np.prod(counts) == 1:
+            return self
+        if self.mesh is None:
+            raise InputError("a molecule has no supercell. Remove it.")
+        mesh, rest = np.divmod(Mesh(self.mesh).shape, counts)
+        if rest.any():
+            raise InputError(f"the mesh {list(self.mesh)} is no multiple of the supercell {list(counts)}. Make it one.")
+        cell = Supercell(np.array(counts))
+        return replace(
+            self, structure=cell.repeat(self.structure), nuclei=self.nuclei * cell.size, mesh=tuple(mesh.tolist())
+        )
+
+    def check(self) -> None:
+        """Refuse what can be told without solving."""
+        require_extra()
+        if len(self.nuclei) != len(self.charges):
+            raise InputError("give one nucleus for each site.")
+        if self.mesh and self.charge:
+            raise InputError("charge: a crystal must be neutral. Remove it.")
+        if (electrons := self.charges.sum() - self.charge) % 2 or electrons <= 0:
+            kind = "an open shell or a metal" if self.mesh else "an open shell"
+            raise InputError(f"{electrons} electrons make {kind}. Only closed shells with a gap are treated.")
+        sites = range(len(self.nuclei))
+        xyz = self.structure.xyz
+        same = np.argwhere(np.triu(np.linalg.norm(xyz[:, None] - xyz, axis=2) < CLOSEST, 1))
+        if len(close := np.vstack([same, bonds_within(self.structure, sites, sites, CLOSEST).ends])):
+            first, second = (self.structure.labels[site] for site in close[0])
+            raise InputError(
+                f"{first} and {second} are under {CLOSEST} Å apart. Lengths are in Å; check the positions."
+            )
+        if (built := self.electrons()).nao < electrons // 2:
+            raise InputError(
+                f"electron_basis: {built.nao} functions cannot hold {electrons} electrons. Use a larger one."
+            )
+
+    def _basis(self, element: str) -> Any:
+        from pyscf import gto
+
+        name = self.electron_basis if isinstance(self.electron_basis, str) else self.electron_basis.get(element)
+        if name is None:
+            raise InputError(f"electron_basis: it has none for {element}. Add one.")
+        cure = 'Give a name that PySCF knows, like "cc-pVDZ".'
+        if not re.fullmatch(r"[\w+*(),@-]+", name):  # PySCF would take other text for a file, or evaluate it
+            raise InputError(f"electron_basis: {name!r} is not a name. {cure}")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                gto.format_basis({element: name})
+            except Exception:  # PySCF fails in several ways
+                raise InputError(f"electron_basis: `{name}` is not known for {element}. {cure}") from None
+            try:
+                has_core = re.search("gth|ecp|bfd", name.lower()) or gto.basis.load_ecp(name.partition("@")[0], element)
+            except Exception:  # it has no table of that name
+                has_core = False
+        if has_core:
+            raise InputError(
+                f"electron_basis: `{name}` needs a pseudopotential for {element}. Use an all-electron one."
+            )
+        return name  # by which PySCF also picks the basis that fits the densities
+
+    def electrons(self) -> Any:
+        """PySCF's Mole or Cell."""
+        options = {
+            "atom": list(zip(self.structure.species, self.xyz, strict=True)),
+            "basis": {element: self._basis(element) for element in set(self.structure.species)},
+            "unit": "bohr",
+            "cart": self.cartesian,
+            "verbose": 0,
+        }
+        if self.mesh is None:
+            from pyscf import gto
+
+            return gto.M(charge=self.charge, **options)
+        from pyscf.pbc import gto
+
+        return gto.M(a=self.structure.cell / BOHR, precision=1e-9, **options)
