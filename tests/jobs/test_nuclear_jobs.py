@@ -31,6 +31,7 @@ CHAIN = JOB | {
     ("changes", "message"),
     [
         ({"charge": 1}, "9 electrons make an open shell"),
+        ({"structure": atoms(("Be", 0), cell=(1.6 - 1.6 * np.eye(3)).tolist()), "mesh": [3, 3, 3]}, "it is solid Be"),
         ({"spin": 2}, "an open shell"),
         ({"structure": atoms(("H", 0), cell=BOX), "mesh": [1, 1, 4]}, "or a metal"),
         ({"structure": atoms(("F", 0), ("H", 0))}, "under 0.45 Å apart"),
@@ -59,6 +60,10 @@ def test_a_metal_and_a_half_filled_shell_are_refused():
     metal = JOB | {"structure": atoms(("H", 0), ("H", 1.0), cell=[[5, 0, 0], [0, 5, 0], [0, 0, 2]]), "mesh": [1, 1, 4]}
     with pytest.raises(yuragi.InputError, match="a metal"):
         yuragi.run(metal | {"electron_basis": "sto-3g"})
+    with pytest.raises(yuragi.InputError, match="levels meet, so this is a metal"):
+        yuragi.run(
+            metal | {"structure": metal["structure"] | atoms(("H", 0), ("H", 0.997)), "electron_basis": "sto-3g"}
+        )
     with pytest.raises(yuragi.InputError, match="an open shell"):
         yuragi.run(JOB | {"structure": atoms(("O", 0), ("O", 1.21)), "nuclei": {"O": {}}})
 

@@ -208,6 +208,8 @@ def test_a_coupling_at_finite_q_splits_two_bands_as_a_frozen_phonon_does():
     potentials = electron_phonon(state, springs, (1, 1, 3), 1, evaluate=along_the_chain).potentials
     wave = np.zeros((3, 2, 3))
     wave[:, 1, 2] = 2 * 0.004 * np.cos(2 * np.pi * np.arange(3) / 3 + 0.4)
-    levels = solve_nomo(large.moved(wave), constrained=True).electrons.levels[0]
-    pair = np.sort(np.abs(levels - state.electrons.levels[1, 1]).argsort()[:2])
-    assert 2 * 0.004 * abs(potentials[1, 1, 5, 0, 0]) * BOHR == pytest.approx(np.ptp(levels[pair]) * HARTREE, rel=0.02)
+    splittings = []
+    for sign in 1, -1:  # the second order of the wave also joins the two states, and cancels in the mean
+        levels = solve_nomo(large.moved(sign * wave), constrained=True).electrons.levels[0]
+        splittings.append(np.ptp(levels[np.abs(levels - state.electrons.levels[1, 1]).argsort()[:2]]) * HARTREE)
+    assert 2 * 0.004 * abs(potentials[1, 1, 5, 0, 0]) * BOHR == pytest.approx(np.mean(splittings), rel=0.02)

@@ -196,6 +196,8 @@ def _add_phonons(outcome: Outcome, state: State, settings: Settings, wanted: Vib
         outcome.arrays |= {
             name: Variable(("q_path", "mode"), own.energies(path.points) / CM, "1/cm") for name, own in models.items()
         }
+        if outcome.arrays["phonons"].values.min() < -5 <= summary["phonons_cm"].min():
+            warn("Between the computed q, some phonons come out unstable. A larger supercell would tell if they are.")
     if "bond_bohr" in summary:
         for name, own in ("stretch", system), ("substituted_stretch", other):
             if own:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, warn
@@ -14,7 +13,7 @@ from yuragi.progress import announce
 from yuragi.quantum_nuclei.embedding import Embedding, Orbital
 from yuragi.quantum_nuclei.system import System
 
-_LEAST_GAP = 0.02
+_LEAST_GAP, _DEGENERATE = 0.02, 1e-3
 
 
 class Electrons(NamedTuple):
@@ -46,6 +45,16 @@ def gap_of(levels: Array, filled: int) -> float | None:
     return float(levels[:, filled].min() - levels[:, filled - 1].max()) if filled < levels.shape[1] else None
 
 
+def _extrapolated(history: list[tuple[Array, Array]]) -> Array:
+    """Pulay's mean of the Fock matrices whose error is least."""
+    focks, errors = map(np.array, zip(*history, strict=True))
+    errors = errors.reshape(len(errors), -1).view(float)
+    changes = errors[:-1] - errors[-1]
+    sizes = np.linalg.norm(changes, axis=1) + 1e-30
+    weights = np.linalg.lstsq(changes.T / sizes, -errors[-1], 1e-8)[0] / sizes
+    return focks[-1] + np.tensordot(weights, focks[:-1] - focks[-1], 1)
+
+
 class _Field:
     """PySCF's RHF or KRHF behind one face."""
 
@@ -63,6 +72,8 @@ class _Field:
         self.core, self.overlap, self.guess = map(
             self._stacked, (self.method.get_hcore(), self.method.get_ovlp(), self.method.get_init_guess())
         )
+        atoms = np.array([label[0] for label in self.cell.ao_labels(fmt=False)])
+        self.guess *= np.equal.outer(atoms, atoms)  # a bond within the cell would break the lattice's symmetry
         self.repulsion, self._latest = self.method.energy_nuc(), (np.empty(0), np.empty(0))
         sizes, vectors = np.linalg.eigh(self.overlap)
         dropped = (sizes < 1e-8).sum(axis=1).max()
@@ -92,10 +103,8 @@ class _Field:
     def converged(
         self, density: Array, nuclei: Embedding | None, tolerance: float, most: int
     ) -> tuple[Electrons, Array]:
-        from pyscf.lib.diis import DIIS
-
-        mixer, X, name = DIIS(incore=True), self.orthonormal, "quantum nuclei" if nuclei else "point nuclei"
-        mixer.space, mixer.verbose = 10, 0
+        X, name = self.orthonormal, "quantum nuclei" if nuclei else "point nuclei"
+        history: list[tuple[Array, Array]] = []
         for count in range(1, most + 1):
             potential, (extra, change) = self.potential(density), nuclei.relaxed(density) if nuclei else (0.0, 0.0)
             fock = self.core + potential + change
@@ -110,8 +119,10 @@ class _Field:
                     np.einsum("kmn,knm->", self.core + potential / 2, density).real / len(X) + self.repulsion + extra
                 )
                 return Electrons(float(energy), fock, *self.diagonalised(fock), count, residual), density
-            # The guess is no projector, so its error says nothing. DIIS is scaled, for its cut-off is absolute.
-            levels, vectors = self.diagonalised(fock if guessed else mixer.update(fock, 1e3 * error))
+            history = [*history[-9:], (fock, error)] * (
+                not guessed
+            )  # the guess is no projector, so its error says nothing
+            levels, vectors = self.diagonalised(_extrapolated(history) if len(history) > 1 else fock)
             density = 2 * vectors[..., : self.filled] @ vectors[..., : self.filled].conj().swapaxes(1, 2)
         self.require_gap(levels)
         raise ConvergenceError(
@@ -121,24 +132,12 @@ class _Field:
         )
 
     def require_gap(self, levels: Array) -> None:
-        if (gap := gap_of(levels, self.filled)) is not None and gap < _LEAST_GAP:
+        gap = gap_of(levels, self.filled)
+        if gap is not None and gap < (_LEAST_GAP if self.periodic else _DEGENERATE):
             kind = "a metal" if self.periodic else "an open shell"
-            raise InputError(f"the gap is {gap:.3f} Ha, so this is {kind}. Only closed shells with a gap are treated.")
-
-    def require_insulator(self, levels: Array) -> None:
-        """Exchange opens a gap at any filling. A metal or an open shell shows once it is taken out again."""
-        self.require_gap(levels)
-        if self.filled == levels.shape[1]:
-            return
-        density = self._latest[0]
-        coulomb = self._stacked(self.method.get_j(self.cell, density if self.periodic else density[0]))
-        hartree = [
-            eigh(X.conj().T @ own @ X, eigvals_only=True)
-            for X, own in zip(self.orthonormal, self.core + coulomb, strict=True)
-        ]
-        if (gap_of(np.array(hartree), self.filled) or 0) < 0:
-            kind = "a metal" if self.periodic else "an open shell"
-            warn(f"Without exchange the gap closes, so this may be {kind}, for which the result means nothing.")
+            raise InputError(
+                f"the filled and the empty levels meet, so this is {kind}. Only closed shells with a gap are treated."
+            )
 
 
 def solve_nomo(
@@ -156,8 +155,10 @@ def solve_nomo(
     with lib.with_omp_threads(thread_count()), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pyscf")
         field = _Field(system)
+        # Exchange opens a gap at any filling, so a metal shows only in the field of the free atoms.
+        field.require_gap(field.diagonalised(field.core + field.potential(field.guess))[0])
         points, density = field.converged(field.guess, None, tolerance, max_iterations)
-        field.require_insulator(points.levels)
+        field.require_gap(points.levels)
         if not system.quantum:
             return State(system, points, points, [], field.filled)
         nuclei = Embedding(system, field.cell, constrained, omega)

@@ -19,6 +19,32 @@ from yuragi.quantum_nuclei.nuclei import AMU, Nucleus, require_extra
 from yuragi.units import BOHR
 
 CLOSEST = 0.45  # Å; nearer nuclei would overlap
+_NON_METALS = {
+    *[
+        "H",
+        "He",
+        "B",
+        "C",
+        "N",
+        "O",
+        "F",
+        "Ne",
+        "Si",
+        "P",
+        "S",
+        "Cl",
+        "Ar",
+        "Ge",
+        "As",
+        "Se",
+        "Br",
+        "Kr",
+        "Te",
+        "I",
+        "Xe",
+        "Rn",
+    ]
+}
 
 
 def molecule(elements: Sequence[str], xyz: Array, labels: Sequence[str] | None = None) -> Structure:
@@ -101,10 +127,25 @@ class System:
             raise InputError(
                 f"{first} and {second} are under {CLOSEST} Å apart. Lengths are in Å; check the positions."
             )
+        if self.mesh:
+            self._require_insulator()
         if (built := self.electrons()).nao < electrons // 2:
             raise InputError(
                 f"electron_basis: {built.nao} functions cannot hold {electrons} electrons. Use a larger one."
             )
+
+    def _require_insulator(self) -> None:
+        """A coarse mesh may miss the Fermi surface, so these two kinds of metal are told by their atoms."""
+        group, names = self.structure.space_group, set(self.structure.species)
+        copies = (group.rotations == np.eye(3)).all(axis=(1, 2)).sum()
+        is_dense = abs(np.linalg.det(self.structure.cell)) < 60 * len(self.nuclei)
+        if self.charges.sum() // copies % 2:
+            reason = "its primitive cell has an odd number of electrons"
+        elif is_dense and len(names) == 1 and not names & _NON_METALS:
+            reason = f"it is solid {names.pop()}"
+        else:
+            return
+        raise InputError(f"this is a metal: {reason}. Only closed shells with a gap are treated.")
 
     def _basis(self, element: str) -> Any:
         from pyscf import gto

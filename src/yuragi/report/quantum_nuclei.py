@@ -43,6 +43,7 @@ def sections(record: Record) -> Iterator[Section]:
         for axes, own, x, cuts in zip(row, nuclei, record["cut"], record["nuclear_density"], strict=False):
             for name, density in zip("xyz", cuts, strict=True):
                 axes.plot(x, density, label=f"along {name}")
+            axes.locator_params("x", nbins=5)
             axes.set(title=literal(own["site"]), xlabel="from the site (bohr)", ylabel="density (1/bohr³)")
         row[0].legend()
         rows = [
