@@ -82,6 +82,8 @@ def run(
                 scheduler=scheduler,
             )
     except ConvergenceError as error:
+        if not isinstance(error.reached, api.Result):  # an engine failed while the model was built
+            raise
         if "sweep" in error.reached.job:
             _show(headline(error.reached))
         _warn(error.reached.warnings)
@@ -103,11 +105,25 @@ def check(job: Path, /, *, assignments: Assignments = ()) -> None:
         KEY=VALUE in place of the job's own. May be repeated.
     """
     from yuragi import api
+    from yuragi.first_principles.runs import PendingError, without_running
     from yuragi.jobs.job_file import parse_assignments
 
-    prepared, _ = api.prepare(job, parse_assignments(assignments))
+    try:
+        with without_running():
+            prepared, _ = api.prepare(job, parse_assignments(assignments))
+    except PendingError as pending:
+        _show({"engine": f"the keys and files are sound; the rest is checked once `yuragi run` has run {pending}"})
+        return
     _show({"task": prepared.job["task"]} | prepared.describe())
     _warn(prepared.warnings)
+
+
+@app.command
+def doctor() -> None:
+    """List the extras, engines and pseudopotentials that are found."""
+    from yuragi.jobs.doctor import findings
+
+    _show(findings())
 
 
 @app.command

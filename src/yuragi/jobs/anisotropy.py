@@ -12,8 +12,8 @@ from yuragi.errors import InputError, located, warn
 from yuragi.formats.structures import read_magnetic_structure
 from yuragi.formats.tables import read_table
 from yuragi.jobs.configurations import SpinsKey, SupercellKey
-from yuragi.jobs.model_tables import StructureTable, resolved
-from yuragi.jobs.schema import Energy, Job, Outcome, Problem, StatedEnergy, Table, Triple, list_or_file
+from yuragi.jobs.model_tables import StructureTable
+from yuragi.jobs.schema import Energy, Job, Outcome, Problem, StatedEnergy, Table, Triple, list_or_file, resolved
 from yuragi.magnetism.anisotropy import TERMS, AnisotropyFit, dipolar_tensors, easiest_direction, fit_anisotropy
 from yuragi.models.spins import SingleIon, unit_vector
 from yuragi.models.structure import Structure

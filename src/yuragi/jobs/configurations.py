@@ -12,8 +12,8 @@ from yuragi.errors import InputError, located, suggest, warn
 from yuragi.formats.structures import read_magnetic_structure
 from yuragi.formats.tables import Row, read_table
 from yuragi.jobs.job_file import checked
-from yuragi.jobs.model_tables import StructureTable, resolved
-from yuragi.jobs.schema import Energy, Table
+from yuragi.jobs.model_tables import StructureTable
+from yuragi.jobs.schema import Energy, Table, resolved
 from yuragi.magnetism.energy_mapping import Configuration
 from yuragi.magnetism.green import SMALLEST_MOMENT
 from yuragi.models.structure import Structure

@@ -10,10 +10,17 @@ from pydantic import Field, WrapSerializer, WrapValidator, model_validator
 
 from yuragi.errors import InputError, located, suggest, warn
 from yuragi.jobs import spin_tables
-from yuragi.jobs.configurations import ConfigurationList, EnergiesTable, build_configurations, from_csv
+from yuragi.jobs.configurations import (
+    ConfigurationList,
+    ConfigurationTable,
+    EnergiesTable,
+    build_configurations,
+    from_csv,
+)
+from yuragi.jobs.engine_tables import MagneticEngineTable
 from yuragi.jobs.magnetic_order import OrderTable
-from yuragi.jobs.model_tables import StructureTable, resolved
-from yuragi.jobs.schema import Job, Outcome, Problem, StatedEnergy, list_or_file
+from yuragi.jobs.model_tables import StructureTable
+from yuragi.jobs.schema import Job, Outcome, Problem, StatedEnergy, list_or_file, resolved
 from yuragi.jobs.storage import csv_text
 from yuragi.magnetism.energy_mapping import Configuration, ExchangeFit, fit_exchange
 from yuragi.magnetism.proposals import propose_configurations
@@ -36,10 +43,16 @@ class ExchangeJob(Job):
     write: spin_tables.Formats = Field(default_factory=list)
     structure: StructureTable | None = None
     order: OrderTable | None = None
+    first_principles: MagneticEngineTable | None = None
 
     @model_validator(mode="after")
     def _one_purpose(self) -> Self:
-        if self.propose == (self.configurations is not None):
+        if self.first_principles:
+            if self.propose or self.energies or (self.configurations is None and self.structure is None):
+                raise InputError(
+                    "first_principles: it needs [structure] or `configurations`, and no `propose` or `energies`."
+                )
+        elif self.propose == (self.configurations is not None):
             raise InputError("give `configurations` to fit, or set propose = true to be told which to compute.")
         if self.propose and (self.structure is None or self.order or self.write or self.energies):
             raise InputError("propose = true needs [structure], and takes no `order`, `write` or `energies`.")
@@ -52,24 +65,50 @@ class ExchangeJob(Job):
                 raise InputError(f'magnetic: name the species that carry a spin, like ["{structure.species[0]}"].')
             if unknown := set(self.magnetic or ()) - set(structure.species):
                 raise InputError(f"magnetic: there is no `{min(unknown)}`. {suggest(min(unknown), structure.species)}")
-            return ProposalProblem(structure, self.magnetic or list(structure.species), self.shells)
+            if not self.first_principles:
+                return ProposalProblem(structure, self.magnetic or list(structure.species), self.shells)
         energies = self.energies.read(folder) if self.energies else None
         if isinstance(given := self.configurations, str):
             tables, folder = from_csv(resolved(folder, given)), resolved(folder, given).parent
         else:
             tables = [(f"configurations[{i}]", table) for i, table in enumerate(given or [])]
-        configurations = build_configurations(tables, folder, structure, energies, self.magnetic)
+        if self.first_principles:
+            configurations, engine = self._computed(self.first_principles, tables, folder, structure)
+        else:
+            configurations, engine = build_configurations(tables, folder, structure, energies, self.magnetic), None
+        apart = self.offset_per_cell or bool(engine)  # an engine's energies subtract only within one cell
         with located("configurations"):
-            found = fit_exchange(
-                configurations, self.shells, energy_error=self.energy_error, offset_per_cell=self.offset_per_cell
-            )
+            found = fit_exchange(configurations, self.shells, energy_error=self.energy_error, offset_per_cell=apart)
             model = found.model(random=self.dopants == "random") if self.order or self.write else None
         if self.order and model:
             with located("order"):
                 self.order.problem(self.order.applied_to(model))
         return ExchangeProblem(
-            self, configurations, found, model, spin_tables.written(model, self.write) if model else {}
+            self, configurations, found, model, spin_tables.written(model, self.write) if model else {}, engine
         )
+
+    def _computed(
+        self,
+        engine: MagneticEngineTable,
+        tables: list[tuple[str, ConfigurationTable]],
+        folder: Path,
+        structure: Structure | None,
+    ) -> tuple[list[Configuration], dict[str, Any]]:
+        """Those given, or else the fewest that fix the shells. A short rank is refused before the engine runs."""
+        if structure and not tables:
+            with located("shells"):
+                wanted = propose_configurations(
+                    structure, self.magnetic or list(structure.species), self.shells
+                ).configurations
+        else:
+            if given := [where for where, own in tables if own.energy is not None]:
+                raise InputError(f"{given[0]}: its energy would not fit the engine's. Remove it.")
+            blank = [(where, own.model_copy(update={"energy": 0.0})) for where, own in tables]
+            wanted = build_configurations(blank, folder, structure, None, self.magnetic)
+            with located("configurations"):
+                fit_exchange(wanted, self.shells, offset_per_cell=True)
+        with located("first_principles"):
+            return engine.computed(folder, list(wanted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +118,7 @@ class ExchangeProblem(Problem):
     found: ExchangeFit
     model: SpinModel | None
     files: dict[str, str]
+    engine: dict[str, Any] | None
 
     def describe(self) -> dict[str, str]:
         parent = self.found.shells.parent
@@ -105,6 +145,8 @@ class ExchangeProblem(Problem):
             "largest_residual_meV": 1e3 * np.abs(residuals).max(),
             "space_group": found.shells.parent.space_group.symbol,
         }
+        if self.engine:
+            summary["model"] = self.engine
         if errors is None:
             warn(
                 "The configurations just fix the couplings, so nothing tests the fit. Add one, or give `energy_error`."

@@ -12,8 +12,8 @@ from yuragi._types import Array
 from yuragi.cdw.fitting import fit_bands, fit_decay
 from yuragi.errors import ConvergenceError, InputError, located
 from yuragi.formats.columns import read_columns
-from yuragi.jobs.model_tables import ModelTable, StructureTable, resolved
-from yuragi.jobs.schema import Energy, Job, Outcome, Problem
+from yuragi.jobs.model_tables import ModelTable, StructureTable
+from yuragi.jobs.schema import Energy, Job, Outcome, Problem, resolved
 from yuragi.models.slater_koster import Bond
 from yuragi.models.tight_binding import TightBinding
 from yuragi.record import Variable

@@ -11,8 +11,8 @@ from yuragi.errors import InputError, collect_warnings, located, suggest, warn
 from yuragi.formats.wannier90 import read_wannier90
 from yuragi.jobs import spin_tables
 from yuragi.jobs.magnetic_order import OrderTable
-from yuragi.jobs.model_tables import MeshKey, StructureTable, build_mesh, resolved
-from yuragi.jobs.schema import Energy, Job, Length, Outcome, Problem, Table, Temperature
+from yuragi.jobs.model_tables import MeshKey, StructureTable, build_mesh
+from yuragi.jobs.schema import Energy, Job, Length, Outcome, Problem, Table, Temperature, resolved
 from yuragi.magnetism.green import force_theorem, matched
 from yuragi.magnetism.ordering import mean_field
 from yuragi.models.mesh import Mesh

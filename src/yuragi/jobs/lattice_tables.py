@@ -18,8 +18,8 @@ from yuragi.formats.wannier90 import read_unchanged
 from yuragi.jobs.bands import padded
 from yuragi.jobs.configurations import SupercellKey
 from yuragi.jobs.memo import remembered
-from yuragi.jobs.model_tables import MeshKey, ModelTable, PairKey, StructureTable, SymmetryTable, build_mesh, resolved
-from yuragi.jobs.schema import Energy, Length, Table, Temperature, UpToThree
+from yuragi.jobs.model_tables import MeshKey, ModelTable, PairKey, StructureTable, SymmetryTable, build_mesh
+from yuragi.jobs.schema import Energy, Length, Table, Temperature, UpToThree, resolved
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, Spring, from_springs, masses_of

@@ -12,8 +12,9 @@ from yuragi.formats.hwave import read_hwave, read_hwave_interaction
 from yuragi.formats.skf import read_skf
 from yuragi.formats.structures import read_structure
 from yuragi.formats.wannier90 import read_wannier90
+from yuragi.jobs.engine_tables import WannierEngineTable
 from yuragi.jobs.memo import remembered
-from yuragi.jobs.schema import Energy, Length, Table, Triple, UpToThree, energy
+from yuragi.jobs.schema import Energy, Length, Table, Triple, UpToThree, energy, resolved
 from yuragi.models import sites
 from yuragi.models.changes import BandShape, with_hoppings, with_levels
 from yuragi.models.electron_lattice import ElectronLattice
@@ -25,13 +26,6 @@ from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import EXACT, WANNIER_NOISE, find_symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.written_out import Hopping, from_hoppings
-
-
-def resolved(folder: Path, name: str) -> Path:
-    """A path of the job file, which may have been typed on Windows."""
-    if "\0" in name:
-        raise InputError(f"{name!r} is not a file name.")
-    return folder / Path(name.replace("\\", "/")).expanduser()
 
 
 class SiteTable(Table):
@@ -148,6 +142,7 @@ class ModelTable(Table):
     electrons: float | None = None
     wannier90: str | None = None
     hwave: HwaveTable | None = None
+    first_principles: WannierEngineTable | None = None
     hoppings: list[HoppingTable] | None = None
     bonds: Annotated[list[BondTable], Field(min_length=1)] | None = None
     skf: Annotated[list[str], Field(min_length=1)] | None = None
@@ -159,10 +154,11 @@ class ModelTable(Table):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        self.exactly_one("wannier90", "hwave", *(["bonds"] if self.bonds else ["hoppings"]), *["skf"] * bool(self.skf))
+        rare = [key for key in ("skf", "first_principles") if getattr(self, key)]
+        self.exactly_one("wannier90", "hwave", "bonds" if self.bonds else "hoppings", *rare)
         if self.cutoff and not self.skf:
             raise InputError("`cutoff` applies to `skf` tables. Remove it.")
-        if (self.hoppings is not None or self.bonds or self.skf) and not self.orbitals:
+        if (self.hoppings is not None or self.bonds or rare) and not self.orbitals:
             raise InputError('hoppings need `orbitals`, a list like ["Cu:dx2-y2", "O1:px"].')
         if self.expand and self.hoppings is None:
             raise InputError("`expand` applies to hoppings that are written out. Remove it.")
@@ -225,6 +221,10 @@ class ModelTable(Table):
         elif files := self.hwave:
             geometry = resolved(folder, files.geometry) if files.geometry else None
             model = read_hwave(resolved(folder, files.transfer), geometry, **options)
+        elif self.first_principles:
+            if structure is None:
+                raise InputError("structure: a first-principles model needs this table. Add it.")
+            model = self.first_principles.model(folder, structure, self.orbitals or [])
         elif structure is None:
             raise InputError(
                 "structure: hoppings that are written out need this table, with `cell` and `sites`. Add it."
@@ -247,7 +247,7 @@ class SymmetryTable(Table):
     tolerance: Annotated[Energy, Field(ge=0)] | None = None
 
     def filled(self, source: ModelTable) -> Self:
-        default = EXACT if source.wannier90 is None else WANNIER_NOISE
+        default = WANNIER_NOISE if source.wannier90 is not None or source.first_principles else EXACT
         return self if self.tolerance is not None else self.model_copy(update={"tolerance": default})
 
     def find(self, model: TightBinding) -> Symmetry:

@@ -28,7 +28,7 @@ def spreading(whole: Prepared, workers: Workers, out: Path | None) -> Iterator[N
         _place.reset(token)
 
 
-def solve_parts(parts: list[tuple[dict[str, Any], Problem]]) -> list[Record]:
+def solve_parts(parts: list[tuple[dict[str, Any], Problem]], name: str) -> list[Record]:
     """Each comes with the values that tell it from the others. Outside `spreading`, they run here, unstored."""
     whole, workers, out = _place.get() or (Prepared({"task": ""}, [], parts[0][1], [], 0), InProcess(), None)
     points = [
@@ -41,14 +41,14 @@ def solve_parts(parts: list[tuple[dict[str, Any], Problem]]) -> list[Record]:
         while waiting and workers.has_room():
             i = waiting.pop(0)
             workers.submit(i, points[i].prepared, None)
-        announce("Displacements", len(records) / len(points), f"{len(records)} of {len(points)}{workers.status()}")
+        announce(name, len(records) / len(points), f"{len(records)} of {len(points)}{workers.status()}")
         for i, record, _ in workers.finished():
             records[i] = record
             if out:
                 storage.save(record, out / points[i].folder)
     for record in records.values():
         if record.failure:
-            raise ConvergenceError(f"at one displacement, {record.failure}")
+            raise ConvergenceError(record.failure)
         for message in record.warnings:
             warn(message)
     return [records[i] for i in range(len(points))]

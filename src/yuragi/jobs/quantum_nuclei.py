@@ -10,9 +10,9 @@ from pydantic import Field, PlainValidator, model_validator
 
 from yuragi.errors import ConvergenceError, InputError, located, suggest
 from yuragi.formats.structures import read_atoms
-from yuragi.jobs.model_tables import StructureTable, resolved
+from yuragi.jobs.model_tables import StructureTable
 from yuragi.jobs.quantum_nuclei_results import Settings, Vibrations, solved
-from yuragi.jobs.schema import Job, Length, Outcome, Problem, Table, UpToThree
+from yuragi.jobs.schema import Job, Length, Outcome, Problem, Table, UpToThree, resolved
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import sites_of
 from yuragi.models.structure import Structure

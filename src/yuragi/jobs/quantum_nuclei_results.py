@@ -53,7 +53,9 @@ class Settings(NamedTuple):
             }
             for own in systems
         )
-        records = solve_parts([(key, _Displaced(own, self)) for key, own in zip(keys, systems, strict=True)])
+        records = solve_parts(
+            [(key, _Displaced(own, self)) for key, own in zip(keys, systems, strict=True)], "Displacements"
+        )
         return [Point(own.summary["energy_Ha"], own.summary["point_energy_Ha"], own["fock"]) for own in records]
 
 

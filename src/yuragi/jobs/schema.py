@@ -41,6 +41,13 @@ def list_or_file(value: Any, handler: Callable[[Any], Any]) -> Any:
     return value if isinstance(value, str) else handler(value)
 
 
+def resolved(folder: Path, name: str) -> Path:
+    """A path of the job file, which may have been typed on Windows."""
+    if "\0" in name:
+        raise InputError(f"{name!r} is not a file name.")
+    return folder / Path(name.replace("\\", "/")).expanduser()
+
+
 class Table(BaseModel):
     """A table of a job file. An unknown key is an error that suggests the nearest one."""
 

@@ -14,8 +14,8 @@ from yuragi.jobs import spin_tables as tables
 from yuragi.jobs.bands import CornerTable, padded, path_arrays
 from yuragi.jobs.configurations import SupercellKey
 from yuragi.jobs.magnetic_order import spin_path
-from yuragi.jobs.model_tables import StructureTable, resolved
-from yuragi.jobs.schema import Job, Outcome, Problem, Triple, UpToThree
+from yuragi.jobs.model_tables import StructureTable
+from yuragi.jobs.schema import Job, Outcome, Problem, Triple, UpToThree, resolved
 from yuragi.magnetism.magnons import SpinWaves, spin_waves
 from yuragi.models.spins import SpinModel, unit_vector
 from yuragi.models.supercell import Supercell

@@ -1,0 +1,40 @@
+"""The report of the `equation-of-state` task."""
+
+from collections.abc import Iterator
+
+from yuragi.record import Record
+from yuragi.report.drawing import GREY, Section, panels, with_error
+
+PLOTTED = {"volume_A3": "volume (Å³)", "bulk_modulus_GPa": "bulk modulus (GPa)"}
+
+
+def headline(record: Record) -> dict[str, str]:
+    shown = {
+        "volume": ("volume_A3", " Å³"),
+        "bulk modulus": ("bulk_modulus_GPa", " GPa"),
+        "dB/dP": ("pressure_derivative", ""),
+    }
+    return {
+        name: with_error(record.summary[key], record.summary["errors"][key]) + unit
+        for name, (key, unit) in shown.items()
+    }
+
+
+def references(record: Record) -> list[str]:
+    return ["The energies are from Quantum ESPRESSO; cite it too."] * ("model" in record.summary)
+
+
+def sections(record: Record) -> Iterator[Section]:
+    if not record.converged:
+        return
+    figure, (energy, pressure) = panels(2)
+    energy.plot(record["curve"], record["fitted_energy"] - record.summary["energy_eV"], label="fit")
+    energy.plot(
+        record["volume"], record["energy"] - record.summary["energy_eV"], marker="o", linestyle="", label="energies"
+    )
+    energy.set(xlabel="volume (Å³)", ylabel="energy over the minimum (eV)")
+    energy.legend()
+    pressure.plot(record["curve"], record["pressure"])
+    pressure.axhline(0, color=GREY, linewidth=0.8)
+    pressure.set(xlabel="volume (Å³)", ylabel="pressure (GPa)")
+    yield Section("Equation of state", "The errors are those of the fit alone.", figure)
