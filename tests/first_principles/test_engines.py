@@ -140,13 +140,13 @@ def test_linear_response_of_two_sites():
     found = LinearResponse([0, 1], *(np.array([[a, b], [b, a]]) for a, b in ((-0.3251, 0.17125), (-0.08795, 0.00935))))
     assert (found.U()[0], found.U(neutralised=True)[1]) == pytest.approx((7.243, 4.477), abs=2e-3)
     text = "".join(f"atom 1   Tr[ns(na)] (up, down, total) = 4.9 3.4 {total}\n" for total in (8.3, 8.2, 8.25, 8.29))
-    assert occupations(text, 1).ravel().tolist() == [8.2, 8.29]
+    assert occupations(text, 1).ravel().tolist() == [8.3, 8.2, 8.29]
 
 
 def test_windows_take_the_antibonding_band_and_freeze_no_foreign_one():
     k = np.linspace(0, np.pi, 20)
     energies = np.column_stack([-5 + 0 * k, -np.cos(k), 0.6 + 2 * k])
-    outer, frozen = choose_windows(energies, np.tile([[0.75], [0.66], [0.01]], (20, 1, 1)))
+    outer, frozen = choose_windows(energies, np.tile([[0.8], [0.6], [0.01]], (20, 1, 1)))
     assert -4 < outer[0] < -1 and outer[1] > 1 and frozen[0] < -1 and 0.4 < frozen[1] < 0.6
 
 

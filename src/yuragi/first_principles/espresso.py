@@ -195,7 +195,7 @@ class Espresso:
 
     def bands(self, ground: Run, k: Array, count: int) -> Run:
         """At exactly these k, in the potential of `ground`, with the wave functions kept."""
-        text = self.input(ground.structure, "bands", {"diago_thr_init": 1e-6, "diago_full_acc": True}, count)
+        text = self.input(ground.structure, "nscf", {"diago_thr_init": 1e-6}, count)
         points = f"K_POINTS crystal\n{len(k)}\n" + "".join(f"{row} 1\n" for row in rows(k))
         return self._run(ground.structure, text + points, ground, keeps_waves=True)
 

@@ -106,6 +106,8 @@ def last_words(path: Path, count: int = 3) -> str:
 
 def _execute(command: list[str], folder: Path, name: str) -> int:
     began = time.perf_counter()
+    if shutil.which("setpriv"):  # the engine then ends even if we are killed
+        command = ["setpriv", "--pdeathsig", "TERM", *command]
     with (folder / OUTPUT).open("w") as output:
         process = subprocess.Popen(
             command,
