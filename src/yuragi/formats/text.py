@@ -184,7 +184,7 @@ class Lines:
             raise self.truncated(f"the last of {what} (it has {self.remaining} of {rows} lines)")
         lines = [self.all[count - 1] for count in self.numbers[self.position : self.position + rows]]
         try:
-            table = np.loadtxt(lines, ndmin=2, comments=None) if rows else np.zeros((0, columns))
+            table = np.loadtxt(lines, ndmin=2, comments=None) if any(map(str.strip, lines)) else np.zeros((0, columns))
         except ValueError:
             table = np.zeros(0)
         if table.shape != (rows, columns) or not np.isfinite(table).all():

@@ -53,7 +53,9 @@ class _Input:
 
     def rows(self, key: str, count: int) -> Iterator[tuple[Array, str]]:
         """The first numbers of each line of the file that a keyword names."""
-        lines = Lines(self.path.parent / self.words(key, 1)[0].replace("\\", "/"))
+        name = self.words(key, 1)[0].replace("\\", "/")
+        with located(self.entries[key][1]):  # a file that cannot be read is the fault of the line that names it
+            lines = Lines(self.path.parent / name)
         while lines.remaining:
             words, where = lines.words(""), lines.where(-1)
             if words[0][0] not in "#!%*":

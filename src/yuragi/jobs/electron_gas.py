@@ -14,7 +14,7 @@ from yuragi.electron_gas.self_energy import require_supported
 from yuragi.errors import ConvergenceError, InputError, located
 from yuragi.formats.columns import read_columns
 from yuragi.jobs.electron_gas_results import Axes, Case, solved
-from yuragi.jobs.schema import Job, Outcome, Problem, Table
+from yuragi.jobs.schema import Job, Outcome, Problem, Table, resolved
 from yuragi.units import ENERGY, HARTREE, quantity
 
 Scheme = Literal["rpa", "tddft", "hartree-fock", "g0w0", "gw0", "gw", "gisc", "gw-gamma"]
@@ -91,9 +91,9 @@ class ElectronGasJob(Job):
         if kernel is not None and scheme not in _DEFAULT_KERNELS:
             raise InputError(f"kernel: {scheme} has none. Remove it, or use gw-gamma or tddft.")
         field: str | Array | None = kernel or _DEFAULT_KERNELS.get(scheme)
-        if kernel and kernel not in NAMED and (Path(kernel).suffix or (folder / kernel).is_file()):
+        if kernel and kernel not in NAMED and (Path(kernel).suffix or resolved(folder, kernel).is_file()):
             with located("kernel"):
-                field = np.asarray(read_columns(folder / kernel))
+                field = np.asarray(read_columns(resolved(folder, kernel)))
         if field is not None:
             local_field(field)
         return Case(
