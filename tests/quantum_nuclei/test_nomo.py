@@ -131,6 +131,14 @@ def test_nuclear_bands_do_disperse_if_the_functions_overlap():
     assert np.ptp(nuclear_bands(system, orbital, np.array([[0, 0, 0], [0, 0, 0.5]]))[:, 1]) > 1e-6
 
 
+def test_a_buckled_layer_whatever_the_splitting():
+    structure = Structure([[2.8, 0.1, 0], [0, 2.9, 0], [0, 0, 8]], [[0, 0, 0], [0.48, 0.5, 0.02]], ("Li", "H"))
+    system = System(structure, (point("Li"), H), SMALL, (2, 2, 1))
+    first, second = (solve_nomo(system, omega=own) for own in (None, 0.7))
+    assert first.energy == pytest.approx(second.energy, abs=1e-8)
+    assert 0.035 < first.energy - first.with_points.energy < 0.045
+
+
 def test_rock_salt():
     structure = Structure((1 - np.eye(3)) * 3.86 * BOHR, [[0, 0, 0], [0.5, 0.5, 0.5]], ("Li", "H"))
     state = solve_nomo(System(structure, (point("Li"), nucleus("H", basis="3s3p")), SMALL, (2, 2, 2)))
