@@ -3,6 +3,7 @@ import tarfile
 import numpy as np
 import pytest
 from crystals import chain, random_crystal, soft_springs
+from damage import damaged
 from hypothesis import given
 from hypothesis import strategies as st
 from materials import SHARED, needs_shared
@@ -220,18 +221,11 @@ def samples(tmp_path_factory):
 @given(st.data())
 def test_damage_gives_a_refusal_or_a_model_and_never_a_traceback(samples, data):
     for path, read in samples.items():
-        text = path.read_text()
-        start = data.draw(st.integers(0, len(text)))
-        end = data.draw(st.sampled_from([start, start + 1, start + 9, len(text)]))
-        path.write_text(
-            text[:start] + data.draw(st.sampled_from(["", "\n", " x ", " 0 ", "-", "9", "nan"])) + text[end:]
-        )
-        try:
-            assert read(path) is not None
-        except InputError as error:
-            assert str(error).endswith((".", "?"))
-        finally:
-            path.write_text(text)
+        with damaged(path, data):
+            try:
+                assert read(path) is not None
+            except InputError as error:
+                assert str(error).endswith((".", "?"))
 
 
 def tas2(**changes):

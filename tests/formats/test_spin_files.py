@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from damage import damaged
 from hypothesis import given
 from hypothesis import strategies as st
 from magnets import CUBIC, random_magnet, shells, with_spins
@@ -173,18 +174,11 @@ def samples(tmp_path_factory):
 @given(st.data())
 def test_damage_gives_a_refusal_or_a_model_and_never_a_traceback(samples, data):
     for path, entry in samples:
-        text = path.read_text()
-        start = data.draw(st.integers(0, len(text)))
-        end = data.draw(st.sampled_from([start, start + 1, start + 9, len(text)]))
-        path.write_text(
-            text[:start] + data.draw(st.sampled_from(["", "\n", " x ", " 0 ", "-", "9", "nan"])) + text[end:]
-        )
-        try:
-            assert (read_magnetic_structure if path.suffix == ".mcif" else read_spins)(entry).structure.labels
-        except InputError as error:
-            assert str(path.parent) in str(error)
-        finally:
-            path.write_text(text)
+        with damaged(path, data):
+            try:
+                assert (read_magnetic_structure if path.suffix == ".mcif" else read_spins)(entry).structure.labels
+            except InputError as error:
+                assert str(path.parent) in str(error)
 
 
 @needs_shared

@@ -133,7 +133,7 @@ class DensityResponse:
         plasmon, points = self.plasmon(q), [abs(2 * q - q**2), 2 * q + q**2]
         window = 1e-5 * plasmon.energy if plasmon else 0.0
         energies, weights = gauss_panels(
-            graded_edges(0, 3000, points + [plasmon.energy] * 1 if plasmon else points, window or 1e-5, 2.5), 4
+            graded_edges(0, 3000, [*points, plasmon.energy] if plasmon else points, window or 1e-5, 2.5), 4
         )
         kept = np.abs(energies - plasmon.energy) > window if plasmon else slice(None)
         total = (

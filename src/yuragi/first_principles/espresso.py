@@ -17,7 +17,7 @@ from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.first_principles import runs
 from yuragi.first_principles.pseudopotentials import Pseudopotential, pseudopotentials
-from yuragi.models.bonds import bonds_within
+from yuragi.models.bonds import overlapping
 from yuragi.models.structure import Structure
 from yuragi.units import BOHR, HARTREE
 
@@ -96,12 +96,8 @@ def moments_of(folder: Path, count: int) -> Array:
 def require_apart(structure: Structure) -> None:
     if unknown := [name for name in structure.species if not atomic_numbers.get(name)]:
         raise InputError(f"structure: `{unknown[0]}` is no element. Give every site its element.")
-    radii, sites = covalent_radii[[atomic_numbers[name] for name in structure.species]], range(len(structure.labels))
-    bonds = bonds_within(structure, sites, sites, radii.max())
-    close = bonds.ends[np.linalg.norm(bonds.vectors(structure), axis=1) < radii[bonds.ends].sum(axis=1) / 2]
-    apart = (structure.positions[:, None] - structure.positions + 0.5) % 1 - 0.5
-    if len(close := np.vstack([np.argwhere(np.triu(np.linalg.norm(apart @ structure.cell, axis=2) < 0.01, 1)), close])):
-        first, second = (structure.labels[site] for site in close[0])
+    if close := overlapping(structure, covalent_radii[[atomic_numbers[name] for name in structure.species]] / 2):
+        first, second = close
         raise InputError(f"structure: {first} and {second} overlap. Check the positions, and that lengths are in Å.")
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from yuragi.electron_gas import DensityResponse
+from yuragi.electron_gas.thermodynamics import COLD
 from yuragi.errors import ConvergenceError
 from yuragi.jobs.schema import Outcome
 from yuragi.record import Variable
@@ -16,7 +17,7 @@ def add_response(outcome: Outcome, response: DensityResponse, transfers: list[fl
     routes = (summary["stiffness"][key] for key in ("from_energy", "from_mu"))
     if (thermodynamic := next((own for own in routes if own is not None), None)) is not None:
         summary["checks"]["compressibility"] = response.stiffness - thermodynamic
-    elif response.solution is None and summary["z"] is None and response.theta <= 0.03:
+    elif response.solution is None and summary["z"] is None and response.theta <= COLD:
         summary["checks"]["compressibility"] = response.stiffness - response.gas.stiffness  # against Monte Carlo
     summary["checks"]["ward_identity"] = response.high_frequency_weight(0.005, 4.0) - 1
     q, r = np.arange(1, 161) / 40, np.linspace(0, 8, 81)
@@ -53,13 +54,13 @@ def _add_dynamics(
         for own in transfers
     ]
     top = highest or max(transfers) * (2 + max(transfers)) + summary["model"]["plasma_energy"]
-    cuts, frequencies = np.array(transfers)[:, None], top * np.arange(1, 401) / 400
+    frequencies = top * np.arange(1, 401) / 400
     both = ("transfer", "frequency")
     outcome.arrays |= {
         "plasmon_q": Variable(("plasmon_q",), np.array(list(plasmons)), "pF"),
         "plasmon_energy": Variable(("plasmon_q",), np.array([own.energy for own in plasmons.values()]), "EF"),
         "plasmon_width": Variable(("plasmon_q",), np.array([own.width for own in plasmons.values()]), "EF"),
-        "transfer": Variable(("transfer",), cuts[:, 0], "pF"),
+        "transfer": Variable(("transfer",), np.array(transfers), "pF"),
         "frequency": Variable(("frequency",), frequencies, "EF"),
     }
     maps = {

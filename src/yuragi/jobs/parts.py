@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.errors import ConvergenceError, warn
 from yuragi.jobs import storage
 from yuragi.jobs.runner import Prepared
 from yuragi.jobs.schema import Problem
@@ -35,7 +35,7 @@ def solve_parts(parts: list[tuple[dict[str, Any], Problem]], name: str) -> list[
         Point(key, replace(whole, job=whole.job | {"part": key}, problem=own, warnings=[], seconds=0))
         for key, own in parts
     ]
-    records = {i: record for i, point in enumerate(points) if out and (record := _stored(out / point.folder))}
+    records = {i: record for i, point in enumerate(points) if out and (record := point.stored(out))}
     waiting = [i for i in range(len(points)) if i not in records]
     while len(records) < len(points):
         while waiting and workers.has_room():
@@ -52,11 +52,3 @@ def solve_parts(parts: list[tuple[dict[str, Any], Problem]], name: str) -> list[
         for message in record.warnings:
             warn(message)
     return [records[i] for i in range(len(points))]
-
-
-def _stored(folder: Path) -> Record | None:
-    try:
-        record = storage.load(folder)
-    except InputError:
-        return None
-    return record if record.converged else None

@@ -73,6 +73,14 @@ class Point:
         """Named by its job and files, so a stored point is never taken for another."""
         return f"points/{storage.fingerprint(self.prepared.job, self.prepared.inputs)[:16]}"
 
+    def stored(self, out: Path) -> Record | None:
+        """What an earlier run finished. Failed and damaged points are solved again."""
+        try:
+            record = storage.load(out / self.folder)
+        except InputError:
+            return None
+        return record if record.converged else None
+
 
 class Sweep:
     """Every point is checked when the sweep is made, before any is solved."""
@@ -104,7 +112,7 @@ class Sweep:
     def run(self, workers: Workers, out: Path | None) -> Record:
         """Solve the points that `out` does not hold yet. Each worker walks on from its last point to the nearest."""
         began = time.perf_counter()
-        rows = {index: row for index, point in self.points.items() if out and (row := _stored(point, out))}
+        rows = {index: _row(point, old) for index, point in self.points.items() if out and (old := point.stored(out))}
         waiting = np.array([index for index in _snake(_shape(self.axes)) if index not in rows])
         running: set[tuple[int, ...]] = set()
         ended: list[Finished] = []
@@ -162,12 +170,3 @@ def _choose(waiting: Array, last: tuple[int, ...] | None, running: set[tuple[int
 def _row(point: Point, record: Record) -> dict[str, Any]:
     row = {"parameters": point.parameters, "converged": record.converged, "folder": point.folder}
     return row | {"warnings": record.warnings} | (record.summary if record.converged else {"failure": record.failure})
-
-
-def _stored(point: Point, out: Path) -> dict[str, Any] | None:
-    """The row of a point that an earlier run finished. Failed and damaged ones are solved again."""
-    try:
-        record = storage.load(out / point.folder)
-    except InputError:
-        return None
-    return _row(point, record) if record.converged else None

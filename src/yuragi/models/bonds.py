@@ -132,3 +132,14 @@ def symmetry_classes(structure: Structure, bonds: Bonds) -> Array:
     images = bond_images(structure, bonds)
     places = bonds.find(Bonds(*(np.vstack(part) for part in zip(*images, strict=True)))).reshape(len(images), -1)
     return np.where(places < 0, len(bonds.ends), places).min(axis=0)
+
+
+def overlapping(structure: Structure, radii: Array) -> tuple[str, str] | None:
+    """The labels of two sites whose spheres overlap, if there are any."""
+    sites, apart = range(len(radii)), (structure.positions[:, None] - structure.positions + 0.5) % 1 - 0.5
+    same = np.argwhere(np.triu(np.linalg.norm(apart @ structure.cell, axis=2) < 0.01, 1))  # which are no bonds
+    bonds = bonds_within(structure, sites, sites, 2 * radii.max())
+    close = np.vstack(
+        [same, bonds.ends[np.linalg.norm(bonds.vectors(structure), axis=1) <= radii[bonds.ends].sum(axis=1)]]
+    )
+    return (structure.labels[close[0, 0]], structure.labels[close[0, 1]]) if len(close) else None

@@ -10,7 +10,8 @@ from yuragi._types import Array
 _REACH = 6.0  # both sums are cut where their Gaussian has fallen to exp(−36)
 
 
-def _lattice_points(basis: Array, radius: float) -> Array:
+def lattice_points(basis: Array, radius: float) -> Array:
+    """All within `radius` of the origin. A reduced basis makes the search small."""
     counts = np.ceil(radius * np.linalg.norm(np.linalg.inv(basis), axis=0)).astype(int)
     points = (np.indices(2 * counts + 1).reshape(3, -1).T - counts) @ basis
     return points[np.linalg.norm(points, axis=1) <= radius]
@@ -23,7 +24,7 @@ def _balanced(cell: Array, count: int) -> float:
 
 def _near(cell: Array, positions: Array, eta: float) -> Iterator[tuple[Array, Array]]:
     """From each site to all sites and their images: vectors, and lengths that are infinite for the site itself."""
-    images = _lattice_points(cell, _REACH / eta + np.linalg.norm(cell, axis=1).sum() / 2)
+    images = lattice_points(cell, _REACH / eta + np.linalg.norm(cell, axis=1).sum() / 2)
     for position in positions:
         apart = positions - position
         vectors = ((apart - np.rint(apart)) @ cell)[:, None] + images
@@ -33,7 +34,7 @@ def _near(cell: Array, positions: Array, eta: float) -> Iterator[tuple[Array, Ar
 
 def _far(cell: Array, positions: Array, weights: Array, eta: float) -> tuple[Array, Array]:
     """G ≠ 0, and (4π/Ω) Σ_j w_j exp(−G²/4η²) cos(G·r_ij)/G² for each site i and each G."""
-    g = _lattice_points(2 * np.pi * np.linalg.inv(cell).T, 2 * eta * _REACH)
+    g = lattice_points(2 * np.pi * np.linalg.inv(cell).T, 2 * eta * _REACH)
     g = g[g.any(axis=1)]
     squares, phases = np.sum(g**2, axis=1), np.exp(1j * positions @ cell @ g.T)
     terms = (phases * (np.exp(-squares / (4 * eta**2)) / squares * (weights @ phases).conj())).real

@@ -10,7 +10,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.models.bonds import bonds_within
-from yuragi.models.structure import reduced_basis
+from yuragi.numerics.ewald import lattice_points
 from yuragi.quantum_nuclei.site import ETA, degrees_to, moment, shells_at
 from yuragi.quantum_nuclei.system import System
 from yuragi.units import BOHR
@@ -19,18 +19,11 @@ _DECAY = 20.0  # terms below exp(−_DECAY) are dropped
 _WAVES = 3000  # ω is chosen to need about this many G
 
 
-def lattice_points(vectors: Array, radius: float) -> Array:
-    vectors = reduced_basis(vectors) @ vectors
-    counts = (radius * np.linalg.norm(np.linalg.inv(vectors), axis=0)).astype(int)
-    points = (np.indices(2 * counts + 1).reshape(3, -1).T - counts) @ vectors
-    return points[np.linalg.norm(points, axis=1) <= radius]
-
-
 class Multipoles:
     """Each site has those up to its entry of `highest`; `slices` finds them."""
 
     def __init__(self, system: System, electrons: Any, highest: list[int], omega: float | None = None) -> None:
-        self.system, self.electrons, self.cell = system, electrons, system.structure.cell / BOHR
+        self.system, self.electrons, self.cell = system, electrons, system.lattice
         self._shells = [[(ell, ETA) for ell in range(own + 1)] for own in highest]
         self._all = shells_at(self._shells, system.xyz)
         self.degrees = np.concatenate([degrees_to(own) for own in highest])

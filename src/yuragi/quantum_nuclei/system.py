@@ -11,40 +11,15 @@ from ase.data import atomic_numbers
 
 from yuragi._types import Array
 from yuragi.errors import InputError
-from yuragi.models.bonds import bonds_within
+from yuragi.models.bonds import overlapping
 from yuragi.models.mesh import Mesh
-from yuragi.models.structure import Structure, numbered
+from yuragi.models.structure import Structure, numbered, reduced_basis
 from yuragi.models.supercell import Supercell
 from yuragi.quantum_nuclei.nuclei import AMU, Nucleus, require_extra
 from yuragi.units import BOHR
 
 CLOSEST = 0.45  # Å; nearer nuclei would overlap
-_NON_METALS = {
-    *[
-        "H",
-        "He",
-        "B",
-        "C",
-        "N",
-        "O",
-        "F",
-        "Ne",
-        "Si",
-        "P",
-        "S",
-        "Cl",
-        "Ar",
-        "Ge",
-        "As",
-        "Se",
-        "Br",
-        "Kr",
-        "Te",
-        "I",
-        "Xe",
-        "Rn",
-    ]
-}
+_NON_METALS = {1, 2, *range(5, 11), *range(14, 19), *range(32, 37), 52, 53, 54, 86}  # by atomic number
 
 
 def molecule(elements: Sequence[str], xyz: Array, labels: Sequence[str] | None = None) -> Structure:
@@ -66,6 +41,11 @@ class System:
     def xyz(self) -> Array:
         """In bohr."""
         return self.structure.xyz / BOHR
+
+    @property
+    def lattice(self) -> Array:
+        """Its shortest vectors, in bohr."""
+        return reduced_basis(self.structure.cell) @ self.structure.cell / BOHR
 
     @property
     def charges(self) -> Array:
@@ -119,11 +99,8 @@ class System:
         if (electrons := self.charges.sum() - self.charge) % 2 or electrons <= 0:
             kind = "an open shell or a metal" if self.mesh else "an open shell"
             raise InputError(f"{electrons} electrons make {kind}. Only closed shells with a gap are treated.")
-        sites = range(len(self.nuclei))
-        xyz = self.structure.xyz
-        same = np.argwhere(np.triu(np.linalg.norm(xyz[:, None] - xyz, axis=2) < CLOSEST, 1))
-        if len(close := np.vstack([same, bonds_within(self.structure, sites, sites, CLOSEST).ends])):
-            first, second = (self.structure.labels[site] for site in close[0])
+        if close := overlapping(self.structure, np.full(len(self.nuclei), CLOSEST / 2)):
+            first, second = close
             raise InputError(
                 f"{first} and {second} are under {CLOSEST} Å apart. Lengths are in Å; check the positions."
             )
@@ -141,7 +118,7 @@ class System:
         is_dense = abs(np.linalg.det(self.structure.cell)) < 60 * len(self.nuclei)
         if self.charges.sum() // copies % 2:
             reason = "its primitive cell has an odd number of electrons"
-        elif is_dense and len(names) == 1 and not names & _NON_METALS:
+        elif is_dense and len(names) == 1 and self.charges[0] not in _NON_METALS:
             reason = f"it is solid {names.pop()}"
         else:
             return

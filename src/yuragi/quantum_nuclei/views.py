@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import eigvalsh
 
 from yuragi._types import Array
+from yuragi.numerics.ewald import lattice_points
 from yuragi.quantum_nuclei.embedding import Orbital
-from yuragi.quantum_nuclei.multipoles import lattice_points
 from yuragi.quantum_nuclei.site import shells_at
 from yuragi.quantum_nuclei.system import System
 from yuragi.units import BOHR
@@ -20,7 +20,7 @@ def nuclear_bands(system: System, orbital: Orbital, k: Array, count: int = 4) ->
     """
     from pyscf.gto import intor_cross
 
-    basis, cell, X = orbital.basis, system.structure.cell / BOHR, orbital.basis.orthonormal
+    basis, cell, X = orbital.basis, system.lattice, orbital.basis.orthonormal
     images = lattice_points(cell, 2.01 * np.linalg.norm(cell, axis=1).min())
     images = images[images.any(axis=1)]
     home, others = shells_at([basis.shells], np.zeros((1, 3))), shells_at([basis.shells] * len(images), images)
