@@ -80,7 +80,7 @@ class Multipoles:
         from pyscf.gto.ft_ao import ft_ao
 
         G = lattice_points(2 * np.pi * np.linalg.inv(self.cell).T, 2 * self.omega * _DECAY**0.5)
-        G = G[G @ [1, np.pi, np.e] > 1e-9]
+        G = G[G @ np.array([1.0, np.pi, 2**0.5]) > 1e-9]  # an irrational plane holds no G but zero
         for block in np.array_split(G, 1 + len(G) * len(self.system.k) * self.electrons.nao**2 // 20_000_000):
             square = (block**2).sum(axis=1)
             yield (

@@ -39,7 +39,7 @@ def harmonics(highest: int, directions: Array) -> Array:
     """Real Y_LM in PySCF's order, (points, LM)."""
     degrees = degrees_to(highest)
     values = shells_at([[(ell, 1.0) for ell in range(highest + 1)]], np.zeros((1, 3))).eval_gto("GTOval", directions)
-    return values * np.e * np.sqrt(moment(2 * degrees + 2, 2.0))
+    return values * np.exp(1) * np.sqrt(moment(2 * degrees + 2, 2.0))
 
 
 def degrees_to(highest: int) -> Array:
