@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test test-engines test-manual manual lint benchmark clean
 
 demo: .venv/installed
 	mkdir -p demo
@@ -9,6 +9,9 @@ demo: .venv/installed
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -q -n 2
+
+test-engines: .venv/installed-test
+	$(BIN)/python -m pytest -q -n 2 -m engines
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ from typing import Any
 import jobs
 from density_waves import density_waves
 from electron_gas import electron_gas
+from engines import engines
 from magnetism import magnetic_search, spin_kernel
 from measuring import isolated, peak_megabytes, table, timed
 from quantum_nuclei import quantum_nuclei
@@ -205,6 +206,7 @@ SECTIONS = {
         density_waves,
         electron_gas,
         quantum_nuclei,
+        engines,
     )
 }
 

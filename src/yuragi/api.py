@@ -1,14 +1,19 @@
 """Running jobs and opening their results from Python."""
 
 import html
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+import time
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from yuragi._types import PathName
 from yuragi.errors import ConvergenceError, located
+from yuragi.first_principles.runs import spread_by
 from yuragi.jobs import job_file, runner, storage
+from yuragi.jobs.engine_work import until_prepared
 from yuragi.jobs.parts import spreading
 from yuragi.jobs.sweep import Sweep
 from yuragi.jobs.workers import ClusterTable, connect, solve_one
@@ -47,10 +52,10 @@ def _blaming(job: JobSource) -> AbstractContextManager[None]:
     return nullcontext() if isinstance(job, Mapping) else located(job)
 
 
-def prepare(
-    job: JobSource, changes: Mapping[str, Any] | None = None
-) -> tuple[runner.Prepared | Sweep, ClusterTable | None]:
-    """Check a job and read its files. Where it runs is no part of what it computes, and comes back apart."""
+def _read(
+    job: JobSource, changes: Mapping[str, Any] | None
+) -> tuple[Callable[[], runner.Prepared | Sweep], ClusterTable | None]:
+    """What prepares the job. Where it runs is no part of what it computes, and comes back apart."""
     if isinstance(job, Mapping):
         data, folder = job_file.plain(job), Path()
     else:
@@ -60,9 +65,18 @@ def prepare(
             job_file.assign(data, key, job_file.plain(value))
         with located("cluster"):
             cluster = job_file.checked(ClusterTable, data.pop("cluster")) if "cluster" in data else None
-        if "sweep" in data:
-            return Sweep(data, data.pop("sweep"), folder), cluster
-        return runner.prepare(data, folder), cluster
+    if "sweep" in data:
+        return partial(Sweep, data, data.pop("sweep"), folder), cluster
+    return partial(runner.prepare, data, folder), cluster
+
+
+def prepare(
+    job: JobSource, changes: Mapping[str, Any] | None = None
+) -> tuple[runner.Prepared | Sweep, ClusterTable | None]:
+    """Check a job and read its files."""
+    preparation, cluster = _read(job, changes)
+    with _blaming(job):
+        return until_prepared(preparation), cluster
 
 
 def run(
@@ -80,19 +94,27 @@ def run(
 
     Raises InputError if the job is refused, and ConvergenceError, whose `reached` is the marked result, if it fails.
     """
+    preparation, cluster = _read(job, changes)
+    folder = None if out is None else Path(out)
     with use_threads(threads):
-        prepared, cluster = prepare(job, changes)
-        if out is not None:
-            storage.claim(Path(out), prepared.job, prepared.inputs, force=force)
-        with connect(workers, scheduler, cluster, threads) as pool:
+        with ExitStack() as stack:
+            # Workers start only once there is sound work for them.
+            pool = cache(lambda: stack.enter_context(connect(workers, scheduler, cluster, threads)))
+            stack.enter_context(spread_by(lambda works, name: pool().spread(works, name)))
+            began = time.perf_counter()
+            with _blaming(job):
+                prepared = until_prepared(preparation)
+            preparing = time.perf_counter() - began
+            if folder:
+                storage.claim(folder, prepared.job, prepared.inputs, force=force)
+            started = pool()
             if isinstance(prepared, Sweep):
-                record = prepared.run(pool, None if out is None else Path(out))
-            elif prepared.problem.has_parts:
-                with _blaming(job), spreading(prepared, pool, None if out is None else Path(out)):
-                    record = prepared.run()[0]
+                record = prepared.run(started, folder)
+                record.seconds += preparing
             else:
-                with _blaming(job):
-                    record = solve_one(pool, prepared)
+                prepared = replace(prepared, seconds=preparing)
+                with _blaming(job), spreading(prepared, started, folder):
+                    record = prepared.run()[0] if prepared.problem.has_parts else solve_one(started, prepared)
         result = Result(**vars(record))
         if out is not None:
             result.save(out, report=report, force=force)

@@ -82,7 +82,7 @@ def run(
                 scheduler=scheduler,
             )
     except ConvergenceError as error:
-        if not isinstance(error.reached, api.Result):  # an engine failed while the model was built
+        if not isinstance(error.reached, api.Result):  # a worker was lost while an engine made the model
             raise
         if "sweep" in error.reached.job:
             _show(headline(error.reached))

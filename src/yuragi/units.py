@@ -7,15 +7,17 @@ from yuragi.errors import InputError, suggest
 
 KELVIN = 8.617333262e-5  # eV
 HARTREE = 27.211386245988  # eV
+RYDBERG = HARTREE / 2
 BOHR = 0.529177210903  # Å
 COULOMB = HARTREE * BOHR  # e² / 4πε₀, in eV Å
 JOULE = 1 / 1.602176634e-19  # eV
+GPA = 1e-21 * JOULE  # eV / Å³
 BOHR_MAGNETON = 5.7883818060e-5  # eV / T
 AMU_IN_RYDBERG_UNITS = 911.444243
 HBAR_OMEGA = 0.06465415  # eV, for a force constant over mass of 1 eV / Å² amu
 DIPOLAR = COULOMB * (BOHR * 7.2973525693e-3 / 2) ** 2  # μ₀ μ_B² / 4π, in eV Å³
 
-ENERGY = {"eV": 1.0, "meV": 1e-3, "Ry": HARTREE / 2, "mRy": HARTREE / 2e3, "Ha": HARTREE, "mHa": HARTREE / 1e3}
+ENERGY = {"eV": 1.0, "meV": 1e-3, "Ry": RYDBERG, "mRy": HARTREE / 2e3, "Ha": HARTREE, "mHa": HARTREE / 1e3}
 ENERGY |= {
     "K": KELVIN,
     "cm-1": 1.239841984e-4,
@@ -25,6 +27,7 @@ ENERGY |= {
     "ueV": 1e-6,
     "J": JOULE,
 }
+PRESSURE = {"GPa": 1.0, "MPa": 1e-3, "kbar": 0.1}
 FIELD = {"T": 1.0, "mT": 1e-3}
 LENGTH = {"Å": 1.0, "A": 1.0, "ang": 1.0, "angstrom": 1.0, "bohr": BOHR, "nm": 10.0, "pm": 0.01}
 

@@ -1,7 +1,3 @@
-import os
-import shutil
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -10,41 +6,14 @@ import pytest
 
 import yuragi
 from yuragi.cli import execute
-from yuragi.first_principles import EquationOfState, Espresso, espresso, fit_equation_of_state, runs
+from yuragi.first_principles import EquationOfState, Espresso, fit_equation_of_state, pw_files, runs
 from yuragi.first_principles.hubbard import LinearResponse, occupations
-from yuragi.first_principles.wannier import choose_windows
+from yuragi.first_principles.windows import choose_windows
 from yuragi.models import Structure
 from yuragi.progress import listen
 
-needs_engine = pytest.mark.skipif(not all(map(shutil.which, ("ld1.x", *runs.PACKAGES))), reason="no Quantum ESPRESSO")
-
 SITES = [{"element": "Si", "position": [x] * 3} for x in (0, 0.25)]
 SILICON = {"cell": (2.73 - 2.73 * np.eye(3)).tolist(), "sites": SITES}
-RECIPE = """&input zed=14, rel=0, config='[Ne] 3s2 3p2 3d-2', iswitch=3, dft='PBE' /
-&inputp pseudotype=1, file_pseudopw='Si.upf', lloc=2, tm=.true. /
-3
-3S 1 0 2.0 0.0 2.1 2.1 0.0
-3P 2 1 2.0 0.0 2.1 2.1 0.0
-3D 3 2 -2.0 0.15 2.1 2.1 0.0
-"""
-
-
-@pytest.fixture
-def stand_in(tmp_path, monkeypatch):
-    """Makes programs that run the given Python, and a folder of UPF headers."""
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setenv("ESPRESSO_PSEUDO", str(tmp_path))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    for element in "Si", "Ni", "O":
-        (tmp_path / f"{element}.pbe.UPF").write_text('<PP_HEADER z_valence="4.0" wfc_cutoff="20"/><PP_CHI.1 l="0"/>')
-
-    def make(code):
-        for name in runs.PACKAGES:
-            (tmp_path / name).write_text(f"#!{sys.executable}\n{code}\n")
-            (tmp_path / name).chmod(0o755)
-
-    make("")
-    return make
 
 
 @pytest.mark.parametrize("form", ["birch-murnaghan", "murnaghan"])
@@ -75,6 +44,15 @@ WANNIER = {
         ({"model.first_principles.cutoff": 40}, "needs a unit"),
         ({"model.first_principles.launcher": ["no-such-launcher"]}, "is not on the PATH"),
         ({"model.first_principles.outer_window": [2, -2]}, "its lowest and its highest"),
+        ({"model.first_principles.engine": "elk"}, "Elk is not used for Wannier models"),
+        ({"model.first_principles.U": {"Ni": 5}}, "there is no Ni in the structure"),
+        ({"model.first_principles.spins": [1, 0]}, "chooses between the two models"),
+        ({"model.first_principles.spins": [1], "model.spin": "up"}, "there are 1 for 2 sites"),
+        ({"model.first_principles.relax": {"hold": ["cell"], "pressure": 2}}, "leaves nothing for the `pressure`"),
+        ({"model.first_principles.relax": {"method": "scan", "hold": ["a"]}}, "a scan takes"),
+        ({"model.first_principles.relax": {"pressure": {"z": 1}}}, "`z` is no axis"),
+        ({"structure.heights": [{"site": "Si2", "above": "Si1", "height": 1}]}, "symmetry pins `Si2`"),
+        ({"structure.substitute": {"Ge": "Si"}}, "there is no site `Ge`"),
     ],
 )
 def test_refusals(stand_in, changes, message):
@@ -106,6 +84,7 @@ def test_the_commands_check_without_running_and_fail_with_status_3(stand_in, tmp
     assert (execute(["check", "job.toml"]), execute(["doctor"])) == (0, 0) and not (tmp_path / "yuragi").exists()
     assert "Ni, O, Si" in capsys.readouterr().out
     assert execute(["run", "job.toml"]) == 3
+    assert "it wrote nothing" in yuragi.load("job.out").failure
 
 
 def test_an_interrupt_leaves_no_process(stand_in, tmp_path):
@@ -128,10 +107,12 @@ def test_u_goes_where_each_version_wants_it_and_a_lost_pattern_is_a_failure(stan
     engine = replace(Espresso.of(crystal), hubbard={"Ni": 9.0}, spins=np.array([1, -1, 0]))
     for version, expected in (
         ((6, 7), "Hubbard_U(2) = 9.0"),
-        ((7, 2), "HUBBARD {ortho-atomic}\nU Ni-3d 9.0\nU Ni1-3d 9.0"),
+        ((7, 2), "HUBBARD {ortho-atomic}\nU Ni-3d 9.0000000000\nU Ni1-3d 9.0000000000\n"),
+        ((7, 2), "Hubbard_alpha(2) = 0.1"),
+        ((7, 5), "ALPHA Ni1-3d 0.1"),
     ):
-        monkeypatch.setattr(espresso, "version", lambda version=version: version)
-        assert expected in engine.input(crystal, "scf", {})
+        monkeypatch.setattr(pw_files, "version", lambda version=version: version)
+        assert expected in engine.input(crystal, {"calculation": "scf"}, {}, shift=(1, 0.1))
     with pytest.raises(yuragi.ConvergenceError, match="not the pattern asked for"):
         engine.ground_state(crystal)
 
@@ -150,22 +131,24 @@ def test_windows_take_the_antibonding_band_and_freeze_no_foreign_one():
     assert -4 < outer[0] < -1 and outer[1] > 1 and frozen[0] < -1 and 0.4 < frozen[1] < 0.6
 
 
-@needs_engine
-def test_silicon_for_real(tmp_path, monkeypatch):
-    subprocess.run(["ld1.x"], input=RECIPE, text=True, cwd=tmp_path, check=True, capture_output=True)
-    engine = {"pseudopotentials": str(tmp_path), "cache": str(tmp_path / "runs"), "cutoff": "16 Ry", "mesh": [4, 4, 4]}
-    job = {"task": "equation-of-state", "structure": SILICON, "relax": "nothing", "volumes": [36, 39, 42, 45, 48]}
-    summary = yuragi.run(job | {"first_principles": engine}, tmp_path / "out").summary
-    assert (summary["volume_A3"], summary["bulk_modulus_GPa"]) == (
-        pytest.approx(41, rel=0.05),
-        pytest.approx(88, rel=0.15),
-    )
-    model = {"orbitals": ["Si:s", "Si:p"], "electrons": 8, "first_principles": engine | {"wannier_mesh": [3, 3, 3]}}
-    job = WANNIER | {"model": model, "kpoints": [[0, 0, 0]], "mesh": [4, 4, 4]}
-    result = yuragi.run(job)
-    levels = result.summary["energies_eV"][0]
-    assert (
-        np.diff(levels[:4]) == pytest.approx([11.9, 0, 0], abs=0.3) and result.summary["model"]["point_group"] == "Oh"
-    )
-    monkeypatch.setattr(runs, "_execute", None)  # another filling needs no engine
-    assert yuragi.run(job, changes={"model.electrons": 7}).summary["energies_eV"][0] == pytest.approx(levels)
+def test_a_stored_fall_back_spares_the_attempt_that_failed(stand_in, tmp_path):
+    stand_in("import sys\nopen('../calls', 'a').write('x')\nprint(sys.argv[1])")
+
+    def attempt(word):
+        return lambda: runs.run(
+            tmp_path, ["pw.x", word], {}, lambda own: runs.last_words(own / "output").removeprefix("good")
+        )
+
+    for _ in range(2):
+        with pytest.warns(yuragi.YuragiWarning, match="second attempt"):
+            runs.with_fallback(attempt("bad"), attempt("good"), "pw.x", "luck")
+    assert (tmp_path / "calls").read_text() == "xx"
+
+
+def test_elks_errors_count_though_its_status_is_zero(stand_in):
+    stand_in("print('Error(readinput): invalid block name : x\\nElk code stopped')")
+    job = {"task": "ground-state", "structure": SILICON, "first_principles": {"engine": "elk"}}
+    with pytest.raises(yuragi.ConvergenceError, match="invalid block name"):
+        yuragi.run(job)
+    with pytest.raises(yuragi.InputError, match="Give smaller radii"):
+        yuragi.run(job, changes={"first_principles.muffin_tins.Si": 1.3})

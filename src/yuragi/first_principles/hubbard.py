@@ -1,16 +1,23 @@
 """Hubbard U by linear response: U = (χ₀⁻¹ − χ⁻¹)_II, with χ_IJ = dn_I/dα_J before and after screening."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError
-from yuragi.first_principles.espresso import Espresso, Run
-from yuragi.first_principles.runs import OUTPUT
+from yuragi.first_principles.engine import Run
+from yuragi.first_principles.espresso import Espresso, Keys, patiently
+from yuragi.first_principles.pw_files import NAMES, namelist
+from yuragi.first_principles.runs import OUTPUT, require_program, together
+from yuragi.first_principles.stars import spin_parities
 from yuragi.models.structure import Structure
-from yuragi.models.supercell import match_sites
+from yuragi.models.supercell import site_images
 
 
 class LinearResponse(NamedTuple):
@@ -34,33 +41,81 @@ def occupations(text: str, count: int) -> Array:
     return np.array([totals[:count], totals[count : 2 * count], totals[-count:]], float)
 
 
+def _hubbard_sites(engine: Espresso, structure: Structure) -> list[int]:
+    return [site for site, name in enumerate(structure.species) if name in engine.hubbard]
+
+
 def linear_response(engine: Espresso, structure: Structure, alpha: float = 0.1) -> LinearResponse:
-    """Of the elements in `engine.hubbard`, about their U. Symmetry spares the images of a shifted site."""
-    sites = [site for site, name in enumerate(structure.species) if name in engine.hubbard]
-    group, places = structure.space_group, structure.positions[sites]
-    spins = np.zeros(len(sites)) if engine.spins is None else np.sign(engine.spins)[sites]
-    images = [
-        match_sites(structure.cell, places @ W.T + w, places)[0]
-        for W, w in zip(group.rotations, group.translations, strict=True)
-    ]
-    images = [own for own in images if any((spins[own] == sign * spins).all() for sign in (1, -1))]
-    chi = np.full((2, len(sites), len(sites)), np.nan)
-    for j, site in enumerate(sites):
-        if np.isnan(chi[0, 0, j]):
-            column = _column(engine, engine.ground_state(structure, shifted=site), site, len(sites), alpha)
-            for image in images:
-                chi[:, image, image[j]] = column
-    return LinearResponse(sites, *chi)
+    """Of the elements in `engine.hubbard`, about their U. Symmetry spares the images of a shifted site.
 
-
-def _column(engine: Espresso, ground: Run, site: int, count: int, alpha: float) -> Array:
-    """A shift that closes a small gap is not linear, and is halved."""
+    A shift that closes a small gap is not linear, and is halved.
+    """
+    sites, engine = _hubbard_sites(engine, structure), replace(engine, through_gamma=True)
+    images = np.searchsorted(sites, site_images(structure)[spin_parities(structure, engine.spins) != 0][:, sites])
+    distinct = np.unique(images.min(axis=0))
+    chi = np.zeros((2, len(sites), len(sites)))
     for size in alpha, alpha / 2, alpha / 4:
-        outputs = (engine.perturbed(ground, site, own).folder / OUTPUT for own in (size, -size))
-        above, below = (occupations(own.read_text(errors="replace"), count) for own in outputs)
-        change = (above - below)[1:]
-        if (np.abs(above + below - 2 * above[0])[1:].max(axis=1) < 0.05 * np.abs(change).max(axis=1)).all():
-            return change / (2 * size)
+        works = [partial(_shifted, engine, structure, sites[j], own) for j in distinct for own in (size, -size)]
+        above, below = np.reshape(together(works, "Shifts"), (len(distinct), 2, 3, -1)).swapaxes(0, 1)
+        change, curvature = (above - below)[:, 1:], (above + below - 2 * above[:, :1])[:, 1:]
+        if (np.abs(curvature).max(axis=2) < 0.05 * np.abs(change).max(axis=2)).all():
+            for j, column in zip(distinct, change / (2 * size), strict=True):
+                for image in images:
+                    chi[:, image, image[j]] = column
+            return LinearResponse(sites, *chi)
     raise ConvergenceError(
         f"the occupations do not follow a shift of {size:g} eV linearly. Use a finer mesh, or more smearing."
     )
+
+
+def _continued(engine: Espresso, start: Run, electrons: Keys, system: Keys, shift: tuple[int, float] | None) -> Run:
+    def attempt(mixing: Keys) -> Run:
+        keys = electrons | {"startingpot": "file"} | mixing
+        text = engine.input(start.structure, {"calculation": "scf"}, keys, system, shift)
+        return engine.run(start.structure, text + engine.points(start.structure), start, not (shift and shift[1]))
+
+    return patiently(attempt)
+
+
+def _unperturbed(engine: Espresso, structure: Structure, site: int | None) -> tuple[Run, Keys]:
+    """A tight ground state, and the keys of its occupations. A `site` gets a species of its own.
+
+    An insulator's occupations are fixed. With smearing, hp.x would divide by the vanishing density of states, and a
+    shift would spill charge over a small gap.
+    """
+    first, system = engine.ground_state(structure), Keys()
+    if first.gap > 0:
+        bottom = np.sort(first.bands.ravel())[round(first.electrons * len(first.bands) / 2) * len(first.k)]
+        filled = (first.bands[:, 0] < bottom).sum(axis=1).tolist()
+        system = {"occupations": "fixed", "smearing": None, "degauss": None, "nbnd": first.bands.shape[2]}
+        system |= {"tot_magnetization": filled[0] - filled[1]} if len(filled) > 1 else {}
+    return _continued(engine, first, {"conv_thr": 1e-12}, system, None if site is None else (site, 0)), system
+
+
+def _shifted(engine: Espresso, structure: Structure, site: int, alpha: float) -> Array:
+    """The `occupations` with `alpha` times that of one site added to the energy."""
+    ground, system = _unperturbed(engine, structure, site)
+    electrons = {"conv_thr": 1e-9, "startingwfc": "file", "diago_thr_init": 1e-11}
+    output = _continued(engine, ground, electrons, system, (site, alpha)).folder / OUTPUT
+    return occupations(output.read_text(errors="replace"), len(_hubbard_sites(engine, structure)))
+
+
+def perturbation_theory(engine: Espresso, structure: Structure, q_mesh: Sequence[int] = (1, 1, 1)) -> dict[int, float]:
+    """U by site, from hp.x. The `q_mesh` stands for a supercell. There is no neutralising row."""
+    require_program("hp.x")
+    sites = _hubbard_sites(engine, structure)
+    order = sites + [site for site in range(len(structure.labels)) if site not in sites]  # hp.x wants them first
+    labels, elements = ([own[site] for site in order] for own in (structure.labels, structure.species))
+    crystal = Structure(structure.cell, structure.positions[order], tuple(labels), tuple(elements))
+    engine = replace(engine, spins=None if engine.spins is None else engine.spins[order], through_gamma=True)
+    keys = NAMES | {f"nq{axis}": n for axis, n in enumerate(q_mesh, 1)} | {"conv_thr_chi": 1e-5}
+    folder = engine.follow(_unperturbed(engine, crystal, None)[0], "hp.x", {"input": namelist("inputhp", keys)})
+    return dict(zip(sites, read_parameters(folder / "crystal.Hubbard_parameters.dat", len(sites)), strict=True))
+
+
+def read_parameters(path: Path, count: int) -> list[float]:
+    """The last column of hp.x's first table."""
+    table = path.read_text(errors="replace").partition("Hubbard U (eV)")[2] if path.exists() else ""
+    if len(values := re.findall(r"(?m)^\s*\d+\s+\d+\s+[A-Za-z].*\s(-?\d+\.\d+)\s*$", table)) < count:
+        raise ConvergenceError(f"hp.x wrote no table of U. Its files are in {path.parent}.")
+    return [float(own) for own in values[:count]]

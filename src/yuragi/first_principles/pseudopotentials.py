@@ -4,9 +4,13 @@ import hashlib
 import os
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from yuragi._types import Array
 from yuragi.errors import InputError
 
 WHERE = "Get PBE sets, such as SSSP or pslibrary, and name their folder in `pseudopotentials` or ESPRESSO_PSEUDO"
@@ -19,6 +23,17 @@ class Pseudopotential(NamedTuple):
     cutoffs: tuple[float, float]  # suggested for the wave functions and the density, in Ry; zero if none is
     is_soft: bool  # ultrasoft or PAW
     shells: frozenset[int]  # the l of its atomic functions and projectors
+    has_spin_orbit: bool
+
+
+class Radial(NamedTuple):
+    """Functions of r, in bohr, as the file tabulates them."""
+
+    r: Array
+    dr: Array
+    orbitals: dict[int, Array]  # r R(r) of the outermost shell of each l
+    projectors: list[tuple[int, Array]]  # l and r β(r); none unless there is an augmentation
+    charges: dict[tuple[int, int, int], Array]  # r² Q^L_ij(r) by i ≤ j and L
 
 
 def default_folder() -> Path | None:
@@ -57,20 +72,53 @@ def _read(path: Path) -> Pseudopotential:
         (number("wfc_cutoff"), number("rho_cutoff")),
         is_soft,
         shells,
+        bool(re.search(r'has_so\s*=\s*"\.?[tT]|<PP_ADDINFO>', text)),
     )
 
 
-def pseudopotentials(folder: Path | None, elements: Iterable[str]) -> dict[str, Pseudopotential]:
+@lru_cache(16)
+def radial_functions(path: Path) -> Radial | None:
+    """None unless the file is UPF 2, with no spin-orbit terms and any augmentation tabulated for each L."""
+    text, own = path.read_bytes().decode("latin-1"), _read(path)
+
+    def tables(tag: str, *names: str) -> dict[tuple[int, ...], Array]:
+        found = {}
+        for head, body in re.findall(rf"(?i)<{tag}((?:\.\d+)*(?:\s[^>]*)?)>([^<]*)</", text):
+            keys = dict(re.findall(r'(\w+)\s*=\s*"\s*(\d+)', head))
+            found[tuple(int(keys[name]) for name in names)] = np.array(body.split(), float)
+        return found
+
+    if own.has_spin_orbit or not re.search(r'<UPF\s+version="2', text) or re.search(r'nqf\s*=\s*"\s*[1-9]', text):
+        return None
+    try:
+        r, dr = tables("PP_R")[()], tables("PP_RAB")[()]
+        orbitals = {ell: values for (_, ell), values in tables("PP_CHI", "index", "l").items()}
+        projectors = [(ell, values) for (_, ell), values in tables("PP_BETA", "index", "angular_momentum").items()]
+        charges = tables("PP_QIJL", "first_index", "second_index", "angular_momentum")
+    except (KeyError, ValueError):
+        return None
+    if own.is_soft != bool(charges) or any(len(values) != len(r) for values in (*orbitals.values(), *charges.values())):
+        return None
+    return Radial(r, dr, orbitals, projectors * own.is_soft, {(i - 1, j - 1, L): Q for (i, j, L), Q in charges.items()})
+
+
+def pseudopotentials(
+    folder: Path | None, elements: Iterable[str], *, spin_orbit: bool = False
+) -> dict[str, Pseudopotential]:
+    """The folder may hold a scalar-relativistic and a fully relativistic file for each element."""
     folder = folder or default_folder()
     if folder is None or not folder.is_dir():
         raise InputError(f"pseudopotentials: {f'{folder} is no folder' if folder else 'none are given'}. {WHERE}.")
     known, chosen = listing(folder), {}
     for element in dict.fromkeys(elements):
-        if not (paths := known.get(element)):
-            raise InputError(f"pseudopotentials: {folder} has no UPF file for {element}. {WHERE}.")
-        if len(paths) > 1:
-            raise InputError(
-                f"pseudopotentials: {paths[0].name} and {paths[1].name} are both for {element}. Keep one in the folder."
-            )
-        chosen[element] = _read(paths[0])
+        files = [_read(path) for path in known.get(element, [])]
+        # pw.x can average the spin-orbit terms away, but only those of a norm-conserving file.
+        averaged = [own for own in files if not (own.is_soft or spin_orbit)]
+        if not (fit := [own for own in files if own.has_spin_orbit == spin_orbit] or averaged):
+            kind = "fully relativistic " if spin_orbit else "scalar-relativistic " * bool(files)
+            raise InputError(f"pseudopotentials: {folder} has no {kind}UPF file for {element}. {WHERE}.")
+        if len(fit) > 1:
+            names = f"{fit[0].path.name} and {fit[1].path.name}"
+            raise InputError(f"pseudopotentials: {names} are both for {element}. Keep one in the folder.")
+        chosen[element] = fit[0]
     return chosen

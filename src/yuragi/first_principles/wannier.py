@@ -1,7 +1,10 @@
-"""From a crystal and a list of orbitals to Wannier90's files, through pw.x, pw2wannier90.x and wannier90.x."""
+"""From a crystal and a list of orbitals to Wannier90's files."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,52 +13,40 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.first_principles import runs
-from yuragi.first_principles.espresso import Espresso, Run, fault, mesh_for, namelist, rows
+from yuragi.first_principles.engine import Run, mesh_for, rows
+from yuragi.first_principles.espresso import Espresso
+from yuragi.first_principles.overlaps import UnfoldedStates, can_unfold
+from yuragi.first_principles.pw_files import NAMES, namelist
+from yuragi.first_principles.windows import Window, choose_windows, require_windows
 from yuragi.models.harmonics import SHELLS
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure
-from yuragi.models.tight_binding import Orbital, TightBinding
+from yuragi.models.tight_binding import Orbital
 from yuragi.models.written_out import named_orbitals
 
-Window = tuple[float, float]  # eV from the Fermi level
-
-SEMICORE = -14.0  # bands wholly below this are left out
-_NEAR = 2.5  # a state this much nearer to the Fermi level counts e times as much
-_MARGIN = 0.05
+SEMICORE = -14.0  # bands wholly below this, in eV from the Fermi level, are left out
 
 
 class Wannierised(NamedTuple):
+    """The functions of one spin."""
+
     seedname: Path
     outer: Window
     frozen: Window | None
     ground: Run
+    bands: int  # how many reach into or below the outer window
+    route: str  # who computed the overlaps
 
-    def band_error(self, model: TightBinding) -> float | None:
-        """The rms distance to the DFT states in the frozen window, or within 0.6 eV, on the self-consistent mesh."""
-        low, high = np.add(self.frozen or (-0.6, 0.6), self.ground.fermi_level)
-        ours, theirs = model.energies(self.ground.k), self.ground.bands
-        distances = np.abs(theirs[..., None] - ours[:, None]).min(axis=2)[(theirs > low) & (theirs < high)]
-        return float(np.sqrt(np.mean(distances**2))) if distances.size else None
+    @property
+    def spreads(self) -> list[float]:
+        """Of each function, in Å²."""
+        final = self.seedname.with_suffix(".wout").read_text().rpartition("Final State")[2]
+        return [float(own) for own in re.findall(r"WF centre and spread.*\)\s*(\S+)", final)]
 
 
-def choose_windows(energies: Array, projections: Array) -> tuple[Window, Window | None]:
-    """From energies, (k, band), and projections on the trial orbitals, (k, band, orbital).
-
-    The model's own states are those of the largest projection, with a bias to the Fermi level that prefers an
-    antibonding band to its bonding partner. The outer window holds them all. The frozen one is the widest about the
-    Fermi level that holds no other.
-    """
-    shares = (np.abs(np.linalg.svd(projections, full_matrices=False)[0]) ** 2).sum(axis=2)
-    # A state that is almost wholly of the orbitals is their own, however deep it lies.
-    scores = shares * np.exp(-np.abs(energies) / _NEAR * np.clip(4 * (1 - shares), 0, 1))
-    own = (-scores).argsort(axis=1).argsort(axis=1) < projections.shape[2]
-    outer, foreign = (energies[own].min() - 0.3, energies[own].max() + 0.3), energies[~own]
-    low, high = (
-        foreign[foreign < 0].max(initial=outer[0]) + _MARGIN,
-        foreign[foreign >= 0].min(initial=outer[1]) - _MARGIN,
-    )
-    holds_any = ((energies > low) & (energies < high)).any()
-    return (round(outer[0], 3), round(outer[1], 3)), (round(low, 3), round(high, 3)) if holds_any else None
+def trial_lines(engine: Espresso, structure: Structure, orbitals: Sequence[str]) -> list[str]:
+    """Wannier90's `projections`. An orbital that cannot be one is refused."""
+    return [_trial(structure, own, engine) for own in named_orbitals(structure, orbitals)]
 
 
 def _trial(structure: Structure, orbital: Orbital, engine: Espresso) -> str:
@@ -74,24 +65,84 @@ def _trial(structure: Structure, orbital: Orbital, engine: Espresso) -> str:
     )
 
 
-def _wannier90(engine: Espresso, flags: list[str], text: str, product: str, overlaps: Path | None = None) -> Path:
-    def failure(folder: Path) -> str | None:
-        if errors := sorted(folder.glob("*.werr")):
-            return runs.last_words(errors[0], 2)
-        return None if (folder / product).exists() else runs.last_words(folder / "model.wout") or "it wrote nothing"
+@dataclass(frozen=True, eq=False)
+class _Wannier90:
+    engine: Espresso
+    ground: Run
+    mesh: Mesh
+    trials: list[str]
 
-    links = {f"model.{ending}": overlaps / f"model.{ending}" for ending in ("amn", "mmn", "eig")} if overlaps else {}
-    command = ["wannier90.x", *flags, "model"]
-    return runs.run(
-        engine.cache, command, {"model.win": text}, failure, links=links, identity=overlaps and overlaps.name
-    )
+    def text(self, bands: slice) -> str:
+        crystal = self.ground.structure
+        blocks = {
+            "projections": self.trials,
+            "unit_cell_cart": ["ang", *rows(crystal.cell)],
+            "atoms_frac": [f"{name} {row}" for name, row in zip(crystal.species, rows(crystal.positions), strict=True)],
+            "kpoints": rows(self.mesh.points),
+        }
+        text = f"num_wann = {len(self.trials)}\nnum_bands = {bands.stop - bands.start}\n"
+        text += f"mp_grid = {' '.join(map(str, self.mesh.shape))}\nsearch_shells = 100\n"
+        text += f"exclude_bands = 1-{bands.start}\n" * bool(bands.start)
+        return text + "".join(
+            f"begin {name}\n" + "\n".join(lines) + f"\nend {name}\n" for name, lines in blocks.items()
+        )
+
+    def neighbours(self, bands: slice) -> str:
+        return (self._run(["-pp"], self.text(bands), "model.nnkp") / "model.nnkp").read_text()
+
+    def solve(
+        self, bands: slice, windows: Sequence[Window | None], write: Callable[[Path], None], source: list
+    ) -> Path:
+        text = self.text(bands)
+        for name, window in zip(("win", "froz"), windows, strict=True):
+            for end, energy in zip(("min", "max"), window or (), strict=False):
+                text += f"dis_{name}_{end} = {self.ground.fermi_level + energy:.6f}\n"
+        # Projected functions keep the symmetry of their orbitals, which further localisation may break.
+        text += "dis_num_iter = 1000\nnum_iter = 0\nwrite_hr = true\nwrite_xyz = true\n"
+        return self._run([], text, "model_hr.dat", write, source) / "model"
+
+    def _run(
+        self, flags: list[str], text: str, product: str, write: Callable | None = None, source: object = None
+    ) -> Path:
+        def failure(folder: Path) -> str | None:
+            if errors := sorted(folder.glob("*.werr")):
+                return runs.last_words(errors[0], 2)
+            return None if (folder / product).exists() else runs.last_words(folder / "model.wout") or "it wrote nothing"
+
+        command = ["wannier90.x", *flags, "model"]
+        return runs.run(self.engine.cache, command, {"model.win": text}, failure, before=write, identity=source)
 
 
-def _require_windows(energies: Array, size: int, outer: Window, frozen: Window | None) -> None:
-    if (least := ((energies >= outer[0]) & (energies <= outer[1])).sum(axis=1).min()) < size:
-        raise InputError(f"outer_window: at some k it holds {least} states, for {size} orbitals. Widen it.")
-    if frozen and (most := ((energies >= frozen[0]) & (energies <= frozen[1])).sum(axis=1).max()) > size:
-        raise InputError(f"frozen_window: at some k it holds {most} states, for {size} orbitals. Narrow it.")
+def _columns(pattern: str, values: Array) -> str:
+    return (pattern * len(values)) % tuple(values.ravel().tolist())
+
+
+def write_overlaps(states: UnfoldedStates, spin: int, bands: slice, A: Array, nnkp: str, folder: Path) -> None:
+    """The `.eig`, `.amn` and `.mmn` files. Their first index runs fastest."""
+    listed = np.array(nnkp.partition("begin nnkpts")[2].partition("end nnkpts")[0].split(), int)
+    pairs, energies, A = listed[1:].reshape(-1, 5), states.energies[spin][:, bands], A[:, bands].swapaxes(1, 2)
+    numbers = [np.indices(own.shape).reshape(own.ndim, -1)[::-1] + 1 for own in (energies, A)]
+    (folder / "model.eig").write_text(_columns("%d %d %.10f\n", np.column_stack([*numbers[0], energies.ravel()])))
+    table = np.column_stack([*numbers[1], A.real.ravel(), A.imag.ravel()])
+    sizes = f"written by yuragi\n{energies.shape[1]} {len(energies)}"
+    (folder / "model.amn").write_text(f"{sizes} {A.shape[1]}\n" + _columns("%d %d %d %.8f %.8f\n", table))
+    with (folder / "model.mmn").open("w") as file:
+        file.write(f"{sizes} {listed[0]}\n")
+        for pair, M in zip(pairs, states.overlaps(spin, bands, pairs - [1, 1, 0, 0, 0]), strict=True):
+            file.write(
+                " ".join(map(str, pair)) + "\n" + _columns("%.8f %.8f\n", M.T.ravel().view(float).reshape(-1, 2))
+            )
+
+
+def _stock_overlaps(program: _Wannier90, states: Run, spin: int, bands: slice) -> Path:
+    keys = NAMES | {"seedname": "model"} | ({"spin_component": ("up", "down")[spin]} if len(states.bands) > 1 else {})
+    files = {"model.nnkp": program.neighbours(bands), "input": namelist("inputpp", keys)}
+    return program.engine.follow(states, "pw2wannier90.x", files)
+
+
+def _link(source: Path, folder: Path) -> None:
+    for ending in "amn", "mmn", "eig":
+        (folder / f"model.{ending}").symlink_to(source / f"model.{ending}")
 
 
 def wannierise(
@@ -103,41 +154,39 @@ def wannierise(
     bands: int | None = None,
     outer: Window | None = None,
     frozen: Window | None = None,
+    spin: int = 0,
+    stock: bool = False,
 ) -> Wannierised:
-    """Windows that are not given are chosen from the projections. `yuragi.formats.read_wannier90` reads the result."""
-    trials = [_trial(structure, own, engine) for own in named_orbitals(structure, orbitals)]
-    for program in "wannier90.x", "pw2wannier90.x":
-        runs.require_program(program)
+    """Windows that are not given are chosen from the projections. `yuragi.formats.read_wannier90` reads the result.
+
+    `spin` is 1 for down. With `stock`, or if the states cannot be unfolded, pw2wannier90.x computes the overlaps.
+    """
+    trials, named = trial_lines(engine, structure, orbitals), named_orbitals(structure, orbitals)
+    runs.require_program("wannier90.x")
     grid, filled = Mesh(tuple(mesh or mesh_for(structure, 0.27))), math.ceil(engine.electrons(structure) / 2)
+    count = bands or filled + max(8, len(trials) + 2, filled // 4)
     ground = engine.ground_state(structure)
-    states = engine.bands(ground, grid.points, bands or filled + max(8, len(trials) + 2, filled // 4))
-    energies = states.bands - ground.fermi_level
-    skipped = int((energies.max(axis=0) < min(SEMICORE, outer[0] if outer else 0)).sum())
-    energies = energies[:, skipped:]
-    blocks = {
-        "projections": trials,
-        "unit_cell_cart": ["ang", *rows(structure.cell)],
-        "atoms_frac": [f"{name} {row}" for name, row in zip(structure.species, rows(structure.positions), strict=True)],
-        "kpoints": rows(grid.points),
-    }
-    text = f"num_wann = {len(trials)}\nnum_bands = {energies.shape[1]}\nmp_grid = {' '.join(map(str, grid.shape))}\n"
-    text += f"exclude_bands = 1-{skipped}\n" * bool(skipped) + "search_shells = 100\n"
-    text += "".join(f"begin {name}\n" + "\n".join(lines) + f"\nend {name}\n" for name, lines in blocks.items())
-    files = {
-        "model.nnkp": (_wannier90(engine, ["-pp"], text, "model.nnkp") / "model.nnkp").read_text(),
-        "input": namelist(
-            "inputpp", {"prefix": "crystal", "outdir": f"../{states.folder.name}/out", "seedname": "model"}
-        ),
-    }
-    overlaps = runs.run(engine.cache, ["pw2wannier90.x", "-in", "input"], files, fault, launcher=engine.launcher)
-    values = np.loadtxt(overlaps / "model.amn", skiprows=2, usecols=(3, 4)) @ [1, 1j]
-    wide, narrow = choose_windows(energies, values.reshape(grid.size, len(trials), -1).swapaxes(1, 2))
+    program = _Wannier90(engine, ground, grid, trials)
+    unfolded = None if stock or not can_unfold(engine, ground) else UnfoldedStates(engine, ground, grid, count)
+    states = unfolded.run if unfolded else engine.bands(ground, grid.points, count, keeps_waves=True)
+    energies = (unfolded.energies if unfolded else states.bands)[spin] - ground.fermi_level
+    chosen = slice(int((energies.max(axis=0) < min(SEMICORE, outer[0] if outer else 0)).sum()), count)
+    source = [states.folder.name, grid.shape, spin, trials]
+    if unfolded:
+        A = runs.stored_array(engine.cache, "projections", source, partial(unfolded.projections, spin, named))
+        wide, narrow = choose_windows(energies[:, chosen], A[:, chosen])
+    else:
+        overlaps = _stock_overlaps(program, states, spin, chosen)
+        A = np.loadtxt(overlaps / "model.amn", skiprows=2, usecols=(3, 4)) @ [1, 1j]
+        wide, narrow = choose_windows(energies[:, chosen], A.reshape(grid.size, len(trials), -1).swapaxes(1, 2))
     outer, frozen = outer or wide, frozen or narrow
     frozen = frozen and (max(frozen[0], outer[0]), min(frozen[1], outer[1]))
-    _require_windows(energies, len(trials), outer, frozen)
-    for name, window in ("win", outer), ("froz", frozen):
-        for end, energy in zip(("min", "max"), window or (), strict=False):
-            text += f"dis_{name}_{end} = {ground.fermi_level + energy:.6f}\n"
-    # Projected functions keep the symmetry of their orbitals, which further localisation may break.
-    text += "dis_num_iter = 1000\nnum_iter = 0\nwrite_hr = true\nwrite_xyz = true\n"
-    return Wannierised(_wannier90(engine, [], text, "model_hr.dat", overlaps) / "model", outer, frozen, ground)
+    require_windows(energies, len(trials), outer, frozen)
+    top = int((energies.min(axis=0) <= outer[1]).sum())
+    if unfolded:  # only the bands that enter the window need overlaps
+        chosen = slice(int((energies.max(axis=0) < outer[0]).sum()), top)
+        write = partial(write_overlaps, unfolded, spin, chosen, A, program.neighbours(chosen))
+    else:
+        write = partial(_link, overlaps)
+    seedname = program.solve(chosen, (outer, frozen), write, source)
+    return Wannierised(seedname, outer, frozen, ground, top, "yuragi" if unfolded else "pw2wannier90.x")

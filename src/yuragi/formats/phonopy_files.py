@@ -13,7 +13,6 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
 from yuragi.formats.text import read_text
-from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
 from yuragi.models.structure import Structure, numbered
 from yuragi.models.supercell import Supercell, match_sites
@@ -132,9 +131,5 @@ def _converted(model: Any, constants: Array, path: Path) -> Phonons:
     rows = stiffness * (constants[small.p2s_map] if len(constants) == len(large) else constants)
     cell, points = length * small.cell, large.positions @ np.linalg.inv(small.cell)
     structure = Structure(cell, points[small.p2s_map], numbered(small.symbols), tuple(small.symbols))
-    sites, cells, _ = match_sites(cell, points, structure.positions)
-    terms = np.zeros((len(large), len(small), 3, len(small), 3))
-    terms[np.arange(len(large)), :, :, sites] = rows.swapaxes(0, 1)
-    mesh = Mesh.of_supercell(np.rint(large.cell @ np.linalg.inv(small.cell)))
-    values = mesh.evaluate(cells, terms.reshape(len(large), 3 * len(small), -1))
-    return Phonons.from_mesh(structure, np.array(small.masses), mesh, values)
+    supercell = np.rint(large.cell @ np.linalg.inv(small.cell))
+    return Phonons.from_supercell(structure, np.array(small.masses), supercell, points, rows)

@@ -1,6 +1,7 @@
 """The `anisotropy` task: constants fitted to energies against direction, and the dipolar energy of an order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -9,12 +10,17 @@ from pydantic import Field, WrapSerializer, WrapValidator, model_validator
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
-from yuragi.formats.structures import read_magnetic_structure
+from yuragi.first_principles.engine import mesh_for
+from yuragi.first_principles.spin_orbit import SpinOrbitEnergies, relativistic_species, spin_orbit_energies
 from yuragi.formats.tables import read_table
-from yuragi.jobs.configurations import SpinsKey, SupercellKey
-from yuragi.jobs.model_tables import StructureTable
+from yuragi.formats.text import note_inputs
+from yuragi.jobs.attachments import attach
+from yuragi.jobs.engine_tables import Counts, EngineTable
+from yuragi.jobs.engine_work import computed
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, StatedEnergy, Table, Triple, list_or_file, resolved
+from yuragi.jobs.structure_tables import SpinsKey, StructureTable, SupercellKey
 from yuragi.magnetism.anisotropy import TERMS, AnisotropyFit, dipolar_tensors, easiest_direction, fit_anisotropy
+from yuragi.models.mesh import Mesh
 from yuragi.models.spins import SingleIon, unit_vector
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
@@ -45,9 +51,7 @@ class DipolarTable(Table):
 
     def build(self, folder: Path, table: StructureTable) -> tuple[Structure, Array]:
         """The magnetic cell, and its signed moments."""
-        structure, moments = (
-            read_magnetic_structure(resolved(folder, table.file))[:2] if table.file else (table.build(folder), None)
-        )
+        structure, moments = table.build(folder), table.moments(folder)
         with located("dipolar"):
             structure = structure if self.supercell is None else Supercell(self.supercell).repeat(structure)
             moments = moments if self.moments is None else np.array(self.moments, float)
@@ -65,6 +69,25 @@ class DipolarTable(Table):
         return structure, moments
 
 
+class SpinOrbitTable(EngineTable):
+    directions: Annotated[list[Triple[float]], Field(min_length=2, max_length=100)]
+    spin_orbit_mesh: Counts | None = None
+
+    def energies(self, folder: Path, structure: Structure) -> SpinOrbitEnergies:
+        engine = self.espresso(folder, structure, "anisotropy, since its energy is too noisy")
+        engine = engine if self.smearing else replace(engine, smearing=0.1)
+        mesh = Mesh(tuple(self.spin_orbit_mesh or (n + n % 2 for n in mesh_for(structure, 0.15))))
+        if any(n % 2 and n > 1 for n in mesh.shape):
+            raise InputError("spin_orbit_mesh: its halves give the noise, so it needs even numbers.")
+        coupled = relativistic_species(engine).values()
+        note_inputs({own.path: own.digest for own in coupled})
+        e = np.array([unit_vector(own) for own in self.directions])
+        (found,) = computed([partial(spin_orbit_energies, engine, structure, e, mesh)])
+        own = {"spin_orbit_mesh": mesh.shape, "spin_orbit_pseudopotentials": [own.path.name for own in coupled]}
+        attach(Outcome({"first_principles": engine.summary() | own, "noise_floor_meV": 1e3 * found.noise}))
+        return found
+
+
 class AnisotropyJob(Job):
     energies: Annotated[list[DirectionTable], WrapValidator(list_or_file), WrapSerializer(list_or_file)] | None = None
     terms: Annotated[list[Literal["K", "K4", "K1", "K2"]], Field(min_length=1)] | None = None
@@ -72,9 +95,14 @@ class AnisotropyJob(Job):
     energy_error: Annotated[StatedEnergy, Field(gt=0)] | None = None
     structure: StructureTable | None = None
     dipolar: DipolarTable | None = None
+    first_principles: SpinOrbitTable | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if self.first_principles:
+            if self.energies is not None or self.structure is None or self.terms is None:
+                raise InputError('first_principles: this needs [structure] and `terms`, like ["K"], and no `energies`.')
+            return self
         if (self.energies is None) != (self.terms is None) or self.energies == []:
             raise InputError('give `energies` with the `terms` to fit: ["K"] is uniaxial, and ["K1", "K2"] cubic.')
         if self.structure is None and (self.dipolar or self.energies is None):
@@ -83,9 +111,19 @@ class AnisotropyJob(Job):
 
     def prepare(self, folder: Path) -> "AnisotropyProblem":
         order = self.dipolar.build(folder, self.structure) if self.structure and self.dipolar else None
-        if self.energies is None:
+        with located("axis"):
+            axis, terms, error = unit_vector(self.axis), list(dict.fromkeys(self.terms or [])), self.energy_error
+        if (table := self.first_principles) and self.structure:
+            structure, directions = self.structure.build(folder), table.directions
+            with located("first_principles"):  # directions that fix too little are refused before the engine runs
+                fit_anisotropy(
+                    np.array([unit_vector(own) for own in directions]), np.zeros(len(directions)), terms, axis
+                )
+                computed_energies, noise = table.energies(folder, structure)
+            energies, error = computed_energies.tolist(), error or noise / 2**0.5
+        elif self.energies is None:
             return AnisotropyProblem(self, np.zeros((0, 3)), np.zeros(0), None, order)
-        if isinstance(given := self.energies, str):
+        elif isinstance(given := self.energies, str):
             rows = read_table(resolved(folder, given))
             energies = [row.energy("energy") for row in rows]
             if "theta" in rows[0].cells:
@@ -97,13 +135,9 @@ class AnisotropyJob(Job):
         else:
             energies = [row.energy for row in given]
             directions = [row.direction or _from_angles(row.theta or 0.0, row.phi) for row in given]
-        with located("axis"):
-            axis = unit_vector(self.axis)
         with located("energies"):
             e = np.array([unit_vector(direction) for direction in directions])
-            found = fit_anisotropy(
-                e, np.array(energies), list(dict.fromkeys(self.terms or [])), axis, energy_error=self.energy_error
-            )
+            found = fit_anisotropy(e, np.array(energies), terms, axis, energy_error=error)
         return AnisotropyProblem(self, e, np.array(energies), found, order)
 
 

@@ -12,6 +12,7 @@ from yuragi.errors import InputError
 from yuragi.formats.wannier90 import wannier90_texts
 from yuragi.jobs import model_tables as tables
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, Table, Temperature, UpToThree
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.band_structure import MeshBands, bands, default_mesh, fermi_lines
 from yuragi.models.mesh import Mesh
 from yuragi.models.stored import model_arrays
@@ -54,7 +55,7 @@ class BandsJob(Job):
     temperature: Temperature = 100 * KELVIN
     broadening: Annotated[Energy, Field(gt=0)] | None = None
     write_hr: bool = False
-    structure: tables.StructureTable | None = None
+    structure: StructureTable | None = None
     model: tables.ModelTable
     symmetry: tables.SymmetryTable = tables.SymmetryTable()
 
@@ -63,7 +64,7 @@ class BandsJob(Job):
         return self.with_defaults(symmetry=self.symmetry.filled(self.model))
 
     def prepare(self, folder: Path) -> "BandsProblem":
-        model, symmetry = self.model.build(folder, self.structure, self.symmetry)
+        model, symmetry = self.model.build(folder, self.structure, self.symmetry, takes_one_spin=True)
         mesh = default_mesh(model) if self.mesh is None else tables.build_mesh(self.mesh, model.structure)
         memory = 1.2e8 + float(mesh.size) * (80 * model.size**2 + 150)
         require_memory(memory, f"mesh: a mesh of {mesh}", "Use a coarser one.")
@@ -92,13 +93,15 @@ class BandsProblem(Problem):
         energies, weights = bands(model.hamiltonian(path.points))
         edges, broadening = on_mesh.edges(), job.broadening or on_mesh.resolution
         grid, dos = on_mesh.density_of_states(broadening)
+        share, spins = (0.5, f"spin {job.model.spin}") if job.model.spin else (1, "both spins")
+        dos = share * dos
         summary: dict[str, Any] = {"bandwidth_eV": np.ptp(edges), "band_edges_eV": edges}
         arrays = model_arrays(model) | path_arrays(path)
         arrays |= {
             "path_energy": Variable(("path", "band"), energies, "eV"),
             "path_weight": Variable(("path", "band", "orbital"), weights),
             "energy": Variable(("energy",), grid, "eV"),
-            "dos": Variable(("energy", "orbital"), dos, "1/eV", "states per cell, both spins"),
+            "dos": Variable(("energy", "orbital"), dos, "1/eV", f"states per cell, {spins}"),
         }
         if job.kpoints:
             k = np.array([padded(point) for point in job.kpoints])
@@ -112,7 +115,7 @@ class BandsProblem(Problem):
             mu, occupations = on_mesh.filled(model.electrons, job.temperature)
             summary |= {
                 "mu_eV": mu,
-                "occupations": occupations,
+                "occupations": share * occupations,
                 "dos_at_mu_per_eV": np.interp(mu, grid, dos.sum(axis=1)),
             }
             arrays |= _fermi_surface(model, mu)

@@ -17,8 +17,9 @@ from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.jobs.bands import CornerTable, padded, path_arrays
 from yuragi.jobs.cdw_ordered import OrderedTable, mode_summary
 from yuragi.jobs.lattice_tables import AlloyTable, Crystal, PhononsTable
-from yuragi.jobs.model_tables import MeshKey, ModelTable, StructureTable, build_mesh
+from yuragi.jobs.model_tables import MeshKey, ModelTable, build_mesh
 from yuragi.jobs.schema import Job, Outcome, Problem, Temperature, UpToThree, list_or_file
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.bonds import Bonds, shell_numbers
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, signed_energies

@@ -11,9 +11,9 @@ from yuragi.cdw.distortion import Distortion, fitting_mesh, memory_needed
 from yuragi.cdw.dynamics import Dynamics
 from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, State, find_order
 from yuragi.errors import InputError, located, warn
-from yuragi.jobs.configurations import checked_supercell
 from yuragi.jobs.lattice_tables import Crystal
 from yuragi.jobs.schema import Outcome, Table
+from yuragi.jobs.structure_tables import checked_supercell
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell

@@ -5,43 +5,19 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, model_validator
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest, warn
 from yuragi.formats.structures import read_magnetic_structure
 from yuragi.formats.tables import Row, read_table
 from yuragi.jobs.job_file import checked
-from yuragi.jobs.model_tables import StructureTable
 from yuragi.jobs.schema import Energy, Table, resolved
+from yuragi.jobs.structure_tables import SpinsKey, StructureTable, SupercellKey
 from yuragi.magnetism.energy_mapping import Configuration
 from yuragi.magnetism.green import SMALLEST_MOMENT
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
-
-
-def _numbers(value: Any, shapes: Sequence[tuple[int, ...]], kinds: str, wanted: str) -> Any:
-    try:
-        array = np.array(value)
-    except ValueError:
-        array = np.array("")
-    if array.dtype.kind not in kinds or array.shape not in shapes or not (np.abs(array) < 1e6).all():
-        raise InputError(f"give {wanted}.")
-    return value
-
-
-def checked_supercell(value: Any) -> Any:
-    Supercell(_numbers(value, [(3,), (3, 3)], "i", "three whole numbers, like [2, 2, 1], or three rows of three"))
-    return value
-
-
-def _spins(value: Any) -> Any:
-    count = len(value) if isinstance(value, list) else -1
-    return _numbers(value, [(count,), (count, 3)], "if", "a list with 1, −1 or 0 for each site, or a vector for each")
-
-
-SupercellKey = Annotated[Any, PlainValidator(checked_supercell)]
-SpinsKey = Annotated[Any, PlainValidator(_spins)]
 
 
 class ConfigurationTable(Table):

@@ -1,99 +1,174 @@
-"""The tables that set up a first-principles engine."""
+"""The [first_principles] table, which sets up an engine, and its [relax]."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, warn
-from yuragi.first_principles import Espresso, wannierise
-from yuragi.first_principles.espresso import moments_of, open_shell
+from yuragi.errors import InputError, located
+from yuragi.first_principles import Elk, Espresso, relaxation
+from yuragi.first_principles.engine import open_shell
 from yuragi.formats.text import note_inputs
-from yuragi.formats.wannier90 import read_wannier90
-from yuragi.jobs.schema import Energy, StatedEnergy, Table, UpToThree, resolved
-from yuragi.magnetism.energy_mapping import Configuration
+from yuragi.jobs.schema import Energy, Length, StatedEnergy, Table, UpToThree, resolved
+from yuragi.jobs.structure_tables import StrainKey, along_axes
+from yuragi.models.phonons import sites_of
 from yuragi.models.structure import Structure
-from yuragi.models.tight_binding import TightBinding
+from yuragi.models.structure_changes import strained
+from yuragi.units import GPA, PRESSURE, quantity
 
 Counts = UpToThree[Annotated[int, Field(ge=1, le=100)]]
-Window = Annotated[list[Energy], Field(min_length=2, max_length=2)]
+
+
+def _signs(value: Any) -> Any:
+    given = list(value.values()) if isinstance(value, dict) else value
+    if not isinstance(given, list) or any(type(own) is not int or abs(own) > 1 for own in given) or not any(given):
+        raise InputError("give 1, −1 or 0 for each site, or by name like { Ni1 = 1, Ni2 = -1 }; and not all 0.")
+    return value
 
 
 class EngineTable(Table):
-    engine: Literal["espresso"] = "espresso"
+    engine: Literal["espresso", "elk"] = "espresso"
     pseudopotentials: str | None = None
+    species: str | None = None
+    muffin_tins: dict[str, Annotated[Length, Field(gt=0.3, lt=2)]] | None = None
     cutoff: Annotated[StatedEnergy, Field(ge=60)] | None = None
     density_cutoff: Annotated[StatedEnergy, Field(ge=240)] | None = None
     mesh: Counts | None = None
     smearing: Annotated[Energy, Field(gt=0)] | None = None
+    U: dict[str, Annotated[Energy, Field(ge=0, le=30)]] = Field(default_factory=dict)
+    projector: Literal["ortho-atomic", "atomic"] | None = None
+    spins: Annotated[Any, PlainValidator(_signs)] | None = None
     launcher: list[str] = Field(default_factory=list)
     cache: str | None = None
 
-    def build(self, folder: Path, structure: Structure) -> Espresso:
-        sets, cache = (resolved(folder, name) if name else None for name in (self.pseudopotentials, self.cache))
-        options = {key: getattr(self, key) for key in ("cutoff", "density_cutoff", "mesh", "smearing", "launcher")}
-        engine = Espresso.of(structure, sets, cache=cache, **options)
-        note_inputs({own.path: own.digest for own in engine.species.values()})
-        return engine
-
-
-class MagneticEngineTable(EngineTable):
-    U: dict[str, Annotated[Energy, Field(ge=0, le=30)]] = Field(default_factory=dict)
-    projector: Literal["ortho-atomic", "atomic"] = "ortho-atomic"
-
-    def with_spins(self, folder: Path, structure: Structure, spins: Array | None) -> Espresso:
+    @model_validator(mode="after")
+    def _keys_of_this_engine(self) -> Self:
+        for key in ("pseudopotentials", "projector") if self.engine == "elk" else ("species", "muffin_tins"):
+            if getattr(self, key) is not None:
+                raise InputError(f'`{key}` does not apply to engine = "{self.engine}". Remove it.')
         for element in self.U:
             open_shell(element)
-        hubbard = {element: U for element, U in self.U.items() if element in structure.species}
-        engine = replace(self.build(folder, structure), hubbard=hubbard, projector=self.projector, spins=spins)
-        return replace(engine, smearing=0.05) if hubbard and not self.smearing else engine
-
-    def computed(self, folder: Path, configurations: list[Configuration]) -> tuple[list[Configuration], dict[str, Any]]:
-        """With their energies; and the settings and moments. All are checked before any is run."""
-        if any(own.spins.ndim > 1 for own in configurations):
-            raise InputError("the engine takes collinear spins only. Give 1, −1 or 0 for each site.")
-        if unknown := set(self.U).difference(*(own.structure.species for own in configurations)):
-            raise InputError(f"U: there is no {min(unknown)} in any configuration. Remove it.")
-        engines = [self.with_spins(folder, own.structure, own.spins) for own in configurations]
-        done, moments = [], {}
-        for own, engine in zip(configurations, engines, strict=True):
-            found = engine.ground_state(own.structure)
-            done.append(own._replace(energy=found.energy))
-            moments[own.name] = moments_of(found.folder, len(own.spins))
-        return done, engines[0].summary() | {"moments": moments}
-
-
-class WannierEngineTable(EngineTable):
-    wannier_mesh: Counts | None = None
-    bands: Annotated[int, Field(ge=1)] | None = None
-    outer_window: Window | None = None
-    frozen_window: Window | None = None
-
-    @model_validator(mode="after")
-    def _ascending(self) -> Self:
-        if any(own and own[0] >= own[1] for own in (self.outer_window, self.frozen_window)):
-            raise InputError("a window is its lowest and its highest energy from the Fermi level, like [-4.5, 2.5].")
         return self
 
-    def model(self, folder: Path, structure: Structure, orbitals: list[str]) -> TightBinding:
-        outer, frozen = ((own[0], own[1]) if own else None for own in (self.outer_window, self.frozen_window))
-        with located("model.first_principles"):
-            engine = self.build(folder, structure)
-            found = wannierise(
-                engine, structure, orbitals, mesh=self.wannier_mesh, bands=self.bands, outer=outer, frozen=frozen
-            )
-        model = read_wannier90(found.seedname, orbitals=orbitals, structure=structure, check_spinors=False)
-        windows = (f"{own[0]:g} to {own[1]:g} eV" if own else "none" for own in (found.outer, found.frozen))
-        error = found.band_error(model)
-        warn(
-            "The Wannier model depends on its windows: outer {}, frozen {}. ".format(*windows)
-            + (
-                f"Near the Fermi level it lies {1e3 * error:.0f} meV (rms) from the DFT bands. "
-                if error is not None
-                else ""
-            )
-            + "Its cutoff and meshes were not checked."
-        )
-        return model
+    def require_elements(self, present: set[str]) -> None:
+        if absent := {*self.U, *(self.muffin_tins or ())} - present:
+            raise InputError(f"there is no {min(absent)} in the structure. Remove it.")
+
+    def build(self, folder: Path, structure: Structure, *, is_only_one: bool = True) -> Espresso | Elk:
+        """Unless it `is_only_one`, elements that the structure lacks may belong to another."""
+        if is_only_one:
+            self.require_elements(set(structure.species))
+        names = self.pseudopotentials or self.species, self.cache
+        sets, cache = (resolved(folder, name) if name else None for name in names)
+        options = {key: getattr(self, key) for key in ("cutoff", "density_cutoff", "mesh", "smearing", "launcher")}
+        options |= {"cache": cache, "hubbard": {name: U for name, U in self.U.items() if name in structure.species}}
+        engine: Espresso | Elk
+        if self.engine == "elk":
+            engine = Elk.of(structure, sets, muffin_tins=self.muffin_tins, **options)
+        else:
+            engine = Espresso.of(structure, sets, projector=self.projector or "ortho-atomic", **options)
+        note_inputs({own.path: own.digest for own in engine.species.values()})
+        return engine.with_spins(self._pattern(structure))
+
+    def espresso(self, folder: Path, structure: Structure, purpose: str) -> Espresso:
+        if self.engine == "elk":
+            raise InputError(f'engine: Elk is not used for {purpose}. The other engine is "espresso".')
+        engine = self.build(folder, structure)
+        assert isinstance(engine, Espresso)
+        return engine
+
+    def _pattern(self, structure: Structure) -> Array | None:
+        if self.spins is None:
+            return None
+        pattern = np.zeros(len(structure.labels), int)
+        with located("spins"):
+            if isinstance(self.spins, dict):
+                for name, sign in self.spins.items():
+                    pattern[sites_of(structure, name)] = sign
+            elif len(self.spins) == len(pattern):
+                pattern[:] = self.spins
+            else:
+                raise InputError(f"there are {len(self.spins)} for {len(pattern)} sites. Give one for each.")
+        return pattern
+
+
+Pressure = Annotated[float, BeforeValidator(partial(quantity, units=PRESSURE))]
+
+
+def _pressure(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return quantity(value, PRESSURE)
+    if unknown := set(value) - {"a", "b", "c", "ab"}:
+        raise InputError(f"`{min(unknown)}` is no axis. Give a, b, c or ab.")
+    along_axes(pressures := {name: quantity(own, PRESSURE) for name, own in value.items()})
+    return pressures
+
+
+class RelaxTable(Table):
+    method: Literal["stress", "scan"] = "stress"
+    pressure: Annotated[Any, PlainValidator(_pressure)] = 0.0
+    hold: list[Literal["a", "b", "c", "ab", "cell", "volume"]] = Field(default_factory=list)
+    strain: StrainKey = Field(default_factory=dict)
+    mesh: Counts | None = None
+    force_tolerance: Annotated[float, Field(gt=0)] = 0.02
+    stress_tolerance: Annotated[Pressure, Field(gt=0)] = 0.1
+    span: Annotated[float, Field(gt=0, le=0.2)] = 0.03
+    points: Annotated[int, Field(ge=4, le=15)] = 5
+
+    @property
+    def _pressures(self) -> Array:
+        return GPA * (along_axes(self.pressure) if isinstance(self.pressure, dict) else np.full(3, self.pressure))
+
+    @property
+    def _stages(self) -> list[tuple[Array, set[str]]]:
+        """The strain that each starts with, and what it holds. Strains count from the engine's own equilibrium."""
+        spelt = {"ab": "ab", "cell": "abc"}
+        held = {axis for name in self.hold for axis in spelt.get(name, [name])}
+        strains = along_axes(self.strain)
+        pulled = {axis for name, own in self.strain.items() if own for axis in name}
+        return [(np.zeros(3), held)] + [(strains, held | pulled)] * bool(pulled)
+
+    def check(self, structure: Structure) -> None:
+        with located("relax"):
+            for _, held in self._stages:
+                if any(self._pressures) and ("volume" in held or held >= set("abc")):
+                    raise InputError("a held volume leaves nothing for the `pressure` to do. Remove one of them.")
+                if self.method == "scan":
+                    relaxation.require_scannable(structure, self._pressures.tolist(), held)
+
+    def relaxed(self, engine: Espresso, structure: Structure) -> relaxation.Relaxed:
+        engine = replace(engine, mesh=(*self.mesh, 1, 1)[:3]) if self.mesh else engine
+        if self.method == "scan":
+            method = partial(relaxation.relax_by_scan, span=self.span, points=self.points)
+        else:
+            limits: dict[str, Any] = {
+                "force_tolerance": self.force_tolerance,
+                "stress_tolerance": self.stress_tolerance * GPA,
+            }
+            method = partial(relaxation.relax, **limits)
+        for strains, held in self._stages:
+            found = method(engine, strained(structure, strains), self._pressures.tolist(), held)
+            structure = found.last.structure
+        return found
+
+    def summary(self, given: Structure, found: relaxation.Relaxed) -> dict[str, Any]:
+        crystal, stress, forces = found.last.structure, found.last.stress, found.last.forces
+        assert stress is not None and forces is not None
+        lengths = np.linalg.norm(given.space_group.conventional @ crystal.cell, axis=1)
+        return {
+            **dict(zip(("a_A", "b_A", "c_A"), lengths, strict=True)),
+            "volume_A3": abs(np.linalg.det(crystal.cell)),
+            "pressure_GPa": dict(zip("abc", np.diag(stress) / GPA, strict=True)),
+            "largest_force_eV_per_A": np.linalg.norm(forces, axis=1).max(),
+            "runs": len(found.runs),
+            "cell": crystal.cell,
+            "positions": dict(zip(crystal.labels, crystal.positions, strict=True)),
+        }
+
+
+class RelaxingEngineTable(EngineTable):
+    relax: RelaxTable | None = None

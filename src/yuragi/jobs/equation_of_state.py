@@ -9,17 +9,15 @@ from pydantic import Field
 
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, located, warn
-from yuragi.first_principles import Espresso, fit_equation_of_state
+from yuragi.first_principles import Engine, fit_equation_of_state
 from yuragi.formats.columns import read_columns
 from yuragi.jobs.engine_tables import EngineTable
-from yuragi.jobs.model_tables import StructureTable
 from yuragi.jobs.parts import solve_parts
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, resolved
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.structure import Structure
 from yuragi.record import Variable
-from yuragi.units import JOULE
-
-GPA = 1e21 / JOULE  # in one eV/Å³
+from yuragi.units import GPA
 
 
 class EquationOfStateJob(Job):
@@ -35,9 +33,13 @@ class EquationOfStateJob(Job):
         self.exactly_one("energies", "file", "structure")
         if self.structure:
             structure = self.structure.build(folder)
-            with located("first_principles"):
-                engine = (self.first_principles or EngineTable()).build(folder, structure)
             volumes = np.array(self.volumes or abs(np.linalg.det(structure.cell)) * np.linspace(0.91, 1.09, 7))
+            settings, smallest = self.first_principles or EngineTable(), _scaled(structure, volumes.min())
+            with located("first_principles"):
+                if self.relax == "nothing":
+                    engine: Engine = settings.build(folder, smallest)
+                else:
+                    engine = settings.espresso(folder, smallest, 'relaxations, so it needs relax = "nothing"')
             return EquationOfStateProblem(self.form, volumes, None, _AtVolume(engine, structure, self.relax))
         if self.first_principles:
             raise InputError("first_principles: an engine needs a [structure], in place of the energies.")
@@ -56,15 +58,18 @@ class EquationOfStateJob(Job):
         return EquationOfStateProblem(self.form, volumes, energies, None)
 
 
+def _scaled(structure: Structure, volume: float) -> Structure:
+    return replace(structure, cell=(volume / abs(np.linalg.det(structure.cell))) ** (1 / 3) * structure.cell)
+
+
 @dataclass(frozen=True, eq=False)
 class _AtVolume(Problem):
-    engine: Espresso
+    engine: Engine
     structure: Structure
     relax: str
 
     def scaled(self, volume: float) -> "_AtVolume":
-        factor = (volume / abs(np.linalg.det(self.structure.cell))) ** (1 / 3)
-        return replace(self, structure=replace(self.structure, cell=factor * self.structure.cell))
+        return replace(self, structure=_scaled(self.structure, volume))
 
     def describe(self) -> dict[str, str]:
         return {key: str(value) for key, value in self.engine.summary().items()}
@@ -108,14 +113,14 @@ class EquationOfStateProblem(Problem):
                 arrays["positions"] = Variable(
                     ("volume", "site", "axis"), np.array([own.summary["positions"] for own in records])
                 )
-                summary["model"] = self.crystal.engine.summary() | {"relaxed": self.crystal.relax}
+                summary["first_principles"] = self.crystal.engine.summary() | {"relax": self.crystal.relax}
             fit, errors = fit_equation_of_state(self.volumes, energies, self.form)
         except ConvergenceError as error:
             return Outcome({}, failure=str(error))
-        values = np.array(fit[1:]) * [1, 1, GPA, 1]
+        values = np.array(fit[1:]) * [1, 1, 1 / GPA, 1]
         names = "energy_eV", "volume_A3", "bulk_modulus_GPa", "pressure_derivative"
         summary |= dict(zip(names, values, strict=True))
-        summary["errors"] = dict(zip(names, [None] * 4 if errors is None else errors * [1, 1, GPA, 1], strict=True))
+        summary["errors"] = dict(zip(names, [None] * 4 if errors is None else errors * [1, 1, 1 / GPA, 1], strict=True))
         summary["convergence"] = {"largest_residual_eV": np.abs(fit.energies(self.volumes) - energies).max()}
         if errors is None:
             warn("Four points fit any four parameters, so there are no errors. Add volumes.")
@@ -124,7 +129,7 @@ class EquationOfStateProblem(Problem):
             "energy": Variable(("volume",), energies, "eV"),
             "curve": Variable(("curve",), curve, "Å^3"),
             "fitted_energy": Variable(("curve",), fit.energies(curve), "eV"),
-            "pressure": Variable(("curve",), GPA * fit.pressures(curve), "GPa"),
+            "pressure": Variable(("curve",), fit.pressures(curve) / GPA, "GPa"),
         }
         return Outcome(summary, arrays)
 

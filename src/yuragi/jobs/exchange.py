@@ -1,6 +1,5 @@
 """The `exchange` task: J from the energies of spin configurations, or the configurations that would fix it."""
 
-import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -17,11 +16,12 @@ from yuragi.jobs.configurations import (
     build_configurations,
     from_csv,
 )
-from yuragi.jobs.engine_tables import MagneticEngineTable
+from yuragi.jobs.engine_configurations import ConfigurationEngineTable
+from yuragi.jobs.ground_state import extended_xyz
 from yuragi.jobs.magnetic_order import OrderTable
-from yuragi.jobs.model_tables import StructureTable
 from yuragi.jobs.schema import Job, Outcome, Problem, StatedEnergy, list_or_file, resolved
 from yuragi.jobs.storage import csv_text
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.magnetism.energy_mapping import Configuration, ExchangeFit, fit_exchange
 from yuragi.magnetism.proposals import propose_configurations
 from yuragi.models.spins import HAMILTONIAN, SpinModel
@@ -43,7 +43,7 @@ class ExchangeJob(Job):
     write: spin_tables.Formats = Field(default_factory=list)
     structure: StructureTable | None = None
     order: OrderTable | None = None
-    first_principles: MagneticEngineTable | None = None
+    first_principles: ConfigurationEngineTable | None = None
 
     @model_validator(mode="after")
     def _one_purpose(self) -> Self:
@@ -73,27 +73,30 @@ class ExchangeJob(Job):
         else:
             tables = [(f"configurations[{i}]", table) for i, table in enumerate(given or [])]
         if self.first_principles:
-            configurations, engine = self._computed(self.first_principles, tables, folder, structure)
+            configurations, noise = self._computed(self.first_principles, tables, folder, structure)
         else:
-            configurations, engine = build_configurations(tables, folder, structure, energies, self.magnetic), None
-        apart = self.offset_per_cell or bool(engine)  # an engine's energies subtract only within one cell
+            configurations, noise = build_configurations(tables, folder, structure, energies, self.magnetic), 0.0
+        apart = self.offset_per_cell or bool(
+            self.first_principles
+        )  # an engine's energies subtract only within one cell
         with located("configurations"):
-            found = fit_exchange(configurations, self.shells, energy_error=self.energy_error, offset_per_cell=apart)
+            error = self.energy_error or noise or None
+            found = fit_exchange(configurations, self.shells, energy_error=error, offset_per_cell=apart)
             model = found.model(random=self.dopants == "random") if self.order or self.write else None
         if self.order and model:
             with located("order"):
                 self.order.problem(self.order.applied_to(model))
         return ExchangeProblem(
-            self, configurations, found, model, spin_tables.written(model, self.write) if model else {}, engine
+            self, configurations, found, model, spin_tables.written(model, self.write) if model else {}
         )
 
     def _computed(
         self,
-        engine: MagneticEngineTable,
+        engine: ConfigurationEngineTable,
         tables: list[tuple[str, ConfigurationTable]],
         folder: Path,
         structure: Structure | None,
-    ) -> tuple[list[Configuration], dict[str, Any]]:
+    ) -> tuple[list[Configuration], float]:
         """Those given, or else the fewest that fix the shells. A short rank is refused before the engine runs."""
         if structure and not tables:
             with located("shells"):
@@ -108,7 +111,7 @@ class ExchangeJob(Job):
             with located("configurations"):
                 fit_exchange(wanted, self.shells, offset_per_cell=True)
         with located("first_principles"):
-            return engine.computed(folder, list(wanted))
+            return engine.energies(folder, list(wanted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +121,6 @@ class ExchangeProblem(Problem):
     found: ExchangeFit
     model: SpinModel | None
     files: dict[str, str]
-    engine: dict[str, Any] | None
 
     def describe(self) -> dict[str, str]:
         parent = self.found.shells.parent
@@ -145,8 +147,6 @@ class ExchangeProblem(Problem):
             "largest_residual_meV": 1e3 * np.abs(residuals).max(),
             "space_group": found.shells.parent.space_group.symbol,
         }
-        if self.engine:
-            summary["model"] = self.engine
         if errors is None:
             warn(
                 "The configurations just fix the couplings, so nothing tests the fit. Add one, or give `energy_error`."
@@ -190,17 +190,12 @@ class ProposalProblem(Problem):
         }
 
     def solve(self, start: Any = None) -> Outcome:
-        import ase.io
-
         with located("shells"):
             proposal = propose_configurations(self.structure, self.magnetic, self.shells)
         matrix, files = proposal.supercell.matrix, {}
         rows = [{"name": own.name, "spins": own.spins, "supercell": matrix} for own in proposal.configurations]
         for own in proposal.configurations:
-            atoms, text = own.structure.to_ase(), io.StringIO()
-            atoms.set_initial_magnetic_moments(own.spins)
-            ase.io.write(text, atoms, format="extxyz")
-            files[f"{own.name}.extxyz"] = text.getvalue()
+            files[f"{own.name}.extxyz"] = extended_xyz(own.structure, own.spins)
         files["configurations.csv"] = csv_text(
             [
                 {"name": own.name, "energy_eV": "", "spins": own.spins.tolist(), "supercell": matrix.tolist()}

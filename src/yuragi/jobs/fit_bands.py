@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,17 +11,62 @@ from pydantic import Field
 
 from yuragi._types import Array
 from yuragi.cdw.fitting import fit_bands, fit_decay
-from yuragi.errors import ConvergenceError, InputError, located
+from yuragi.errors import ConvergenceError, InputError, located, warn
+from yuragi.first_principles import Espresso
+from yuragi.first_principles.engine import mesh_for
+from yuragi.first_principles.stars import Stars
 from yuragi.formats.columns import read_columns
-from yuragi.jobs.model_tables import ModelTable, StructureTable
+from yuragi.jobs.attachments import attach
+from yuragi.jobs.engine_tables import Counts, EngineTable
+from yuragi.jobs.engine_work import computed
+from yuragi.jobs.model_tables import ModelTable
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, resolved
+from yuragi.jobs.structure_tables import StructureTable
+from yuragi.models.mesh import Mesh
 from yuragi.models.slater_koster import Bond
+from yuragi.models.structure import Structure
+from yuragi.models.structure_changes import strained
 from yuragi.models.tight_binding import TightBinding
 from yuragi.record import Variable
 
 
+def _engine_bands(engine: Espresso, structure: Structure, k: Array, first: int, count: int) -> Array:
+    """These bands and the next, from the Fermi level."""
+    ground = engine.ground_state(structure)
+    return engine.bands(ground, k, first + count + 3).bands[0, :, first : first + count + 1] - ground.fermi_level
+
+
+class BandsEngineTable(EngineTable):
+    bands_mesh: Counts | None = None
+
+    def table(self, folder: Path, rigid: TightBinding, electrons: float | None, scale: float | None) -> Array:
+        """The columns of a `bands` file. The model's electrons tell how many bands lie below its own."""
+        crystal = rigid.structure
+        engine = self.espresso(folder, crystal, "bands to fit")
+        if self.spins:
+            raise InputError("spins: a Slater-Koster model is paramagnetic. Remove this key.")
+        below = (engine.electrons(crystal) - (electrons or 0)) / 2
+        if electrons is None or below < 0 or below % 1:
+            raise InputError(
+                f"the engine has {engine.electrons(crystal):g} electrons. Give as `model.electrons` those of the "
+                "neutral "
+                "crystal in the model's bands, which leaves an even number below them."
+            )
+        turns = np.linalg.inv(crystal.space_group.rotations)
+        k = Stars.of(Mesh(tuple(self.bands_mesh or mesh_for(crystal, 0.2))), np.vstack([turns, -turns])).irreducible
+        cells = [crystal] + ([strained(crystal, np.full(3, scale - 1))] if scale else [])
+        found = computed([partial(_engine_bands, engine, own, k, int(below), rigid.size) for own in cells])
+        if found[0][:, -1].min() < found[0][:, -2].max():
+            warn("The next DFT band overlaps the model's highest in energy, so that one may be of other orbitals.")
+        table = np.hstack([k, *(own[:, :-1] for own in found)])
+        text = "".join(" ".join(f"{x:.6f}" for x in row) + "\n" for row in table)
+        attach(Outcome({"first_principles": engine.summary()}, files={"bands.dat": text}))
+        return table
+
+
 class FitBandsJob(Job):
-    bands: str
+    bands: str | None = None
+    first_principles: BandsEngineTable | None = None
     scale: Annotated[float, Field(gt=0.8, lt=1.2)] | None = None
     window: Annotated[Energy, Field(gt=0)] = 1.0
     restraint: Annotated[float, Field(ge=0)] = 1.0
@@ -28,17 +74,22 @@ class FitBandsJob(Job):
     model: ModelTable
 
     def prepare(self, folder: Path) -> "FitBandsProblem":
+        self.exactly_one("bands", "first_principles")
         if not self.model.bonds or self.model.changes:
             raise InputError("model: give the `bonds` to fit, with values to start from, and no `changes`.")
         if self.scale == 1:
             raise InputError("scale: a cell that is not strained tells no decay. Give its factor, like 1.02.")
         self.model.lattice(folder, self.structure)
-        rigid, table = self.model.written(self.structure.build(folder)), read_columns(resolved(folder, self.bands))
+        rigid = self.model.written(self.structure.build(folder))
+        if self.first_principles:
+            with located("first_principles"):
+                table = self.first_principles.table(folder, rigid, self.model.electrons, self.scale)
+        else:
+            table = read_columns(resolved(folder, self.bands or ""))
         if table.shape[1] != (wanted := 3 + rigid.size * (2 if self.scale else 1)):
             raise InputError(
                 f"{self.bands}: it has {table.shape[1]} columns, and {wanted} are needed: k, then {rigid.size} bands. "
-                "As "
-                "many again, for a cell scaled by `scale`, go with that key."
+                "As many again, for a cell scaled by `scale`, go with that key."
             )
         parts = np.sort(table[:, 3:].reshape(len(table), -1, rigid.size).swapaxes(0, 1))
         return FitBandsProblem(self, rigid, [Bond(**vars(row)) for row in self.model.bonds], table[:, :3], parts)

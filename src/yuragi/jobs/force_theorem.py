@@ -11,11 +11,14 @@ from yuragi.errors import InputError, collect_warnings, located, suggest, warn
 from yuragi.formats.wannier90 import read_wannier90
 from yuragi.jobs import spin_tables
 from yuragi.jobs.magnetic_order import OrderTable
-from yuragi.jobs.model_tables import MeshKey, StructureTable, build_mesh
+from yuragi.jobs.model_tables import MeshKey, build_mesh
 from yuragi.jobs.schema import Energy, Job, Length, Outcome, Problem, Table, Temperature, resolved
+from yuragi.jobs.structure_tables import StructureTable
+from yuragi.jobs.wannier_tables import WannierEngineTable
 from yuragi.magnetism.green import force_theorem, matched
 from yuragi.magnetism.ordering import mean_field
 from yuragi.models.mesh import Mesh
+from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.machine import require_memory
 from yuragi.progress import announce
@@ -25,16 +28,35 @@ _SETTLED = 0.02  # of the largest J
 
 
 class PolarisedModelTable(Table):
-    up: str
-    down: str
+    up: str | None = None
+    down: str | None = None
+    first_principles: WannierEngineTable | None = None
     orbitals: Annotated[list[str], Field(min_length=1)] | None = None
     electrons: float | None = None
     fermi_energy: Energy | None = None
 
     @model_validator(mode="after")
     def _one_filling(self) -> Self:
-        self.exactly_one("electrons", "fermi_energy")
+        for spin in "up", "down":
+            self.exactly_one(spin, "first_principles")
+        if self.first_principles and not self.first_principles.spins:
+            raise InputError("first_principles.spins: give the signs of the moments, like { Fe = 1 }.")
+        if not self.first_principles or (self.electrons, self.fermi_energy) != (None, None):
+            self.exactly_one("electrons", "fermi_energy")
         return self
+
+    def build(self, folder: Path, structure: Structure | None) -> tuple[list[TightBinding], float | None]:
+        """Up and down; and the Fermi level, unless `electrons` set it."""
+        if self.first_principles:
+            made = self.first_principles.models(folder, structure, self.orbitals)
+            return made.models, made.fermi_level if (self.electrons, self.fermi_energy) == (
+                None,
+                None,
+            ) else self.fermi_energy
+        options: dict[str, Any] = {"orbitals": self.orbitals, "structure": structure, "check_spinors": False}
+        return [
+            read_wannier90(resolved(folder, name or ""), **options) for name in (self.up, self.down)
+        ], self.fermi_energy
 
 
 class ForceTheoremJob(Job):
@@ -49,10 +71,7 @@ class ForceTheoremJob(Job):
 
     def prepare(self, folder: Path) -> "ForceTheoremProblem":
         table, structure = self.model, self.structure.build(folder) if self.structure else None
-        up, down = (
-            read_wannier90(resolved(folder, name), orbitals=table.orbitals, structure=structure, check_spinors=False)
-            for name in (table.up, table.down)
-        )
+        (up, down), mu = table.build(folder, structure)
         with located("model"):
             matched(up, down)
             up = up.with_electrons(table.electrons)
@@ -67,7 +86,7 @@ class ForceTheoremJob(Job):
         mesh = build_mesh(self.mesh, up.structure)
         finer = mesh.finer(up.cells)
         require_memory(160 * finer.size * up.size**2, f"mesh: its check on {finer}", "Use a coarser one.")
-        return ForceTheoremProblem(self, up, down, sorted(set(sites)) or None, mesh, finer)
+        return ForceTheoremProblem(self, up, down, mu, sorted(set(sites)) or None, mesh, finer)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +94,7 @@ class ForceTheoremProblem(Problem):
     job: ForceTheoremJob
     up: TightBinding
     down: TightBinding
+    mu: float | None
     sites: list[int] | None
     mesh: Mesh
     finer: Mesh
@@ -89,7 +109,7 @@ class ForceTheoremProblem(Problem):
 
     def solve(self, start: Any = None) -> Outcome:
         job, structure = self.job, self.up.structure
-        options: dict[str, Any] = {"mu": job.model.fermi_energy, "sites": self.sites, "reach": job.reach}
+        options: dict[str, Any] = {"mu": self.mu, "sites": self.sites, "reach": job.reach}
         announce("Force theorem", 0, f"mesh {self.mesh}")
         found = force_theorem(self.up, self.down, self.mesh, job.temperature, **options)
         announce("Force theorem", 0.25, f"checking on {self.finer}")

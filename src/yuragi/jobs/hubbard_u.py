@@ -8,61 +8,72 @@ import numpy as np
 from pydantic import Field
 
 from yuragi.errors import ConvergenceError, InputError, located, warn
-from yuragi.first_principles import Espresso, linear_response
-from yuragi.jobs.engine_tables import MagneticEngineTable
-from yuragi.jobs.model_tables import StructureTable
+from yuragi.first_principles import Espresso, linear_response, perturbation_theory
+from yuragi.first_principles.engine import open_shell
+from yuragi.jobs.engine_tables import Counts, EngineTable
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.structure import Structure
 
 
 class HubbardJob(Job):
-    structure: StructureTable
     elements: Annotated[list[str], Field(min_length=1)]
-    spins: list[Literal[-1, 0, 1]] | None = None
+    method: Literal["shifts", "hp"] = "shifts"
     shift: Annotated[Energy, Field(ge=0.01, le=0.5)] = 0.1
-    first_principles: MagneticEngineTable = MagneticEngineTable()
+    q_mesh: Counts | None = None
+    structure: StructureTable
+    first_principles: EngineTable = EngineTable()
 
     def prepare(self, folder: Path) -> "HubbardProblem":
+        if max(self.q_mesh or [1]) > 1 and self.method != "hp":
+            raise InputError('q_mesh: shifts see only the cell. Set method = "hp", or give structure.supercell.')
         structure, table = self.structure.build(folder), self.first_principles
-        if absent := {*self.elements, *table.U} - set(structure.species):
-            raise InputError(f"there is no {min(absent)} in the structure. Remove it.")
-        if self.spins is not None and (len(self.spins) != len(structure.labels) or not any(self.spins)):
-            raise InputError(f"spins: give 1, −1 or 0 for each of the {len(structure.labels)} sites, and not all 0.")
         table = table.model_copy(update={"U": dict.fromkeys(self.elements, 0.0) | table.U})
+        for element in self.elements:
+            open_shell(element)
         with located("first_principles"):
-            engine = table.with_spins(folder, structure, np.array(self.spins) if self.spins else None)
-        return HubbardProblem(engine, structure, self.shift)
+            return HubbardProblem(self, table.espresso(folder, structure, "U, since it shifts no level"), structure)
 
 
 @dataclass(frozen=True, eq=False)
 class HubbardProblem(Problem):
+    job: HubbardJob
     engine: Espresso
     structure: Structure
-    shift: float
+
+    @property
+    def has_parts(self) -> bool:
+        return self.job.method == "shifts"
 
     def describe(self) -> dict[str, str]:
         return {key: str(value) for key, value in self.engine.summary().items()}
 
     def solve(self, start: Any = None) -> Outcome:
         try:
-            found = linear_response(self.engine, self.structure, self.shift)
+            summary = self._by_shifts() if self.job.method == "shifts" else self._by_hp()
         except ConvergenceError as error:
             return Outcome({}, failure=str(error))
+        summary["conventions"] = {"U": "(χ₀⁻¹ − χ⁻¹)_II; it belongs to its projector, and to no other"}
+        return Outcome(summary | {"projector": self.engine.projector, "first_principles": self.engine.summary()})
+
+    def _by_hp(self) -> dict[str, Any]:
+        q_mesh = (*(self.job.q_mesh or [2, 2, 2]), 1, 1)[:3]
+        found = perturbation_theory(self.engine, self.structure, q_mesh)
+        warn(f"U is that of a {' × '.join(map(str, q_mesh))} supercell. Sweep `q_mesh` until it settles.")
+        return {"U_eV": {self.structure.labels[site]: U for site, U in found.items()}}
+
+    def _by_shifts(self) -> dict[str, Any]:
+        found = linear_response(self.engine, self.structure, self.job.shift)
         plain, neutralised = found.U(), found.U(neutralised=True)
         if np.abs(plain - neutralised).max() > 0.3:
             warn("The two forms of U differ, so the cell is too small: each shifted site feels its images. Enlarge it.")
         labels = [self.structure.labels[site] for site in found.sites]
-        return Outcome(
-            {
-                "U_eV": dict(zip(labels, plain, strict=True)),
-                "U_neutralised_eV": dict(zip(labels, neutralised, strict=True)),
-                "projector": self.engine.projector,
-                "chi0": found.bare,
-                "chi": found.screened,
-                "conventions": {"U": "(χ₀⁻¹ − χ⁻¹)_II; it belongs to its projector, and to no other"},
-                "model": self.engine.summary(),
-            }
-        )
+        return {
+            "U_eV": dict(zip(labels, plain, strict=True)),
+            "U_neutralised_eV": dict(zip(labels, neutralised, strict=True)),
+            "chi0": found.bare,
+            "chi": found.screened,
+        }
 
 
 SCHEMA = HubbardJob

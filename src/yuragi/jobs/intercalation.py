@@ -12,8 +12,9 @@ from yuragi.errors import InputError, located, warn
 from yuragi.jobs import spin_tables
 from yuragi.jobs.cdw_ordered import HexagonalSupercell, build_supercell
 from yuragi.jobs.magnetic_order import OrderTable
-from yuragi.jobs.model_tables import MeshKey, ModelTable, StructureTable, SymmetryTable, build_mesh
+from yuragi.jobs.model_tables import MeshKey, ModelTable, SymmetryTable, build_mesh
 from yuragi.jobs.schema import Job, Length, Outcome, Problem, StatedEnergy, Temperature
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh
 from yuragi.models.spins import SpinModel
 from yuragi.models.supercell import Supercell

@@ -26,6 +26,7 @@ TASKS = (
     "exchange",
     "fit-bands",
     "force-theorem",
+    "ground-state",
     "hubbard-u",
     "intercalation",
     "landau",

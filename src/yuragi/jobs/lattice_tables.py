@@ -1,6 +1,7 @@
 """The [phonons] and [alloy] tables, and how they and [model] make a crystal whose atoms move."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,15 +12,21 @@ from yuragi._types import Array
 from yuragi.cdw.dynamics import Dynamics, fit_springs, unscreened
 from yuragi.cdw.response import Response
 from yuragi.errors import InputError, located, warn
+from yuragi.first_principles import frozen_phonons
+from yuragi.first_principles.engine import mesh_for
 from yuragi.formats.epw import read_epw
 from yuragi.formats.phonon_files import read_phonons
+from yuragi.formats.phonopy_files import phonopy_yaml
 from yuragi.formats.structures import read_structure
 from yuragi.formats.wannier90 import read_unchanged
+from yuragi.jobs.attachments import attach
 from yuragi.jobs.bands import padded
-from yuragi.jobs.configurations import SupercellKey
+from yuragi.jobs.engine_tables import EngineTable
+from yuragi.jobs.engine_work import computed
 from yuragi.jobs.memo import remembered
-from yuragi.jobs.model_tables import MeshKey, ModelTable, PairKey, StructureTable, SymmetryTable, build_mesh
-from yuragi.jobs.schema import Energy, Length, Table, Temperature, UpToThree, resolved
+from yuragi.jobs.model_tables import MeshKey, ModelTable, PairKey, SymmetryTable, build_mesh
+from yuragi.jobs.schema import Energy, Length, Outcome, Table, Temperature, UpToThree, resolved
+from yuragi.jobs.structure_tables import StructureTable, SupercellKey
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, Spring, from_springs, masses_of
@@ -64,8 +71,22 @@ class ScreeningTable(Table):
     smearing: Literal["fermi-dirac", "gaussian", "cold", "methfessel-paxton"] = "fermi-dirac"
 
 
+class FrozenPhononTable(EngineTable):
+    step: Annotated[Length, Field(gt=0, le=0.2)] = 0.02
+
+    def phonons(self, folder: Path, structure: Structure, supercell: Supercell) -> Phonons:
+        with located("phonons.first_principles"):
+            engine = self.espresso(folder, structure, "forces")
+            engine = engine if self.mesh else replace(engine, mesh=mesh_for(supercell.repeat(structure), 0.2))
+            (found,) = computed([partial(frozen_phonons, engine, structure, supercell, self.step)])
+        files = {"phonopy_params.yaml": phonopy_yaml(found, supercell)}
+        attach(Outcome({"first_principles_phonons": engine.summary()}, files=files))
+        return found
+
+
 class PhononsTable(Table):
     force_constants: str | None = None
+    first_principles: FrozenPhononTable | None = None
     unit_cell: str | None = None
     supercell: SupercellKey | None = None
     springs: Annotated[list[SpringTable], Field(min_length=1)] | None = None
@@ -81,6 +102,12 @@ class PhononsTable(Table):
     def _consistent(self) -> Self:
         if self.force_constants is not None and self.springs:
             raise InputError("give `force_constants` or `springs`, not both.")
+        if self.first_principles and (self.force_constants is not None or self.springs or self.unit_cell or self.bare):
+            raise InputError(
+                "`first_principles` makes force constants that hold χ. Give no others, and not bare = true."
+            )
+        if self.first_principles and self.supercell is None:
+            raise InputError("`first_principles` needs the `supercell` in which atoms are displaced, like [2, 2, 2].")
         if self.frequencies and not self.springs:
             raise InputError("`frequencies` fit the `springs`. List those too.")
         if self.frequencies and bool(self.bare) != (self.measured_at is not None):
@@ -93,7 +120,16 @@ class PhononsTable(Table):
             raise InputError("EPW's coupling needs the `force_constants` of its run, which also give the atoms.")
         return self
 
+    @property
+    def has_constants(self) -> bool:
+        return bool(self.springs or self.force_constants or self.first_principles)
+
     def read(self, folder: Path, structure: Structure | None) -> Phonons | None:
+        if self.first_principles:
+            assert self.supercell is not None
+            if structure is None or structure.is_placeholder:
+                raise InputError("phonons.first_principles: this needs [structure]. Add it.")
+            return self.first_principles.phonons(folder, structure, Supercell(self.supercell))
         if self.force_constants is None:
             return None
         options: dict[str, Any] = {
@@ -151,7 +187,7 @@ class Crystal:
                 raise InputError(
                     f"masses: {crystal.labels[np.isnan(masses).argmax()]} is no element. Give its mass in amu."
                 )
-            if host and host.coupling and (table.springs or table.force_constants) and table.bare is None:
+            if host and host.coupling and table.has_constants and table.bare is None:
                 raise InputError(
                     "say with `bare` whether the model's χ is still to be added (true), or the force constants already "
                     "hold it, as those of a DFT run do (false)."
@@ -176,7 +212,7 @@ class Crystal:
     @property
     def adds_d2(self) -> bool:
         """The force constants are only the pair repulsion of DFTB tables."""
-        return bool(self.phonons and not (self.table.springs or self.table.force_constants))
+        return bool(self.phonons and not self.table.has_constants)
 
     @property
     def adds_chi(self) -> bool:
@@ -281,7 +317,8 @@ def _read(
         host = ElectronLattice(electrons, coupling=read_epw(*paths, len(orbitals), len(phonons.masses)))
     else:
         electrons = model.build(folder, structure, SymmetryTable(enabled=False))[0]
-        phonons, host = table.read(folder, None), ElectronLattice(electrons)
+        atoms = structure.build(folder) if structure and table.first_principles else None
+        phonons, host = table.read(folder, atoms), ElectronLattice(electrons)
         if phonons and not electrons.structure.is_placeholder:
             with located("phonons.force_constants"):
                 phonons.on(replace(phonons.structure, cell=electrons.structure.cell))

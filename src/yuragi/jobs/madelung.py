@@ -8,8 +8,8 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
-from yuragi.jobs.model_tables import StructureTable
 from yuragi.jobs.schema import Job, Outcome, Problem
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.madelung import apical_and_planar, madelung_potentials, site_charges
 from yuragi.models.structure import Structure
 from yuragi.record import Variable

@@ -11,8 +11,8 @@ from pydantic import Field, PlainValidator
 from yuragi.errors import ConvergenceError, InputError, located, warn
 from yuragi.jobs import spin_tables as tables
 from yuragi.jobs.bands import CornerTable, padded, path_arrays
-from yuragi.jobs.model_tables import StructureTable
 from yuragi.jobs.schema import Job, Outcome, Problem, Table, Temperature
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.magnetism.crossing import Transition
 from yuragi.magnetism.decoupling import tyablikov
 from yuragi.magnetism.ordering import MeanField, coupled_axes, mean_field

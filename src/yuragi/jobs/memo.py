@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from yuragi.errors import collect_warnings, warn
 from yuragi.formats.text import note_inputs, record_inputs
+from yuragi.jobs.attachments import attach, collect_attachments
 
 Value = TypeVar("Value")
 
@@ -23,14 +24,15 @@ def sharing() -> Iterator[None]:
 
 
 def remembered(key: str, work: Callable[[], Value]) -> Value:
-    """Inside `sharing`, the value first computed for this key; its warnings and its files count each time."""
+    """Inside `sharing`, the value first computed for this key; its warnings, files and attachments count each time."""
     known = _known.get()
     if known is None:
         return work()
     if key not in known:
-        with collect_warnings() as warnings, record_inputs() as opened:
-            known[key] = work(), warnings, opened
-    value, warnings, opened = known[key]
+        with collect_warnings() as warnings, record_inputs() as opened, collect_attachments() as attached:
+            known[key] = work(), warnings, opened, attached
+    value, warnings, opened, attached = known[key]
+    attach(attached)
     note_inputs(opened)
     for message in warnings:
         warn(message)

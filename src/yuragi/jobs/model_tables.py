@@ -4,71 +4,27 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from ase.data import atomic_numbers
 from pydantic import Field, PlainValidator, model_validator
 
-from yuragi.errors import InputError, located, suggest, warn
+from yuragi.errors import InputError, located, warn
 from yuragi.formats.hwave import read_hwave, read_hwave_interaction
 from yuragi.formats.skf import read_skf
-from yuragi.formats.structures import read_structure
 from yuragi.formats.wannier90 import read_wannier90
-from yuragi.jobs.engine_tables import WannierEngineTable
 from yuragi.jobs.memo import remembered
-from yuragi.jobs.schema import Energy, Length, Table, Triple, UpToThree, energy, resolved
+from yuragi.jobs.schema import Energy, Length, Table, UpToThree, energy, resolved
+from yuragi.jobs.structure_tables import StructureTable
+from yuragi.jobs.wannier_tables import WannierEngineTable
 from yuragi.models import sites
 from yuragi.models.changes import BandShape, with_hoppings, with_levels
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.interaction import Interaction, kanamori
 from yuragi.models.mesh import Mesh
 from yuragi.models.slater_koster import Bond, SlaterKoster
-from yuragi.models.structure import Structure, implied_element, numbered
+from yuragi.models.structure import Structure
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import EXACT, WANNIER_NOISE, find_symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.written_out import Hopping, from_hoppings
-
-
-class SiteTable(Table):
-    label: Annotated[str, Field(pattern=r"^[^:*]+$")] | None = None
-    element: str | None = None
-    position: Triple[float] | None = None
-    xyz: Triple[Length] | None = None
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        self.exactly_one("position", "xyz")
-        if not (self.label or self.element):
-            raise InputError("give a `label`, an `element`, or both.")
-        if self.element is not None and self.element not in atomic_numbers:
-            raise InputError(f"`{self.element}` is not an element. {suggest(self.element, atomic_numbers)}")
-        return self
-
-
-class StructureTable(Table):
-    file: str | None = None
-    cell: Triple[Triple[Length]] | None = None
-    sites: Annotated[list[SiteTable], Field(min_length=1)] | None = None
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        self.exactly_one("file", "sites")
-        if self.file and self.cell:
-            raise InputError("the file has its own cell. Remove `cell`.")
-        return self
-
-    def build(self, folder: Path) -> Structure:
-        if self.file is not None:
-            return read_structure(resolved(folder, self.file))
-        with located("structure"):
-            if self.cell is None or self.sites is None:
-                raise InputError("with no `cell` this is a molecule, and the task needs a crystal. Add the cell.")
-            inverse = np.linalg.pinv(self.cell)
-            positions = [np.array(site.xyz) @ inverse if site.xyz else site.position for site in self.sites]
-            names = [site.label or site.element or "" for site in self.sites]
-            # A bare element may repeat, and is numbered; any other label is the user's to keep unique.
-            labels = [new if name in atomic_numbers else name for name, new in zip(names, numbered(names), strict=True)]
-            elements = [site.element or implied_element(name) for site, name in zip(self.sites, names, strict=True)]
-            return Structure(np.array(self.cell), np.array(positions), tuple(labels), tuple(elements))
 
 
 def _amplitude(value: Any) -> float | list[float]:
@@ -150,6 +106,7 @@ class ModelTable(Table):
     orbitals: Annotated[list[str], Field(min_length=1)] | None = None
     expand: bool = False
     spinors: bool | None = None
+    spin: Literal["up", "down"] | None = None
     changes: ChangesTable | None = None
 
     @model_validator(mode="after")
@@ -162,14 +119,23 @@ class ModelTable(Table):
             raise InputError('hoppings need `orbitals`, a list like ["Cu:dx2-y2", "O1:px"].')
         if self.expand and self.hoppings is None:
             raise InputError("`expand` applies to hoppings that are written out. Remove it.")
+        if bool(self.spin) != bool(self.first_principles and self.first_principles.spins):
+            raise InputError(
+                '`spin`, "up" or "down", chooses between the two models that `first_principles.spins` makes.'
+            )
         if self.spinors:
             raise InputError("spinors: spin-orbit coupling is not supported. Make the model without it.")
         return self
 
     def build(
-        self, folder: Path, structure: StructureTable | None, search: "SymmetryTable"
+        self, folder: Path, structure: StructureTable | None, search: "SymmetryTable", *, takes_one_spin: bool = False
     ) -> tuple[TightBinding, Symmetry]:
         """The model with its changes, and its symmetry."""
+        if self.spin and not takes_one_spin:
+            raise InputError(
+                "model.spin: this task treats paramagnetic electrons. Remove it and `spins`; `bands` and "
+                "`force-theorem` take a spin-polarised model."
+            )
         source = repr((folder, structure, self.model_dump(exclude={"electrons", "changes"})))
         model = remembered(source, lambda: self._read(folder, structure))
         if changes := self.changes:
@@ -179,7 +145,8 @@ class ModelTable(Table):
                 model = changes.apply(model, whole)
         symmetry = remembered(f"{source} {changes!r} {search!r}", lambda: search.find(model))
         with located("model.electrons"):
-            return model.with_electrons(model.electrons if self.electrons is None else self.electrons), symmetry
+            electrons = model.electrons if self.electrons is None else self.electrons * (2 if self.spin else 1)
+            return model.with_electrons(electrons), symmetry
 
     def written(self, structure: Structure) -> TightBinding:
         """The hoppings that are written out, without the bonds."""
@@ -222,9 +189,7 @@ class ModelTable(Table):
             geometry = resolved(folder, files.geometry) if files.geometry else None
             model = read_hwave(resolved(folder, files.transfer), geometry, **options)
         elif self.first_principles:
-            if structure is None:
-                raise InputError("structure: a first-principles model needs this table. Add it.")
-            model = self.first_principles.model(folder, structure, self.orbitals or [])
+            model = self.first_principles.models(folder, structure, self.orbitals).models[self.spin == "down"]
         elif structure is None:
             raise InputError(
                 "structure: hoppings that are written out need this table, with `cell` and `sites`. Add it."
@@ -332,7 +297,7 @@ def shape_summary(shape: BandShape | None) -> dict[str, Any]:
 def model_summary(model: TightBinding, symmetry: Symmetry, table: ModelTable) -> dict[str, Any]:
     return shape_summary(table.shape(model)) | {
         "orbitals": list(model.labels),
-        "electrons": model.electrons,
+        "electrons": table.electrons if table.spin else model.electrons,
         "dimension": model.dimension,
         "point_group": symmetry.group.name,
         "time_reversal": symmetry.time_reversal,
@@ -351,7 +316,11 @@ def describe_model(model: TightBinding, symmetry: Symmetry, table: ModelTable) -
         "cell": "not given" if structure.is_placeholder else f"{lengths} Å, space group {structure.space_group.symbol}",
         "sites": ", ".join(structure.labels),
         "orbitals": ", ".join(levels),
-        "electrons": "not given" if model.electrons is None else f"{model.electrons:g} per cell, both spins",
+        "electrons": "not given"
+        if model.electrons is None
+        else f"{table.electrons:g} per cell, of spin {table.spin}"
+        if table.spin
+        else f"{model.electrons:g} per cell, both spins",
         "hoppings": f"{np.count_nonzero(model.hoppings)} {'real' if symmetry.time_reversal else 'complex'} elements in "
         f"{len(model.cells)} cells, {model.dimension}-dimensional",
         "point group": f"{symmetry.group.name}, to {1e3 * symmetry.noise:.2g} meV",

@@ -10,7 +10,7 @@ from typing import Any
 from yuragi.errors import ConvergenceError, warn
 from yuragi.jobs import storage
 from yuragi.jobs.runner import Prepared
-from yuragi.jobs.schema import Problem
+from yuragi.jobs.schema import Outcome, Problem
 from yuragi.jobs.sweep import Point
 from yuragi.jobs.workers import InProcess, Workers
 from yuragi.progress import announce
@@ -32,7 +32,10 @@ def solve_parts(parts: list[tuple[dict[str, Any], Problem]], name: str) -> list[
     """Each comes with the values that tell it from the others. Outside `spreading`, they run here, unstored."""
     whole, workers, out = _place.get() or (Prepared({"task": ""}, [], parts[0][1], [], 0), InProcess(), None)
     points = [
-        Point(key, replace(whole, job=whole.job | {"part": key}, problem=own, warnings=[], seconds=0))
+        Point(
+            key,
+            replace(whole, job=whole.job | {"part": key}, problem=own, warnings=[], seconds=0, attached=Outcome({})),
+        )
         for key, own in parts
     ]
     records = {i: record for i, point in enumerate(points) if out and (record := point.stored(out))}

@@ -10,9 +10,9 @@ from pydantic import Field, PlainValidator, model_validator
 
 from yuragi.errors import ConvergenceError, InputError, located, suggest
 from yuragi.formats.structures import read_atoms
-from yuragi.jobs.model_tables import StructureTable
 from yuragi.jobs.quantum_nuclei_results import Settings, Vibrations, solved
 from yuragi.jobs.schema import Job, Length, Outcome, Problem, Table, UpToThree, resolved
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import sites_of
 from yuragi.models.structure import Structure
@@ -146,6 +146,8 @@ class QuantumNucleiJob(Job):
                 )
             boxed = table.model_copy(update={"cell": np.eye(3).tolist()}).build(folder)
             structure = molecule(boxed.species, boxed.xyz, boxed.labels)
+        if table.has_changes and not is_crystal:
+            raise InputError("structure: a molecule takes no supercell, dopant, strain or height. Change its sites.")
         if is_crystal != (self.mesh is not None):
             cure = (
                 "a crystal needs one, like [1, 1, 4] for a chain along the third vector"

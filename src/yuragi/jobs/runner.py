@@ -1,14 +1,15 @@
 """Running one job."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from yuragi.errors import collect_warnings
+from yuragi.errors import ConvergenceError, collect_warnings
 from yuragi.formats.text import record_inputs
+from yuragi.jobs.attachments import collect_attachments
 from yuragi.jobs.job_file import plain, validate
-from yuragi.jobs.schema import Problem
+from yuragi.jobs.schema import Outcome, Problem
 from yuragi.record import Record
 
 
@@ -21,6 +22,7 @@ class Prepared:
     problem: Problem
     warnings: list[str]
     seconds: float
+    attached: Outcome = field(default_factory=lambda: Outcome({}))
 
     def describe(self) -> dict[str, str]:
         return self.problem.describe()
@@ -30,16 +32,32 @@ class Prepared:
         began = time.perf_counter()
         with collect_warnings() as warnings:
             warnings += self.warnings
-            outcome = self.problem.solve(start)
+            outcome = self.problem.solve(start).include(self.attached)
         seconds = self.seconds + time.perf_counter() - began
         parts = plain(outcome.summary), outcome.arrays, outcome.files, warnings, outcome.failure, seconds
         return Record(self.job["task"], self.job, self.inputs, *parts), outcome.start
 
 
+@dataclass(frozen=True, eq=False)
+class _WithoutModel(Problem):
+    """An engine failed while the model was made."""
+
+    reason: str
+
+    def describe(self) -> dict[str, str]:
+        return {"not converged": self.reason}
+
+    def solve(self, start: Any = None) -> Outcome:
+        return Outcome({}, failure=self.reason)
+
+
 def prepare(data: dict[str, Any], folder: Path) -> Prepared:
     job = validate(data)
     began = time.perf_counter()
-    with collect_warnings() as warnings, record_inputs() as opened:
-        problem = job.prepare(folder)
+    with collect_warnings() as warnings, record_inputs() as opened, collect_attachments() as attached:
+        try:
+            problem = job.prepare(folder)
+        except ConvergenceError as error:
+            problem = _WithoutModel(str(error))
     inputs = [{"path": str(path), "sha256": digest} for path, digest in opened.items()]
-    return Prepared(job.model_dump(mode="json"), inputs, problem, warnings, time.perf_counter() - began)
+    return Prepared(job.model_dump(mode="json"), inputs, problem, warnings, time.perf_counter() - began, attached)

@@ -89,6 +89,12 @@ class Outcome:
     failure: str | None = None  # if set, the summary holds no answer
     start: Any = None  # what a neighbouring job may start from
 
+    def include(self, part: "Outcome") -> Self:
+        self.summary |= part.summary
+        self.arrays |= part.arrays
+        self.files = self.files | part.files
+        return self
+
 
 class Problem(ABC):
     """A job with its files read and its input checked. It holds values only, so it can be sent to another machine."""

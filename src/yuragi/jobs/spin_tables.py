@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, mo
 
 from yuragi.errors import InputError, located
 from yuragi.formats.spin_files import WRITERS, read_spins
-from yuragi.jobs.model_tables import StructureTable
 from yuragi.jobs.schema import Length, StatedEnergy, Table, Triple, UpToThree, resolved
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.bonds import shell_numbers
 from yuragi.models.spin_couplings import CONVENTIONS, Coupling, diluted, from_couplings, spins_named, with_values
 from yuragi.models.spins import HAMILTONIAN, LEVI_CIVITA, SpinModel

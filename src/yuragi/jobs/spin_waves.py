@@ -9,13 +9,11 @@ from pydantic import Field, model_validator
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located
-from yuragi.formats.structures import read_magnetic_structure
 from yuragi.jobs import spin_tables as tables
 from yuragi.jobs.bands import CornerTable, padded, path_arrays
-from yuragi.jobs.configurations import SupercellKey
 from yuragi.jobs.magnetic_order import spin_path
-from yuragi.jobs.model_tables import StructureTable
-from yuragi.jobs.schema import Job, Outcome, Problem, Triple, UpToThree, resolved
+from yuragi.jobs.schema import Job, Outcome, Problem, Triple, UpToThree
+from yuragi.jobs.structure_tables import StructureTable, SupercellKey
 from yuragi.magnetism.magnons import SpinWaves, spin_waves
 from yuragi.models.spins import SpinModel, unit_vector
 from yuragi.models.supercell import Supercell
@@ -59,7 +57,7 @@ class SpinWavesJob(Job):
         """Those that the structure's file gives the spins, if it gives each of them one."""
         if not (self.structure and self.structure.file):
             return None
-        moments = read_magnetic_structure(resolved(folder, self.structure.file)).moments
+        moments = self.structure.moments(folder)
         return (
             moments[model.sites]
             if moments is not None and moments[model.sites].reshape(model.size, -1).any(axis=1).all()

@@ -10,8 +10,10 @@ from pydantic import Field, model_validator
 from yuragi.errors import ConvergenceError, InputError, located, warn
 from yuragi.jobs import model_tables as tables
 from yuragi.jobs import superconductivity_results as results
+from yuragi.jobs.attachments import attach, collect_attachments
 from yuragi.jobs.bands import CornerTable, build_path
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, Table, Temperature
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models import Interaction, Mesh, Symmetry, TightBinding
 from yuragi.models.changes import BandShape
 from yuragi.models.stored import mesh_arrays, model_arrays
@@ -51,7 +53,7 @@ class SpectraTable(Table):
 
 
 class CompareTable(Table):
-    structure: tables.StructureTable | None = None
+    structure: StructureTable | None = None
     model: tables.ModelTable
 
 
@@ -63,7 +65,7 @@ class SuperconductivityJob(Job):
     find_tc: bool = False
     derivatives: bool = False
     magnetic_threshold: Annotated[float, Field(gt=0, lt=1)] = 0.99
-    structure: tables.StructureTable | None = None
+    structure: StructureTable | None = None
     model: tables.ModelTable
     symmetry: tables.SymmetryTable = tables.SymmetryTable()
     interaction: tables.InteractionTable | None = None
@@ -93,8 +95,8 @@ class SuperconductivityJob(Job):
         if self.compare:
             table = self.compare.model
             table = table.model_copy(update={"electrons": table.electrons or self.model.electrons})
-            structure = self.compare.structure or (self.structure if table.hoppings else None)
-            with located("compare"):
+            structure = self.compare.structure or (self.structure if table.hoppings or table.first_principles else None)
+            with located("compare"), collect_attachments() as attached:
                 other = self._material(
                     folder, table, structure, tables.SymmetryTable(enabled=self.symmetry.enabled).filled(table)
                 )
@@ -102,6 +104,7 @@ class SuperconductivityJob(Job):
                     raise InputError(
                         "both models need an orbital that hops on a square lattice; see model.changes.orbital."
                     )
+            attach(Outcome({f"compared_{key}": value for key, value in attached.summary.items()}))
         mesh = (
             next(finer_and_finer(own.model))
             if self.mesh == "auto"
@@ -121,7 +124,7 @@ class SuperconductivityJob(Job):
         self,
         folder: Path,
         table: tables.ModelTable,
-        structure: tables.StructureTable | None,
+        structure: StructureTable | None,
         search: tables.SymmetryTable,
     ) -> "Material":
         model, symmetry = table.build(folder, structure, search)
@@ -209,8 +212,7 @@ class SuperconductivityProblem(Problem):
             {}, model_arrays(state.lattice.model) | mesh_arrays(state.lattice.mesh), start=state.warm_start()
         )
         for part in parts:
-            outcome.summary |= part.summary
-            outcome.arrays |= part.arrays
+            outcome.include(part)
         return outcome
 
     def _normal_state(

@@ -12,6 +12,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.jobs import storage
+from yuragi.jobs.engine_work import WorkNeededError
 from yuragi.jobs.job_file import assign, key_parts, plain
 from yuragi.jobs.memo import sharing
 from yuragi.jobs.runner import Prepared, prepare
@@ -89,6 +90,7 @@ class Sweep:
         self.points: dict[tuple[int, ...], Point] = {}
         with located("sweep"):
             self.axes = parse_axes(tables)
+        needed: dict[str, Any] = {}
         with sharing():
             for index in np.ndindex(_shape(self.axes)):
                 parameters = {
@@ -98,7 +100,12 @@ class Sweep:
                 with located(f"sweep point {', '.join(f'{key} = {value}' for key, value in parameters.items())}"):
                     for key, value in parameters.items():
                         assign(job, key, plain(value))
-                    self.points[index] = Point(parameters, prepare(job, folder))
+                    try:
+                        self.points[index] = Point(parameters, prepare(job, folder))
+                    except WorkNeededError as error:
+                        needed |= error.works
+        if needed:
+            raise WorkNeededError(needed)
         everyone = [point.prepared for point in self.points.values()]
         self.job = everyone[0].job | {"sweep": self.axes}
         self.inputs = list({file["path"]: file for prepared in everyone for file in prepared.inputs}.values())

@@ -3,14 +3,17 @@
 import logging
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple, Protocol
 
 from pydantic import Field
 
-from yuragi.errors import InputError
+from yuragi.errors import ConvergenceError, InputError
+from yuragi.first_principles.runs import spread_by
+from yuragi.jobs.engine_work import Attempt
 from yuragi.jobs.runner import Prepared
 from yuragi.jobs.schema import Table
 from yuragi.numerics.machine import keep_freed_memory, use_threads
@@ -53,11 +56,14 @@ class Workers(Protocol):
 
     def status(self) -> str: ...
 
+    def spread(self, works: Sequence[Callable[[], Any]], name: str) -> list[Any]:
+        """The values of independent works. All are tried before a failure is raised."""
+
 
 def attempt(prepared: Prepared, start: Any, threads: int | None) -> tuple[Record, Any]:
     """Solve a job. Whatever stops it is put in its record, so that the other points go on."""
     try:
-        with use_threads(threads), listen(None):
+        with use_threads(threads), listen(None), spread_by(None):
             return prepared.run(start)
     except Exception as error:
         return _failed(prepared, error), None
@@ -106,6 +112,13 @@ class InProcess:
     def status(self) -> str:
         return ""
 
+    def spread(self, works: Sequence[Callable[[], Any]], name: str) -> list[Any]:
+        attempts = []
+        for number, work in enumerate(works):
+            announce(name, number / len(works), f"{number} of {len(works)}")
+            attempts.append(Attempt.of(work))
+        return [own.result() for own in attempts]
+
 
 class OnCluster:
     """A problem travels with its model and returns with its arrays, so the workers need no folder."""
@@ -144,6 +157,25 @@ class OnCluster:
 
     def status(self) -> str:
         return f" on {slots} workers" if (slots := self._slots()) else ", waiting for workers"
+
+    def spread(self, works: Sequence[Callable[[], Any]], name: str) -> list[Any]:
+        from distributed import wait
+
+        futures = [self._client.submit(partial(_on_threads, work, self._threads), pure=False) for work in works]
+        while (count := sum(future.done() for future in futures)) < len(futures):
+            announce(name, count / len(works), f"{count} of {len(works)}{self.status()}")
+            with suppress(Exception):
+                wait(futures, timeout=2)
+        try:
+            attempts = [future.result() for future in futures]
+        except Exception as error:
+            raise ConvergenceError(f"a worker failed ({type(error).__name__}: {error}).") from None
+        return [own.result() for own in attempts]
+
+
+def _on_threads(work: Callable[[], Any], threads: int) -> Attempt:
+    with use_threads(threads):
+        return Attempt.of(work)
 
 
 def solve_one(workers: Workers, prepared: Prepared) -> Record:

@@ -31,6 +31,11 @@ def _values(points: Array) -> Array:
     return np.stack(s_and_p + d + f, axis=-1)
 
 
+def normalised_harmonics(points: Array) -> Array:
+    """At unit vectors, in the order of NAMES; the square of each integrates to one."""
+    return _values(points) * np.sqrt(np.repeat([1, 3, 15, 105], [1, 3, 5, 7]) / (4 * np.pi))
+
+
 @cache
 def _samples() -> tuple[Array, Array]:
     points = np.random.default_rng(0).normal(size=(40, 3))

@@ -70,6 +70,19 @@ class Phonons:
         )
 
     @classmethod
+    def from_supercell(
+        cls, structure: Structure, masses: Array, matrix: Array, points: Array, rows: Array
+    ) -> "Phonons":
+        """From Φ, (site, atom, 3, 3), between the sites and a supercell's atoms, which lie at fractional `points`."""
+        sites, cells, _ = match_sites(structure.cell, points, structure.positions)
+        terms = np.zeros((len(points), len(masses), 3, len(masses), 3))
+        terms[np.arange(len(points)), :, :, sites] = rows.swapaxes(0, 1)
+        mesh = Mesh.of_supercell(matrix)
+        return cls.from_mesh(
+            structure, masses, mesh, mesh.evaluate(cells, terms.reshape(len(points), 3 * len(masses), -1))
+        )
+
+    @classmethod
     def from_blocks(cls, structure: Structure, masses: Array, pairs: Bonds, blocks: Array) -> "Phonons":
         """The symmetric part of a sum of 3 × 3 blocks Φ(0i, Rj)."""
         rows, columns = 3 * pairs.ends.T[..., None, None] + np.indices((3, 3))[:, None]

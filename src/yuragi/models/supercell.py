@@ -87,3 +87,10 @@ def match_sites(cell: Array, positions: Array, targets: Array) -> tuple[Array, A
     distances = np.linalg.norm((apart - np.rint(apart)) @ cell, axis=2)
     nearest = distances.argmin(axis=1)
     return nearest, np.rint(positions - targets[nearest]).astype(np.int64), distances.min(axis=1)
+
+
+def site_images(structure: Structure) -> Array:
+    """Where each operation of the space group takes each site, (operation, site)."""
+    group, places = structure.space_group, structure.positions
+    moved = places @ group.rotations.swapaxes(1, 2) + group.translations[:, None]
+    return np.array([match_sites(structure.cell, own, places)[0] for own in moved])

@@ -15,6 +15,8 @@ def headline(record: Record) -> dict[str, str]:
     rows = {term: f"{with_error(K, summary['K_error_meV'][term])} meV" for term, K in summary.get("K_meV", {}).items()}
     if rows:
         rows |= {"easy direction": vector(summary["easy_direction"]), "convention": summary["conventions"]["energy"]}
+    if "noise_floor_meV" in summary:
+        rows["noise floor"] = f"{summary['noise_floor_meV']:.2g} meV, from the interleaved halves of the mesh"
     if dipolar := summary.get("dipolar"):
         along = (
             f"{energy:.5g} along {vector(axis)}"

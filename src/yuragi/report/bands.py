@@ -10,13 +10,17 @@ from yuragi.report.drawing import GREY, Section, panels
 from yuragi.report.zone_plots import label_path, orbital_groups, plot_bands, plot_fermi_surface
 
 
+def _spins(record: Record) -> str:
+    return f"spin {spin}" if (spin := record.job["model"].get("spin")) else "both spins"
+
+
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
     rows = {"orbitals": ", ".join(summary["model"]["orbitals"]), "point group": summary["model"]["point_group"]}
     rows["band width"] = f"{summary['bandwidth_eV']:.4f} eV"
     if "mu_eV" in summary:
         rows["chemical potential"] = f"{summary['mu_eV']:.4f} eV at {summary['conventions']['temperature_K']:.4g} K"
-        rows["density of states there"] = f"{summary['dos_at_mu_per_eV']:.3g} per eV and cell, both spins"
+        rows["density of states there"] = f"{summary['dos_at_mu_per_eV']:.3g} per eV and cell, {_spins(record)}"
     for k, energies in list(zip(record.job["kpoints"] or [], summary.get("energies_eV", []), strict=True))[:8]:
         rows[f"k = ({', '.join(f'{x:g}' for x in k)})"] = " ".join(f"{energy:.5f}" for energy in energies) + " eV"
     return rows
@@ -36,7 +40,9 @@ def sections(record: Record) -> Iterator[Section]:
     right.fill_betweenx(record["energy"], record["dos"].sum(axis=1), color="#d8dde5", linewidth=0)
     right.plot(record["dos"] @ members, record["energy"], linewidth=1.1)
     right.set(xlabel="states (1/eV per cell)", xlim=(0, None))
-    caption = "The area of a marker is the orbital weight. The density of states counts both spins; grey is the total."
+    caption = (
+        f"The area of a marker is the orbital weight. The density of states counts {_spins(record)}; grey is the total."
+    )
     if mu is not None:
         for axes in (left, right):
             axes.axhline(mu, color=GREY, linestyle="--", linewidth=0.8)

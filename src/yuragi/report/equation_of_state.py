@@ -21,7 +21,7 @@ def headline(record: Record) -> dict[str, str]:
 
 
 def references(record: Record) -> list[str]:
-    return ["The energies are from Quantum ESPRESSO; cite it too."] * ("model" in record.summary)
+    return []
 
 
 def sections(record: Record) -> Iterator[Section]:

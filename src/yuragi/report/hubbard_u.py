@@ -10,20 +10,17 @@ PLOTTED = {"U_eV.*": "$U$ (eV)"}
 
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
-    lines = {
-        f"U of {site}": f"{U:.2f} eV; {summary['U_neutralised_eV'][site]:.2f} with the neutralising row"
-        for site, U in summary["U_eV"].items()
-    }
+    other = {site: f"; {U:.2f} with the neutralising row" for site, U in summary.get("U_neutralised_eV", {}).items()}
+    lines = {f"U of {site}": f"{U:.2f} eV{other.get(site, '')}" for site, U in summary["U_eV"].items()}
     return lines | {"projector": summary["projector"]}
 
 
 def references(record: Record) -> list[str]:
-    return ["The occupations are from Quantum ESPRESSO; cite it too."]
+    return []
 
 
 def sections(record: Record) -> Iterator[Section]:
-    if record.converged:
-        summary = record.summary
+    if "chi" in (summary := record.summary):
         rows = [
             {"site": site, "χ₀": summary["chi0"][i], "χ": summary["chi"][i]} for i, site in enumerate(summary["U_eV"])
         ]

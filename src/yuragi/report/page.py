@@ -6,14 +6,15 @@ For sweeps it may give `PLOTTED`, the result keys to draw with their axis labels
 import base64
 import importlib
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from yuragi.errors import InputError
 from yuragi.record import Record, flattened
-from yuragi.report import sweep
-from yuragi.report.drawing import drawing_style, png
+from yuragi.report import engines, sweep
+from yuragi.report.drawing import Section, drawing_style, png
 
 
 def _module(record: Record) -> ModuleType:
@@ -27,7 +28,17 @@ def headline(record: Record) -> dict[str, str]:
     """The answer in a few lines."""
     if "sweep" in record.job:
         return sweep.headline(record, _module(record))
-    return _module(record).headline(record) if record.converged else {"not converged": record.failure or ""}
+    if not record.converged:
+        return {"not converged": record.failure or ""}
+    return _module(record).headline(record) | engines.headline(record)
+
+
+def _sections(record: Record, module: ModuleType) -> Iterator[Section]:
+    if "sweep" in record.job:
+        yield from sweep.sections(record, module)
+    elif record.converged or record.summary.keys() - set(engines.DETAILS):
+        yield from module.sections(record)
+    yield from engines.sections(record)
 
 
 def shown(value: Any) -> str:
@@ -46,11 +57,11 @@ def render(record: Record) -> str:
     with drawing_style():
         sections = [
             section._replace(figure=base64.b64encode(png(section.figure)).decode()) if section.figure else section
-            for section in (sweep.sections(record, module) if "sweep" in record.job else module.sections(record))
+            for section in _sections(record, module)
         ]
     details = {
         name.replace("_", " ").capitalize(): flattened(record.summary[name])
-        for name in ("not_converged", "conventions", "convergence", "model")
+        for name in ("not_converged", "conventions", "convergence", "model", *engines.DETAILS)
         if record.summary.get(name)
     }
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True).from_string(
@@ -63,5 +74,5 @@ def render(record: Record) -> str:
         sections=sections,
         details=details,
         job=job,
-        references=module.references(record),
+        references=module.references(record) + engines.references(record),
     )

@@ -1,0 +1,94 @@
+"""What every engine offers, and what it returns. Energies are in eV and lengths in Å."""
+
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+
+from yuragi._types import Array
+from yuragi.errors import InputError
+from yuragi.models.bonds import overlapping
+from yuragi.models.structure import Structure
+
+_LEAST_MOMENT = 0.1  # μB
+
+
+class Run(NamedTuple):
+    folder: Path
+    structure: Structure  # at the end
+    energy: float
+    fermi_level: float
+    electrons: float  # in the bands
+    k: Array  # reduced
+    bands: Array  # (spin, k, band), with one spin if there is no magnetism or if spin-orbit coupling mixes them
+    moments: Array | None = None  # of each site, μB
+    forces: Array | None = None  # (site, 3)
+    stress: Array | None = None  # (3, 3), eV/Å³, positive under compression
+    noise: float = 0.0  # of the energy
+
+    @property
+    def gap(self) -> float:
+        """Among these k, so the true one may be smaller; zero for a metal."""
+        filled = self.electrons * len(self.bands) / 2
+        levels = np.sort(np.hstack(list(self.bands)), axis=1)
+        if abs(filled - (count := round(filled))) > 1e-3:
+            return 0.0
+        return max(float(levels[:, count].min() - levels[:, count - 1].max()), 0.0)
+
+
+class Densities(NamedTuple):
+    """States per eV and cell, of one spin if there are two rows and else of both."""
+
+    energies: Array  # from the Fermi level
+    total: Array  # (spin, energy)
+    shells: dict[tuple[int, str], Array]  # the same by site and by s, p, d or f
+    gap: float  # on a mesh through Γ
+
+
+class Engine(Protocol):
+    """A program with its settings for one crystal, which strained and displaced copies of the crystal share."""
+
+    @property
+    def spins(self) -> Array | None:
+        """+1, −1 or 0 for each site; None for no spin at all."""
+
+    def with_spins(self, spins: Array | None) -> Self: ...
+
+    def summary(self) -> dict[str, Any]: ...
+
+    def ground_state(self, structure: Structure, relax: str = "nothing") -> Run: ...
+
+    def densities(self, ground: Run) -> Densities: ...
+
+
+def mesh_for(structure: Structure, spacing: float) -> tuple[int, ...]:
+    """With points about `spacing` apart, in 1/Å."""
+    return tuple(np.ceil(np.linalg.norm(structure.reciprocal, axis=1) / spacing - 0.2).clip(1).astype(int).tolist())
+
+
+def rows(values: Array) -> list[str]:
+    return [" ".join(f"{x:.10f}" for x in row) for row in np.round(values, 10) + 0]
+
+
+def open_shell(element: str) -> str:
+    """The one that takes a Hubbard U."""
+    shells = {"3d": (21, 30), "4d": (39, 48), "4f": (58, 71), "5d": (72, 80), "5f": (90, 103)}
+    for name, (first, last) in shells.items():
+        if first <= atomic_numbers.get(element, 0) <= last:
+            return name
+    raise InputError(f"U: `{element}` is no element with an open d or f shell. Remove it.")
+
+
+def require_apart(structure: Structure) -> None:
+    if unknown := [name for name in structure.species if not atomic_numbers.get(name)]:
+        raise InputError(f"structure: `{unknown[0]}` is no element. Give every site its element.")
+    if close := overlapping(structure, covalent_radii[[atomic_numbers[name] for name in structure.species]] / 2):
+        first, second = close
+        raise InputError(f"structure: {first} and {second} overlap. Check the positions, and that lengths are in Å.")
+
+
+def lost_pattern(moments: Array, spins: Array) -> str | None:
+    if len(moments) < len(spins) or (moments * np.sign(spins) < _LEAST_MOMENT)[spins != 0].any():
+        return f"the moments ended as {moments.round(2).tolist()} μB, which is not the pattern asked for"
+    return None
