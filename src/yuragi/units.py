@@ -13,7 +13,7 @@ COULOMB = HARTREE * BOHR  # e² / 4πε₀, in eV Å
 JOULE = 1 / 1.602176634e-19  # eV
 GPA = 1e-21 * JOULE  # eV / Å³
 BOHR_MAGNETON = 5.7883818060e-5  # eV / T
-AMU_IN_RYDBERG_UNITS = 911.444243
+AMU = 1822.888486209  # electron masses
 HBAR_OMEGA = 0.06465415  # eV, for a force constant over mass of 1 eV / Å² amu
 DIPOLAR = COULOMB * (BOHR * 7.2973525693e-3 / 2) ** 2  # μ₀ μ_B² / 4π, in eV Å³
 

@@ -20,7 +20,7 @@ from yuragi.models import Mesh, Structure
 from yuragi.units import GPA
 
 CUAU = {
-    "cell": np.diag([2.8, 2.8, 3.6]).tolist(),
+    "cell": np.diag([2.8, 2.8, 3.56]).tolist(),
     "sites": [{"element": "Cu", "position": [0, 0, 0]}, {"element": "Au", "position": [0.5, 0.5, 0.5]}],
 }
 NIO = {
@@ -62,14 +62,14 @@ def enthalpy(a, c, pressure):
     [
         ({"pressure": "30 kbar"}, lambda x: x),
         ({"hold": ["ab"]}, lambda x: (2.8, x[1])),
-        ({"hold": ["c"]}, lambda x: (x[0], 3.6)),
-        ({"hold": ["volume"]}, lambda x: (x[0], 3.6 * (2.8 / x[0]) ** 2)),
+        ({"hold": ["c"]}, lambda x: (x[0], 3.56)),
+        ({"hold": ["volume"]}, lambda x: (x[0], 3.56 * (2.8 / x[0]) ** 2)),
     ],
 )
 def test_stress_and_scans_find_the_least_enthalpy(alloy, method, table, cell):
     pressure = 3 * ("pressure" in table)
     best = minimize(lambda x: enthalpy(*cell(x), pressure), [2.8, 3.6], method="BFGS", tol=1e-6).x
-    summary = relaxed(method=method, span=0.06, points=7, **table).summary
+    summary = relaxed(method=method, span=0.02, **table).summary
     assert (summary["a_A"], summary["c_A"]) == pytest.approx(tuple(cell(best)), abs=4e-3 if method == "scan" else 1e-3)
 
 

@@ -14,7 +14,7 @@ from yuragi.cdw import Response, unscreened
 from yuragi.formats import read_alpha2f, read_epw, read_phonons, read_skf, read_structure
 from yuragi.formats.espresso_phonons import bravais_cell
 from yuragi.models import Mesh, Structure, Supercell
-from yuragi.units import AMU_IN_RYDBERG_UNITS, BOHR, ENERGY, HARTREE
+from yuragi.units import BOHR, ENERGY, HARTREE
 
 DATA = SHARED / "data/cdw"
 UNIT = ENERGY["Ry"] / BOHR**2
@@ -28,7 +28,7 @@ def rows(table):
 def header(phonons, basis=""):
     structure = phonons.structure
     species = "".join(
-        f"{i} '{name} ' {mass * AMU_IN_RYDBERG_UNITS}\n"
+        f"{i} '{name} ' {mass * 911.444243}\n"
         for i, name, mass in zip((1, 2), structure.labels, phonons.masses, strict=True)
     )
     atoms = rows(np.column_stack([[1, 2], [1, 2], structure.xyz / BOHR / 5]))

@@ -1,21 +1,21 @@
 """Elk, an all-electron FLAPW program, as an engine: PBE, with U inside the muffin tins."""
 
-import hashlib
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.first_principles import runs
-from yuragi.first_principles.engine import Densities, Run, lost_pattern, mesh_for, open_shell, require_apart, rows
+from yuragi.first_principles.engine import Densities, Engine, Run, lost_pattern, open_shell, rows, shared_settings
+from yuragi.first_principles.pseudopotentials import text_of
 from yuragi.models.bonds import bonds_within, overlapping
 from yuragi.models.structure import Structure
 from yuragi.units import BOHR, HARTREE, RYDBERG
@@ -28,10 +28,6 @@ class Species(NamedTuple):
     path: Path
     text: str
     radius: float  # of the muffin tin, Å
-
-    @property
-    def digest(self) -> str:
-        return hashlib.sha256(self.text.encode("latin-1")).hexdigest()
 
     def written(self) -> str:
         lines = self.text.split("\n")
@@ -49,25 +45,15 @@ def species_folder() -> Path:
 
 def _species(path: Path) -> Species:
     try:
-        text = path.read_bytes().decode("latin-1")
+        text = text_of(path)
         return Species(path, text, BOHR * float(text.split("\n")[4].split()[1]))
-    except (OSError, ValueError, IndexError):
+    except (ValueError, IndexError):
         raise InputError(f"species: {path} is missing or damaged. Name Elk's `species` folder in this key.") from None
 
 
 @dataclass(frozen=True, eq=False)
-class Elk:
-    """An `Engine`. Energies are in eV."""
-
+class Elk(Engine):
     species: dict[str, Species]
-    cutoff: float
-    density_cutoff: float
-    mesh: tuple[int, ...]
-    smearing: float
-    cache: Path
-    launcher: Sequence[str] = ()
-    hubbard: dict[str, float] = field(default_factory=dict)
-    spins: Array | None = None
 
     @classmethod
     def of(
@@ -85,9 +71,7 @@ class Elk:
         launcher: Sequence[str] = (),
     ) -> "Elk":
         """Radii that are not given are those of the species in `folder`, shrunk to fit a cell that is 4 % shorter."""
-        require_apart(structure)
-        for program in "elk", *launcher[:1]:
-            runs.require_program(program)
+        shared = shared_settings("elk", structure, mesh, cache, launcher)
         species = {name: _species((folder or species_folder()) / f"{name}.in") for name in structure.species}
         radii, sites = np.array([species[name].radius for name in structure.species]), range(len(structure.labels))
         bonds = bonds_within(structure, sites, sites, 2.3 * radii.max())
@@ -97,19 +81,14 @@ class Elk:
         cutoff = cutoff or RYDBERG * (7.5 * BOHR / fmean(own.radius for own in species.values())) ** 2
         engine = cls(
             species,
-            cutoff,
-            density_cutoff or max(144 * RYDBERG, 6 * cutoff),
-            (*mesh, 1, 1)[:3] if mesh else mesh_for(structure, 0.2),
-            smearing or (0.03 if hubbard else 0.1),
-            cache or runs.default_cache(),
-            launcher,
-            hubbard or {},
+            cutoff=cutoff,
+            density_cutoff=density_cutoff or max(144 * RYDBERG, 6 * cutoff),
+            smearing=smearing or (0.03 if hubbard else 0.1),
+            hubbard=hubbard or {},
+            **shared,
         )
         engine.require_room(structure)
         return engine
-
-    def with_spins(self, spins: Array | None) -> Self:
-        return replace(self, spins=spins)
 
     def require_room(self, structure: Structure) -> None:
         """Elk would shrink the spheres by itself, and energies with different radii do not subtract."""
@@ -119,13 +98,9 @@ class Elk:
             raise InputError(f"muffin_tins: those of {close[0]} and {close[1]} do not fit. Give smaller radii.")
 
     def summary(self) -> dict[str, Any]:
-        return {
-            "engine": "Elk; PBE; Fermi-Dirac smearing",
-            "cutoffs_Ry": [self.cutoff / RYDBERG, self.density_cutoff / RYDBERG],
-            "mesh": list(self.mesh),
-            "smearing_eV": self.smearing,
-            "muffin_tins_A": {name: own.radius for name, own in self.species.items()},
-        } | ({"U_eV": self.hubbard, "projector": "muffin tin, fully localised limit"} if self.hubbard else {})
+        radii = {"muffin_tins_A": {name: own.radius for name, own in self.species.items()}}
+        projector = {"projector": "muffin tin, fully localised limit"} if self.hubbard else {}
+        return {"engine": "Elk; PBE; Fermi-Dirac smearing"} | radii | super().summary() | projector
 
     def ground_state(self, structure: Structure, relax: str = "nothing") -> Run:
         """The energy still jitters once the potential has converged, so it is averaged over further steps."""

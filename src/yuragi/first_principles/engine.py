@@ -1,16 +1,22 @@
 """What every engine offers, and what it returns. Energies are in eV and lengths in Å."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 
 from yuragi._types import Array
 from yuragi.errors import InputError
+from yuragi.first_principles.runs import default_cache, require_program
 from yuragi.models.bonds import overlapping
 from yuragi.models.structure import Structure
+from yuragi.units import RYDBERG
 
+MOST_ATOMS = 2000
 _LEAST_MOMENT = 0.1  # μB
 
 
@@ -46,20 +52,43 @@ class Densities(NamedTuple):
     gap: float  # on a mesh through Γ
 
 
-class Engine(Protocol):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Engine(ABC):
     """A program with its settings for one crystal, which strained and displaced copies of the crystal share."""
 
-    @property
-    def spins(self) -> Array | None:
-        """+1, −1 or 0 for each site; None for no spin at all."""
+    cutoff: float
+    density_cutoff: float
+    mesh: tuple[int, ...]
+    smearing: float
+    cache: Path
+    launcher: Sequence[str] = ()
+    hubbard: dict[str, float] = field(default_factory=dict)  # U on the open d or f shell, by element
+    spins: Array | None = None  # +1, −1 or 0 for each site; None for no spin at all
 
-    def with_spins(self, spins: Array | None) -> Self: ...
+    def with_spins(self, spins: Array | None) -> Self:
+        return replace(self, spins=spins)
 
-    def summary(self) -> dict[str, Any]: ...
+    def summary(self) -> dict[str, Any]:
+        cutoffs = [self.cutoff / RYDBERG, self.density_cutoff / RYDBERG]
+        settings = {"cutoffs_Ry": cutoffs, "mesh": list(self.mesh), "smearing_eV": self.smearing}
+        return settings | ({"U_eV": self.hubbard} if self.hubbard else {})
 
+    @abstractmethod
     def ground_state(self, structure: Structure, relax: str = "nothing") -> Run: ...
 
+    @abstractmethod
     def densities(self, ground: Run) -> Densities: ...
+
+
+def shared_settings(
+    program: str, structure: Structure, mesh: Sequence[int] | None, cache: Path | None, launcher: Sequence[str]
+) -> dict[str, Any]:
+    """Those whose defaults are the same for every engine. Atoms that overlap and missing programs are refused."""
+    require_apart(structure)
+    for name in program, *launcher[:1]:
+        require_program(name)
+    counts = (*mesh, 1, 1)[:3] if mesh else mesh_for(structure, 0.2)
+    return {"mesh": counts, "cache": cache or default_cache(), "launcher": launcher}
 
 
 def mesh_for(structure: Structure, spacing: float) -> tuple[int, ...]:
@@ -81,6 +110,8 @@ def open_shell(element: str) -> str:
 
 
 def require_apart(structure: Structure) -> None:
+    if len(structure.labels) > MOST_ATOMS:
+        raise InputError(f"structure: an engine takes up to {MOST_ATOMS} atoms. Use a smaller cell.")
     if unknown := [name for name in structure.species if not atomic_numbers.get(name)]:
         raise InputError(f"structure: `{unknown[0]}` is no element. Give every site its element.")
     if close := overlapping(structure, covalent_radii[[atomic_numbers[name] for name in structure.species]] / 2):

@@ -1,10 +1,10 @@
 """Quantum ESPRESSO's pw.x as an engine."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
@@ -12,8 +12,16 @@ from ase.data import atomic_masses, atomic_numbers
 from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.first_principles import pw_files, runs
-from yuragi.first_principles.engine import Densities, Run, lost_pattern, mesh_for, open_shell, require_apart, rows
-from yuragi.first_principles.pseudopotentials import Pseudopotential, pseudopotentials
+from yuragi.first_principles.engine import (
+    Densities,
+    Engine,
+    Run,
+    lost_pattern,
+    open_shell,
+    rows,
+    shared_settings,
+)
+from yuragi.first_principles.pseudopotentials import Pseudopotential, pseudopotentials, text_of
 from yuragi.first_principles.pw_files import NAMES, namelist
 from yuragi.models.structure import Structure
 from yuragi.units import RYDBERG
@@ -30,19 +38,9 @@ def patiently(attempt: Callable[[Keys], Run]) -> Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Espresso:
-    """An `Engine`. Energies are in eV."""
-
+class Espresso(Engine):
     species: dict[str, Pseudopotential]
-    cutoff: float
-    density_cutoff: float
-    mesh: tuple[int, ...]
-    smearing: float
-    cache: Path
-    launcher: Sequence[str] = ()
-    hubbard: dict[str, float] = field(default_factory=dict)  # U on the open d or f shell, by element
     projector: str = "ortho-atomic"
-    spins: Array | None = None
     through_gamma: bool = False  # never shift the mesh
 
     @classmethod
@@ -61,9 +59,7 @@ class Espresso:
         launcher: Sequence[str] = (),
     ) -> "Espresso":
         """`folder` holds the pseudopotentials. Cutoffs that are not given are those that they suggest."""
-        require_apart(structure)
-        for program in "pw.x", *launcher[:1]:
-            runs.require_program(program)
+        shared = shared_settings("pw.x", structure, mesh, cache, launcher)
         species = pseudopotentials(folder, structure.species)
         if not cutoff and (silent := [name for name, own in species.items() if not own.cutoffs[0]]):
             raise InputError(f'cutoff: the pseudopotential of {silent[0]} suggests none. Give one, like "60 Ry".')
@@ -71,30 +67,21 @@ class Espresso:
         ratio = 8 if any(own.is_soft for own in species.values()) else 4
         return cls(
             species,
-            cutoff or waves,
-            density_cutoff or (ratio * cutoff if cutoff else max(density, ratio * waves)),
-            (*mesh, 1, 1)[:3] if mesh else mesh_for(structure, 0.2),
-            smearing or (0.05 if hubbard else 0.02 * RYDBERG),
-            cache or runs.default_cache(),
-            launcher,
-            hubbard or {},
             projector,
+            cutoff=cutoff or waves,
+            density_cutoff=density_cutoff or (ratio * cutoff if cutoff else max(density, ratio * waves)),
+            smearing=smearing or (0.05 if hubbard else 0.02 * RYDBERG),
+            hubbard=hubbard or {},
+            **shared,
         )
-
-    def with_spins(self, spins: Array | None) -> Self:
-        return replace(self, spins=spins)
 
     def electrons(self, structure: Structure) -> float:
         return sum(self.species[name].valence for name in structure.species)
 
     def summary(self) -> dict[str, Any]:
-        return {
-            "engine": "Quantum ESPRESSO; Marzari-Vanderbilt smearing",
-            "cutoffs_Ry": [self.cutoff / RYDBERG, self.density_cutoff / RYDBERG],
-            "mesh": list(self.mesh),
-            "smearing_eV": self.smearing,
-            "pseudopotentials": [own.path.name for own in self.species.values()],
-        } | ({"U_eV": self.hubbard, "projector": self.projector} if self.hubbard else {})
+        names = {"pseudopotentials": [own.path.name for own in self.species.values()]}
+        projector = {"projector": self.projector} if self.hubbard else {}
+        return {"engine": "Quantum ESPRESSO; Marzari-Vanderbilt smearing"} | names | super().summary() | projector
 
     def ground_state(self, structure: Structure, relax: str = "nothing", *, derivatives: bool = False) -> Run:
         """`relax` may be "atoms", or "shape" for the cell at fixed volume too. `derivatives` are forces and stress."""
@@ -200,12 +187,16 @@ class Espresso:
             {"input": text},
             fault,
             launcher=self.launcher,
-            links={f"{name}.upf": own.path for name, own in self.species.items()},
+            before=self._write_species,
             copies=pw_files.saved(after.folder) if after else {},
-            discard=() if keeps_waves else ("out/**/*wfc*",),
+            discard=["*.upf"] + ["out/**/*wfc*"] * (not keeps_waves),
             identity=[[own.digest for own in self.species.values()], after and after.folder.name, keeps_waves],
         )
         return pw_files.read_run(folder, structure)
+
+    def _write_species(self, folder: Path) -> None:
+        for name, own in self.species.items():
+            (folder / f"{name}.upf").write_text(text_of(own.path))
 
     def follow(self, run: Run, program: str, files: dict[str, str]) -> Path:
         """Another program of the suite, on a copy of what pw.x left, since each of them writes there too."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
+from yuragi.files import LARGEST_TABLE, read_text, record_inputs
 
 WHERE = "Get PBE sets, such as SSSP or pslibrary, and name their folder in `pseudopotentials` or ESPRESSO_PSEUDO"
 
@@ -44,17 +45,19 @@ def listing(folder: Path | None) -> dict[str, list[Path]]:
     """By the element that each file's name starts with."""
     found: dict[str, list[Path]] = {}
     for path in sorted(folder.iterdir()) if folder and folder.is_dir() else ():
-        if path.suffix.lower() == ".upf" and (match := re.match(r"([A-Za-z]{1,2})[._-]", path.name)):
+        if match := re.fullmatch(r"(?i)([a-z]{1,2})([._-].*)?\.upf(\.gz|\.xz)?", path.name):
             found.setdefault(match[1].capitalize(), []).append(path)
     return found
 
 
+def text_of(path: Path) -> str:
+    """In plain ASCII, for the engine. Only the files that are chosen count as a job's inputs."""
+    with record_inputs():
+        return read_text(path, LARGEST_TABLE).encode("ascii", "replace").decode()
+
+
 def _read(path: Path) -> Pseudopotential:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
-    text = content.decode("latin-1")
+    text = text_of(path)
 
     def number(name: str) -> float:
         match = re.search(rf'\b{name}\s*=\s*"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)', text)
@@ -67,7 +70,7 @@ def _read(path: Path) -> Pseudopotential:
     shells = frozenset(map(int, re.findall(r'\b(?:l|angular_momentum)\s*=\s*"\s*(\d)', text)))
     return Pseudopotential(
         path,
-        hashlib.sha256(content).hexdigest(),
+        hashlib.sha256(text.encode()).hexdigest(),
         valence,
         (number("wfc_cutoff"), number("rho_cutoff")),
         is_soft,
@@ -79,7 +82,7 @@ def _read(path: Path) -> Pseudopotential:
 @lru_cache(16)
 def radial_functions(path: Path) -> Radial | None:
     """None unless the file is UPF 2, with no spin-orbit terms and any augmentation tabulated for each L."""
-    text, own = path.read_bytes().decode("latin-1"), _read(path)
+    text, own = text_of(path), _read(path)
 
     def tables(tag: str, *names: str) -> dict[tuple[int, ...], Array]:
         found = {}

@@ -132,9 +132,14 @@ def relax_by_scan(
             engine.ground_state, replace(crystal, cell=crystal.cell.round(7)), "atoms", derivatives=derivatives
         )
 
-    runs = together([at(a, c) for a, c in grid.reshape(-1, 2)], "Scan")
-    sizes = grid[..., 0] ** 2 * grid[..., 1]
-    enthalpies = np.reshape([own.energy for own in runs], sizes.shape) + pressure[0] * volume * sizes
+    for _ in range(3):
+        runs = together([at(a, c) for a, c in grid.reshape(-1, 2)], "Scan")
+        sizes = grid[..., 0] ** 2 * grid[..., 1]
+        enthalpies = np.reshape([own.energy for own in runs], sizes.shape) + pressure[0] * volume * sizes
+        lowest = enthalpies.argmin(axis=1)
+        if hold or not (shifts := (lowest == points - 1) * 1 - (lowest == 0)).any():
+            break
+        grid[..., 1] += (shifts * span / steps)[:, None]  # a scan of c that ends at its lowest moves on
     try:
         best = _least(steps, sizes, enthalpies, hold)
     except InputError:

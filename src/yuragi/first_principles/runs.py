@@ -94,7 +94,7 @@ def require_program(name: str) -> str:
     raise InputError(f"{name} is not on the PATH. {cure}.")
 
 
-def _once(cache: Path, name: str, identity: object, make: Callable[[Path], None]) -> Path:
+def _once(cache: Path, name: str, identity: object, make: Callable[[Path], object]) -> Path:
     """The folder that `make` has filled, now or earlier."""
     import fcntl
 
@@ -131,7 +131,6 @@ def run(
     fault: Callable[[Path], str | None],
     *,
     launcher: Sequence[str] = (),
-    links: Mapping[str, Path] | None = None,
     copies: Mapping[str, Path] | None = None,
     before: Callable[[Path], None] | None = None,
     discard: Sequence[str] = (),
@@ -139,17 +138,15 @@ def run(
 ) -> Path:
     """The folder of a finished run. `fault` reads it, and gives the engine's own words if it failed.
 
-    Files that are linked, copied or written by `before` do not enter the hash, so `identity` must stand for them.
+    Files that are copied, or written by `before` do not enter the hash, so `identity` must stand for them.
     Those that match `discard` are deleted afterwards.
     """
 
     def make(folder: Path) -> None:
-        for name in *files, *(links or ()), *(copies or ()):
+        for name in *files, *(copies or ()):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
         for name, text in files.items():
-            (folder / name).write_text(text, "latin-1")
-        for name, source in (links or {}).items():
-            (folder / name).symlink_to(source.absolute())
+            (folder / name).write_text(text)
         for name, source in (copies or {}).items():
             shutil.copyfile(source, folder / name)
         if before:

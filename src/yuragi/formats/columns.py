@@ -7,6 +7,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
+from yuragi.files import LARGEST_TABLE
 from yuragi.formats.text import Lines, number
 from yuragi.units import ENERGY
 
@@ -29,7 +30,7 @@ def _rows(lines: Lines) -> list[tuple[list[float], str]]:
 
 
 def read_columns(path: Path) -> Array:
-    rows = _rows(Lines(path))
+    rows = _rows(Lines(path, LARGEST_TABLE))
     if odd := [(len(row), where) for row, where in rows if len(row) != len(rows[0][0])]:
         raise InputError(
             f"{odd[0][1]}: expected {len(rows[0][0])} numbers, as on the first line, but found {odd[0][0]}."
@@ -42,7 +43,7 @@ def read_alpha2f(path: Path, column: int = 1, unit: str | None = None) -> tuple[
 
     The files are a2F.dos of matdyn.x, alpha2F.dat of lambda.x, and EPW's .a2f; any other needs its `unit`.
     """
-    lines = Lines(path)
+    lines = Lines(path, LARGEST_TABLE)
     unit = unit or next((own for mark, own in _MARKS.items() if re.search(mark, "\n".join(lines.all))), None)
     if unit is None:
         raise InputError(f'{path}: nothing tells the unit of its frequencies. Give it, like unit = "meV".')

@@ -6,7 +6,8 @@ import numpy as np
 
 from yuragi._types import Array, PathName
 from yuragi.errors import InputError
-from yuragi.formats.text import Lines, map_array, read_bytes
+from yuragi.files import map_array, read_bytes
+from yuragi.formats.text import Lines
 from yuragi.models.electron_lattice import Coupling, Tabulated
 from yuragi.units import BOHR, ENERGY
 

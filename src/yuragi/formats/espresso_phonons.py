@@ -11,7 +11,7 @@ from yuragi.formats.text import Lines, number
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
 from yuragi.models.structure import Structure, implied_element, numbered
-from yuragi.units import AMU_IN_RYDBERG_UNITS, BOHR, ENERGY
+from yuragi.units import AMU, BOHR, ENERGY
 
 _UNIT = ENERGY["Ry"] / BOHR**2
 
@@ -64,7 +64,7 @@ def _crystal(lines: Lines) -> tuple[Structure, Array, Array]:
     for _ in range(int(header[0])):
         if not (match := re.fullmatch(r"\d+ ?'\s*([^' ]+)\s*' ?(\S+)", " ".join(lines.words("the last species")))):
             raise InputError(f"{lines.where(-1)}: expected a species' number, name and mass. Check the file.")
-        kinds.append((match[1].capitalize(), number(match[2], lines.where(-1)) / AMU_IN_RYDBERG_UNITS))
+        kinds.append((match[1].capitalize(), number(match[2], lines.where(-1)) * 2 / AMU))  # in Rydberg units
     atoms = lines.table(int(header[1]), 5, "the atoms", whole=2)
     if atoms[:, 1].min() < 1 or atoms[:, 1].max() > len(kinds) or min(mass for _, mass in kinds) <= 0:
         raise InputError(f"{lines.where(-1)}: every atom needs one of the species, with a mass. Check the file.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
-from yuragi.formats.text import read_text
+from yuragi.files import read_text
 from yuragi.models.structure import Structure, implied_element, numbered
 
 _SAME_PLACE = 0.02  # Å; files give a third as 0.333

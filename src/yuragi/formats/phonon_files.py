@@ -5,9 +5,9 @@ from pathlib import Path
 
 from yuragi._types import Array, PathName
 from yuragi.errors import InputError
+from yuragi.files import read_text
 from yuragi.formats.espresso_phonons import read_dyn, read_ifc
 from yuragi.formats.phonopy_files import read_force_constants, read_phonopy_yaml
-from yuragi.formats.text import read_text
 from yuragi.models.phonons import Phonons
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell

@@ -12,7 +12,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
-from yuragi.formats.text import read_text
+from yuragi.files import read_text
 from yuragi.models.phonons import Phonons
 from yuragi.models.structure import Structure, numbered
 from yuragi.models.supercell import Supercell, match_sites

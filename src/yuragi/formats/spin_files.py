@@ -5,8 +5,8 @@ from pathlib import Path
 
 from yuragi._types import PathName
 from yuragi.errors import InputError
+from yuragi.files import read_text, write_text
 from yuragi.formats.tb2j import read_tb2j_text, read_tb2j_xml
-from yuragi.formats.text import read_text, write_text
 from yuragi.formats.uppasd import read_uppasd, uppasd_texts
 from yuragi.formats.vampire import read_vampire, vampire_texts
 from yuragi.models.spins import SpinModel

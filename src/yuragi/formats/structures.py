@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located
+from yuragi.files import LARGEST_TABLE, read_bytes, read_text
 from yuragi.formats.mcif import read_mcif
-from yuragi.formats.text import read_bytes, read_text
 from yuragi.models.structure import Structure
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def read_structure(path: str | PathLike[str]) -> Structure:
 def read_magnetic_structure(path: str | PathLike[str]) -> MagneticStructure:
     """With the moments and the energy, if the file has them. Computed moments come before initial ones."""
     path = Path(path)
-    content = read_bytes(path)
+    content = read_bytes(path, LARGEST_TABLE)
     if not content.startswith(_BINARY) and re.search(r"(?im)^\s*_atom_site_moment[._]label", read_text(path)):
         return MagneticStructure(*read_mcif(path), None)
     atoms = read_atoms(path)
@@ -49,7 +49,7 @@ def read_atoms(path: Path) -> "Atoms":
     """The last structure in a file, which may be a molecule with no cell."""
     import ase.io
 
-    content = read_bytes(path)
+    content = read_bytes(path, LARGEST_TABLE)
     with tempfile.TemporaryDirectory() as folder:
         # ASE tells the format by the name and wants plain UTF-8, so it is shown a clean copy.
         copy = Path(folder) / path.name.removesuffix(".gz").removesuffix(".xz")

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from yuragi.errors import InputError, located, suggest
-from yuragi.formats.text import number, read_text
+from yuragi.files import LARGEST_TABLE, read_text
+from yuragi.formats.text import number
 from yuragi.units import ENERGY, quantity
 
 _UNITS = {name.lower(): name for name in ENERGY}
@@ -48,7 +49,7 @@ class Row:
 
 def read_table(path: Path) -> list[Row]:
     """The rows below the header, which is the first line that is as wide as any."""
-    text = re.sub(r"(?m)^\s*(#|sep=).*", "", read_text(path))
+    text = re.sub(r"(?m)^\s*(#|sep=).*", "", read_text(path, LARGEST_TABLE))
     readings = []
     for separator in "\t;,":
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")

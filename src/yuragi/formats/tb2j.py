@@ -9,8 +9,9 @@ from ase.data import atomic_masses, chemical_symbols
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
+from yuragi.files import read_text
 from yuragi.formats.spin_bonds import BondList
-from yuragi.formats.text import Lines, number, read_text
+from yuragi.formats.text import Lines, number
 from yuragi.models.spins import LEVI_CIVITA, Spin, SpinModel
 from yuragi.models.structure import Structure, numbered
 from yuragi.units import BOHR

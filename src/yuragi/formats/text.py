@@ -1,111 +1,14 @@
-"""The one place where input files are opened, decoded and turned into numbers, and where files are written."""
+"""Lines of text as numbers, with the place of whatever is wrong."""
 
-import codecs
-import gzip
-import hashlib
-import io
-import lzma
-import os
 import re
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
-
-LARGEST_TEXT = 2 * 10**9  # bytes, after decompression
-
-_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig")]
-_MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
-
-_opened: ContextVar[dict[Path, str] | None] = ContextVar("opened", default=None)
-
-
-@contextmanager
-def record_inputs() -> Iterator[dict[Path, str]]:
-    """Note the SHA-256 of every file read inside the block."""
-    opened: dict[Path, str] = {}
-    token = _opened.set(opened)
-    try:
-        yield opened
-    finally:
-        _opened.reset(token)
-
-
-def note_inputs(digests: dict[Path, str]) -> None:
-    if (opened := _opened.get()) is not None:
-        opened.update(digests)
-
-
-def read_bytes(path: Path) -> bytes:
-    """The file's content, decompressed if it is gzip or xz."""
-    try:
-        if path.stat().st_size > LARGEST_TEXT:
-            raise InputError(f"{path}: the file is over the limit of {LARGEST_TEXT // 10**9} GB. Is it the right one?")
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    note_inputs({path: hashlib.sha256(content).hexdigest()})
-    is_gzip = content.startswith(b"\x1f\x8b")
-    if not (is_gzip or content.startswith(b"\xfd7zXZ")):
-        return content
-    pieces: list[bytes] = []
-    try:
-        with (gzip.open if is_gzip else lzma.open)(io.BytesIO(content)) as stream:
-            while piece := stream.read(10**7):
-                pieces.append(piece)
-                if len(pieces) * 10**7 > LARGEST_TEXT:
-                    raise InputError(f"{path}: it unpacks to over {LARGEST_TEXT // 10**9} GB. Is it the right file?")
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        kind = "gzip" if is_gzip else "xz"
-        raise InputError(f"{path}: the {kind} data are truncated or damaged ({error}). Copy the file again.") from None
-    return b"".join(pieces)
-
-
-def map_array(path: Path, dtype: type) -> Array:
-    """A binary file as a flat array that stays on disk."""
-    try:
-        with path.open("rb") as stream:
-            note_inputs({path: hashlib.file_digest(stream, "sha256").hexdigest()})
-        count = path.stat().st_size // np.dtype(dtype).itemsize
-        return np.memmap(path, dtype, "r", shape=count) if count else np.zeros(0, dtype)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-
-
-def refuse_pickle(path: Path, content: bytes) -> None:
-    if re.match(rb"\x80[\x02-\x05]", content) or {".pickle", ".pkl"} & {suffix.lower() for suffix in path.suffixes}:
-        raise InputError(
-            f"{path}: this is a pickle, and loading one can run any code. Give the text file that the same program "
-            "wrote, such as TB2J's exchange.out."
-        )
-
-
-def read_text(path: Path) -> str:
-    """The text of a file in any usual encoding, with "\\n" for line ends."""
-    content = read_bytes(path)
-    refuse_pickle(path, content)
-    encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
-    if not encodings and (head := content[:200]).count(0) > len(head) // 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp932", "cp1252", "latin-1"]:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        # Accented Latin letters often decode as Shift-JIS too, but not as runs of Japanese.
-        if encoding != "cp932" or re.search("[\u3040-\u30ff\u4e00-\u9fff]{2}", text):
-            break
-    else:
-        raise InputError(f"{path}: the file starts as {encodings[0]} text but does not go on so. Copy it again.")
-    if "\0" in text:
-        raise InputError(f"{path}: this is not a text file, or it is damaged. Check the path, or copy it again.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+from yuragi.files import LARGEST_TEXT, read_text
 
 
 def number(word: str, where: str) -> float:
@@ -126,9 +29,9 @@ def number(word: str, where: str) -> float:
 class Lines:
     """A cursor over the lines of a file that skips blank ones, and says where it is when something is wrong."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, largest: int = LARGEST_TEXT) -> None:
         self.path = path
-        self.all = read_text(path).split("\n")
+        self.all = read_text(path, largest).split("\n")
         self.numbers = [count for count, line in enumerate(self.all, 1) if line and not line.isspace()]
         self.position = 0
         if not self.numbers:
@@ -207,21 +110,3 @@ class Lines:
                 f"{where}: expected {columns} numbers for {what}, but found {len(values)}. Correct the line."
             )
         return values
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path`, whole, only if the block succeeds."""
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        yield temporary
-        with temporary.open("rb+") as stream:
-            os.fsync(stream.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def write_text(path: Path, text: str) -> None:
-    with atomically(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")

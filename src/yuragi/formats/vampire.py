@@ -7,8 +7,9 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
+from yuragi.files import read_text
 from yuragi.formats.spin_bonds import BondList, columns, moments_to_write, uniaxial_part
-from yuragi.formats.text import Lines, number, read_text
+from yuragi.formats.text import Lines, number
 from yuragi.models.spins import SingleIon, Spin, SpinModel
 from yuragi.models.structure import Structure, numbered
 from yuragi.units import ENERGY, JOULE

@@ -9,8 +9,9 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
+from yuragi.files import write_text
 from yuragi.formats.hopping_files import Table, read_hr, read_tb, with_wsvec
-from yuragi.formats.text import Lines, number, write_text
+from yuragi.formats.text import Lines, number
 from yuragi.formats.win import Win, read_win
 from yuragi.models import sites
 from yuragi.models.structure import MARKER, Structure, implied_element, numbered

@@ -8,7 +8,8 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located
-from yuragi.formats.text import number, read_text
+from yuragi.files import read_text
+from yuragi.formats.text import number
 from yuragi.models.harmonics import SHELLS
 from yuragi.models.structure import Structure, implied_element, numbered
 from yuragi.units import BOHR

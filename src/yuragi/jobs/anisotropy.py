@@ -10,10 +10,10 @@ from pydantic import Field, WrapSerializer, WrapValidator, model_validator
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
+from yuragi.files import read_bytes
 from yuragi.first_principles.engine import mesh_for
 from yuragi.first_principles.spin_orbit import SpinOrbitEnergies, relativistic_species, spin_orbit_energies
 from yuragi.formats.tables import read_table
-from yuragi.formats.text import note_inputs
 from yuragi.jobs.attachments import attach
 from yuragi.jobs.engine_tables import Counts, EngineTable
 from yuragi.jobs.engine_work import computed
@@ -80,11 +80,12 @@ class SpinOrbitTable(EngineTable):
         if any(n % 2 and n > 1 for n in mesh.shape):
             raise InputError("spin_orbit_mesh: its halves give the noise, so it needs even numbers.")
         coupled = relativistic_species(engine).values()
-        note_inputs({own.path: own.digest for own in coupled})
+        for own in coupled:
+            read_bytes(own.path)  # lists it among the inputs
         e = np.array([unit_vector(own) for own in self.directions])
         (found,) = computed([partial(spin_orbit_energies, engine, structure, e, mesh)])
-        own = {"spin_orbit_mesh": mesh.shape, "spin_orbit_pseudopotentials": [own.path.name for own in coupled]}
-        attach(Outcome({"first_principles": engine.summary() | own, "noise_floor_meV": 1e3 * found.noise}))
+        more = {"spin_orbit_mesh": mesh.shape, "spin_orbit_pseudopotentials": [own.path.name for own in coupled]}
+        attach(Outcome({"first_principles": engine.summary() | more, "noise_floor_meV": 1e3 * found.noise}))
         return found
 
 

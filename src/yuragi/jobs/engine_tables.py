@@ -10,9 +10,9 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located
+from yuragi.files import read_bytes
 from yuragi.first_principles import Elk, Espresso, relaxation
 from yuragi.first_principles.engine import open_shell
-from yuragi.formats.text import note_inputs
 from yuragi.jobs.schema import Energy, Length, StatedEnergy, Table, UpToThree, resolved
 from yuragi.jobs.structure_tables import StrainKey, along_axes
 from yuragi.models.phonons import sites_of
@@ -71,7 +71,8 @@ class EngineTable(Table):
             engine = Elk.of(structure, sets, muffin_tins=self.muffin_tins, **options)
         else:
             engine = Espresso.of(structure, sets, projector=self.projector or "ortho-atomic", **options)
-        note_inputs({own.path: own.digest for own in engine.species.values()})
+        for own in engine.species.values():
+            read_bytes(own.path)  # lists it among the inputs
         return engine.with_spins(self._pattern(structure))
 
     def espresso(self, folder: Path, structure: Structure, purpose: str) -> Espresso:

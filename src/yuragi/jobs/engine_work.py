@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from yuragi.errors import ConvergenceError, InputError, collect_warnings, warn
+from yuragi.files import record_inputs
 from yuragi.first_principles.runs import together
-from yuragi.formats.text import record_inputs
 
 Value = TypeVar("Value")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, located, warn
-from yuragi.first_principles import Elk, Engine, Espresso
+from yuragi.first_principles import Engine, Espresso
 from yuragi.first_principles.engine import Run
 from yuragi.jobs.engine_tables import RelaxingEngineTable
 from yuragi.jobs.schema import Job, Outcome, Problem
@@ -35,7 +35,7 @@ class GroundStateJob(Job):
 @dataclass(frozen=True, eq=False)
 class GroundStateProblem(Problem):
     job: GroundStateJob
-    engine: Espresso | Elk
+    engine: Engine
     structure: Structure
 
     @property

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from yuragi.errors import InputError, located, suggest
-from yuragi.formats.text import read_text
+from yuragi.files import LARGEST_JOB, read_text
 from yuragi.jobs.schema import Job, Table, explained
 
 Schema = TypeVar("Schema", bound=Table)
@@ -41,7 +41,7 @@ TASKS = (
 
 def read_job(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path, LARGEST_JOB))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f'{path}: this is not valid TOML: {error}. Text needs quotes, like task = "bands".') from None
 

@@ -1,145 +1,30 @@
-"""The [phonons] and [alloy] tables, and how they and [model] make a crystal whose atoms move."""
+"""The [alloy] table, and how it, [model] and [phonons] make a crystal whose atoms move."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field
 
 from yuragi._types import Array
 from yuragi.cdw.dynamics import Dynamics, fit_springs, unscreened
 from yuragi.cdw.response import Response
 from yuragi.errors import InputError, located, warn
-from yuragi.first_principles import frozen_phonons
-from yuragi.first_principles.engine import mesh_for
 from yuragi.formats.epw import read_epw
-from yuragi.formats.phonon_files import read_phonons
-from yuragi.formats.phonopy_files import phonopy_yaml
-from yuragi.formats.structures import read_structure
 from yuragi.formats.wannier90 import read_unchanged
-from yuragi.jobs.attachments import attach
 from yuragi.jobs.bands import padded
-from yuragi.jobs.engine_tables import EngineTable
-from yuragi.jobs.engine_work import computed
 from yuragi.jobs.memo import remembered
-from yuragi.jobs.model_tables import MeshKey, ModelTable, PairKey, SymmetryTable, build_mesh
-from yuragi.jobs.schema import Energy, Length, Outcome, Table, Temperature, UpToThree, resolved
-from yuragi.jobs.structure_tables import StructureTable, SupercellKey
+from yuragi.jobs.model_tables import ModelTable, SymmetryTable, build_mesh
+from yuragi.jobs.phonon_tables import PhononsTable
+from yuragi.jobs.schema import Energy, Table, resolved
+from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, Spring, from_springs, masses_of
 from yuragi.models.structure import Structure
-from yuragi.models.supercell import Supercell
 from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.units import ENERGY, quantity
-
-
-class CouplingTable(Table):
-    epmatwp: str
-    wigner: str
-
-
-class SpringTable(Table):
-    pair: PairKey
-    shell: Annotated[int, Field(ge=1, le=50)] | None = None
-    distance: Annotated[Length, Field(gt=0)] | None = None
-    longitudinal: float = 1.0
-    transverse: float = 0.0
-
-    @model_validator(mode="after")
-    def _one_length(self) -> Self:
-        self.exactly_one("shell", "distance")
-        return self
-
-
-def _frequency(value: Any) -> str:
-    return value if value == "?" else f"{quantity(value, ENERGY, needs_unit=value != 0)!r} eV"
-
-
-class FrequenciesTable(Table):
-    q: UpToThree[float]
-    energies: list[Annotated[str, PlainValidator(_frequency)]]
-
-
-class ScreeningTable(Table):
-    """The run whose χ the force constants hold."""
-
-    temperature: Temperature
-    mesh: MeshKey
-    smearing: Literal["fermi-dirac", "gaussian", "cold", "methfessel-paxton"] = "fermi-dirac"
-
-
-class FrozenPhononTable(EngineTable):
-    step: Annotated[Length, Field(gt=0, le=0.2)] = 0.02
-
-    def phonons(self, folder: Path, structure: Structure, supercell: Supercell) -> Phonons:
-        with located("phonons.first_principles"):
-            engine = self.espresso(folder, structure, "forces")
-            engine = engine if self.mesh else replace(engine, mesh=mesh_for(supercell.repeat(structure), 0.2))
-            (found,) = computed([partial(frozen_phonons, engine, structure, supercell, self.step)])
-        files = {"phonopy_params.yaml": phonopy_yaml(found, supercell)}
-        attach(Outcome({"first_principles_phonons": engine.summary()}, files=files))
-        return found
-
-
-class PhononsTable(Table):
-    force_constants: str | None = None
-    first_principles: FrozenPhononTable | None = None
-    unit_cell: str | None = None
-    supercell: SupercellKey | None = None
-    springs: Annotated[list[SpringTable], Field(min_length=1)] | None = None
-    frequencies: Annotated[list[FrequenciesTable], Field(min_length=1)] | None = None
-    measured_at: Temperature | None = None
-    bare: bool | None = None
-    screening: ScreeningTable | None = None
-    coupling: CouplingTable | None = None
-    masses: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
-    sum_rule: bool = False
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.force_constants is not None and self.springs:
-            raise InputError("give `force_constants` or `springs`, not both.")
-        if self.first_principles and (self.force_constants is not None or self.springs or self.unit_cell or self.bare):
-            raise InputError(
-                "`first_principles` makes force constants that hold χ. Give no others, and not bare = true."
-            )
-        if self.first_principles and self.supercell is None:
-            raise InputError("`first_principles` needs the `supercell` in which atoms are displaced, like [2, 2, 2].")
-        if self.frequencies and not self.springs:
-            raise InputError("`frequencies` fit the `springs`. List those too.")
-        if self.frequencies and bool(self.bare) != (self.measured_at is not None):
-            raise InputError(
-                "bare springs are fitted with χ at the temperature `measured_at`; others need no such key."
-            )
-        if self.screening and self.bare is not False:
-            raise InputError("`screening` takes χ out of force constants that hold it. Set bare = false, or remove it.")
-        if self.coupling and self.force_constants is None:
-            raise InputError("EPW's coupling needs the `force_constants` of its run, which also give the atoms.")
-        return self
-
-    @property
-    def has_constants(self) -> bool:
-        return bool(self.springs or self.force_constants or self.first_principles)
-
-    def read(self, folder: Path, structure: Structure | None) -> Phonons | None:
-        if self.first_principles:
-            assert self.supercell is not None
-            if structure is None or structure.is_placeholder:
-                raise InputError("phonons.first_principles: this needs [structure]. Add it.")
-            return self.first_principles.phonons(folder, structure, Supercell(self.supercell))
-        if self.force_constants is None:
-            return None
-        options: dict[str, Any] = {
-            "unit_cell": read_structure(resolved(folder, self.unit_cell)) if self.unit_cell else None,
-            "supercell": None if self.supercell is None else Supercell(self.supercell),
-            "cell": structure.cell if structure else None,
-        }
-        phonons = read_phonons(resolved(folder, self.force_constants), **options)
-        with located("phonons.force_constants"):
-            return phonons.on(structure) if structure else phonons
 
 
 class AlloyTable(Table):

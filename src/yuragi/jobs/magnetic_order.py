@@ -9,15 +9,15 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from yuragi.errors import ConvergenceError, InputError, located, warn
+from yuragi.jobs import magnetic_order_results as results
 from yuragi.jobs import spin_tables as tables
 from yuragi.jobs.bands import CornerTable, padded, path_arrays
 from yuragi.jobs.schema import Job, Outcome, Problem, Table, Temperature
 from yuragi.jobs.structure_tables import StructureTable
-from yuragi.magnetism.crossing import Transition
 from yuragi.magnetism.decoupling import tyablikov
-from yuragi.magnetism.ordering import MeanField, coupled_axes, mean_field
-from yuragi.magnetism.scan import TEAMS_MEMORY, Curves, MonteCarloSettings, sample
-from yuragi.magnetism.simulation import MonteCarlo, monte_carlo, plan, require_ladder
+from yuragi.magnetism.ordering import coupled_axes, mean_field
+from yuragi.magnetism.scan import TEAMS_MEMORY, MonteCarloSettings, sample
+from yuragi.magnetism.simulation import monte_carlo, plan, require_ladder
 from yuragi.models.spins import SpinModel
 from yuragi.models.zone import KPath, legs_of
 from yuragi.numerics.machine import format_bytes
@@ -149,7 +149,7 @@ class OrderProblem(Problem):
         model, summary = self.model, outcome.summary
         isotropic = mean_field(model) if model.exchange.any() else None
         order = mean_field(model, anisotropic=True) if model.is_anisotropic or isotropic is None else isotropic
-        summary |= _ordering(order, model)
+        summary |= results.ordering(order, model)
         path = spin_path(order.model)
         heights = order.landscape.eigenvalues(path.points)[:, ::-1][:, :24] / KELVIN
         outcome.arrays |= path_arrays(path)
@@ -203,17 +203,17 @@ class OrderProblem(Problem):
         if table.temperatures:
             lattices = plan(self.model, settings)[1]
             lattice = lattices[-1] if settings.sizes else lattices[min(2, len(lattices) - 1)]
-            summary["averages"] = _rows(sample(lattice, table.temperatures, table.steps, settings))
+            summary["averages"] = results.average_rows(sample(lattice, table.temperatures, table.steps, settings))
             summary["convergence"]["spins_in_averages"] = lattice.count
             if len(lattices) == 1:
                 return
         try:
             result = monte_carlo(self.model, settings)
         except ConvergenceError as error:
-            outcome.arrays |= _arrays(error.reached)
+            outcome.arrays |= results.monte_carlo_arrays(error.reached)
             raise
-        outcome.arrays |= _arrays(result)
-        rows = [_transition(found) for found in result.transitions]
+        outcome.arrays |= results.monte_carlo_arrays(result)
+        rows = [results.transition_row(found) for found in result.transitions]
         summary |= {"tc_K": None, "tc_error_K": None} | (rows[0] if rows else {}) | {"transitions": rows}
         if result.transitions:
             first = result.transitions[0]
@@ -227,74 +227,6 @@ class OrderProblem(Problem):
                 "correlation_steps": [round(own.correlation_time, 1) for own in first.cumulants],
                 "order_parameter_components": int((result.parameter.groups == first.group).sum()),
             }
-
-
-def _ordering(order: MeanField, model: SpinModel) -> dict[str, Any]:
-    arm, small = order.landscape.arms[0], order.model
-    pattern = order.modes(arm)[1][0]
-    pattern = (pattern / pattern.flat[np.abs(pattern).argmax()]).real[:, np.abs(pattern).max(axis=0).argmax()]
-    net = abs(
-        sum(np.sign(p.round(6)) * s.fraction * (s.moment or 1) for p, s in zip(pattern, small.spins, strict=True))
-    )
-    if not np.allclose(2 * arm, np.rint(2 * arm), atol=1e-6):
-        name = "modulated" if model.kind == "ising" else "spiral"
-    elif arm.round(6).any() or net < 1e-2:
-        name = "antiferromagnetic"
-    else:
-        name = "ferromagnetic" if pattern.min() > -1e-6 else "ferrimagnetic"
-    folded = order.q - np.ceil(order.q - 0.5 - 1e-9)
-    return {
-        "order": "frustrated" if order.landscape.is_flat else name,
-        "ordering_q": folded.round(9) + 0.0,
-        "ordering_q_per_A": (order.q @ model.structure.reciprocal).round(9) + 0.0,
-        "arms": None if order.landscape.is_flat else len(order.landscape.arms),
-    }
-
-
-def _transition(found: Transition) -> dict[str, Any]:
-    return {"tc_K": found.temperature / KELVIN, "tc_error_K": found.error / KELVIN, "first_order": found.first_order}
-
-
-_QUANTITIES = {  # key, and factor, of each of the Averages
-    "energy_meV": 1e3,
-    "specific_heat_kB": 1.0,
-    "m2": 1.0,
-    "susceptibility_per_meV": 1e-3,
-    "cumulant": 1.0,
-}
-
-
-def _rows(curves: Curves) -> list[dict[str, float]]:
-    rows = [{"temperature_K": temperature / KELVIN} for temperature in curves.temperatures]
-    for (key, factor), values, errors in zip(_QUANTITIES.items(), curves.averages, curves.errors or (), strict=True):
-        for row, value, error in zip(rows, np.atleast_2d(values)[0], np.atleast_2d(errors)[0], strict=True):
-            row |= {key: factor * value, f"{key}_error": factor * error}
-    return rows
-
-
-def _arrays(result: MonteCarlo) -> dict[str, Variable]:
-    curves, groups = result.curves, [found.group for found in result.transitions] or [0]
-    scan = np.array([own.averages.energy for own in curves]), np.array([own.averages.specific_heat for own in curves])
-    m2, chi, cumulant = (np.array([own.averages[i][groups] for own in curves]) for i in (2, 3, 4))
-    both = ("size", "order_parameter", "temperature")
-    arrays = {
-        "temperature": Variable(("temperature",), curves[0].temperatures / KELVIN, "K"),
-        "size": Variable(("size",), np.array([own.spins for own in curves]), "", "spins in the lattice"),
-        "energy": Variable(("size", "temperature"), 1e3 * scan[0], "meV", "per spin"),
-        "specific_heat": Variable(("size", "temperature"), scan[1], "k_B", "per spin"),
-        "magnetisation": Variable(both, np.sqrt(m2), "", "√⟨m²⟩ of each transition's order parameter"),
-        "susceptibility": Variable(both, 1e-3 * chi, "1/meV", "N (⟨m²⟩ − ⟨|m|⟩²) / k_B T"),
-        "cumulant": Variable(both, cumulant, "", "1 − ⟨m⁴⟩ / 3⟨m²⟩²"),
-    }
-    if result.transitions:
-        first, near = result.transitions[0], ("crossing_size", "crossing_point")
-        spins, temperatures, values, errors, *_ = map(np.array, zip(*first.cumulants, strict=True))
-        arrays["crossing_size"] = Variable(near[:1], spins, "", "spins in the lattice")
-        arrays["crossing_temperature"] = Variable(near, temperatures / KELVIN, "K")
-        arrays["crossing_cumulant"], arrays["crossing_error"] = Variable(near, values), Variable(near, errors)
-        arrays["histogram_energy"] = Variable(("bin",), 1e3 * first.histogram[0], "meV", "per spin, less its mean")
-        arrays["histogram"] = Variable(("bin",), first.histogram[1], "", "probability at Tc, on the largest lattice")
-    return arrays
 
 
 SCHEMA = OrderJob

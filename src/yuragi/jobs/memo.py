@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from yuragi.errors import collect_warnings, warn
-from yuragi.formats.text import note_inputs, record_inputs
+from yuragi.files import note_inputs, record_inputs
 from yuragi.jobs.attachments import attach, collect_attachments
 
 Value = TypeVar("Value")

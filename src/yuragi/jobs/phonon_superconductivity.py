@@ -12,8 +12,9 @@ from yuragi.cdw.response import Response
 from yuragi.cdw.spectral import mode_couplings
 from yuragi.errors import InputError, located, warn
 from yuragi.formats.columns import read_alpha2f
-from yuragi.jobs.lattice_tables import AlloyTable, Crystal, PhononsTable
+from yuragi.jobs.lattice_tables import AlloyTable, Crystal
 from yuragi.jobs.model_tables import MeshKey, ModelTable, build_mesh
+from yuragi.jobs.phonon_tables import PhononsTable
 from yuragi.jobs.schema import Job, Outcome, Problem, StatedEnergy, Table, Temperature, resolved
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh

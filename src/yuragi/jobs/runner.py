@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from yuragi.errors import ConvergenceError, collect_warnings
-from yuragi.formats.text import record_inputs
+from yuragi.files import record_inputs
 from yuragi.jobs.attachments import collect_attachments
 from yuragi.jobs.job_file import plain, validate
 from yuragi.jobs.schema import Outcome, Problem

@@ -8,14 +8,14 @@ import math
 import os
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from yuragi.errors import InputError
-from yuragi.formats.text import atomically, read_text, write_text
+from yuragi.files import atomically, read_text, write_text
 from yuragi.record import Record, Variable
 
 FORMAT = 1
@@ -54,7 +54,7 @@ def claim(folder: Path, job: dict[str, Any], inputs: list[dict[str, str]], *, fo
     if force or not any((folder / name).exists() for name in (RESULT, DATA, REPORT)):
         return
     try:
-        stored = json.loads(read_text(folder / RESULT))
+        stored = json.loads(read_text(_whole_result(folder)))
         if fingerprint(stored["job"], stored["inputs"]) == fingerprint(job, inputs):
             return
     except (ValueError, KeyError, TypeError):
@@ -73,7 +73,11 @@ def save(record: Record, folder: Path) -> None:
     contents[DATA] = _hdf5(record)
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with ExitStack() as stack:  # renames in reverse, so result.json comes last
+        if (pending := _whole_result(folder)).name != RESULT:
+            pending.replace(folder / RESULT)
+        for stale in folder.glob(".*.part"):  # of a run that was killed
+            stale.unlink(missing_ok=True)
+        with ExitStack() as stack:  # renames in reverse: data.h5 is first, and result.json last
             for name, content in contents.items():
                 stack.enter_context(atomically(folder / name)).write_bytes(content)
             (folder / REPORT).unlink(missing_ok=True)  # it would show an earlier run
@@ -129,14 +133,33 @@ def _hdf5(record: Record) -> memoryview:
     return buffer.getbuffer()
 
 
+def _stored_identity(folder: Path) -> str | None:
+    import h5netcdf
+
+    with suppress(OSError, KeyError, ValueError), h5netcdf.File(folder / DATA, "r") as file:
+        return file.attrs["job_sha256"]
+    return None
+
+
+def _whole_result(folder: Path) -> Path:
+    """A run that was killed between its renames left its data in place, and its result.json under another name."""
+    pending = sorted(folder.glob(f".{RESULT}.*.part"))
+    for path in [folder / RESULT, *pending] * bool(pending):
+        with suppress(ValueError, KeyError, TypeError):
+            stored = json.loads(read_text(path))
+            if fingerprint(stored["job"], stored["inputs"]) == _stored_identity(folder):
+                return path
+    return folder / RESULT
+
+
 def load(folder: Path) -> Record:
     import h5netcdf
 
     folder = folder.parent if folder.name == RESULT else folder
-    if not (folder / RESULT).is_file():
+    if not (document := _whole_result(folder)).is_file():
         raise InputError(f"{folder}: there is no {RESULT} here. Give the output folder of `yuragi run`.")
     damaged = "is damaged, or was not written by yuragi. Run the job again."
-    text = read_text(folder / RESULT)
+    text = read_text(document)
     try:
         stored = json.loads(text)
         newer = stored["format"] > FORMAT

@@ -16,6 +16,8 @@ from yuragi.models.structure import Structure, implied_element, numbered
 from yuragi.models.structure_changes import strained, substituted, with_height
 from yuragi.models.supercell import Supercell
 
+MOST_SITES = 10_000
+
 Axis = Literal["a", "b", "c", "ab"]  # along x, y, z, and both x and y
 StrainKey = dict[Axis, Annotated[float, Field(ge=-0.3, le=0.3)]]
 
@@ -95,8 +97,10 @@ class StructureTable(Table):
     def build(self, folder: Path) -> Structure:
         """With the changes applied, in the order of their keys."""
         structure = self._as_given(folder)
-        if self.supercell is not None:
-            structure = Supercell(self.supercell).repeat(structure)
+        supercell = None if self.supercell is None else Supercell(self.supercell)
+        if (count := len(structure.labels) * (supercell.size if supercell else 1)) > MOST_SITES:
+            raise InputError(f"structure: {count} sites are over the limit of {MOST_SITES}. Use a smaller cell.")
+        structure = supercell.repeat(structure) if supercell else structure
         if self.substitute:
             with located("structure.substitute"):
                 structure = substituted(structure, self.substitute)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import count, product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,10 +33,11 @@ def implied_element(label: str) -> str | None:
 def numbered(labels: Sequence[str]) -> tuple[str, ...]:
     """Labels made unique: three times `O` becomes `O1`, `O2`, `O3`."""
     counts, taken, unique = Counter(labels), set(labels), []
+    numbers = {label: count(1) for label in counts}
     for label in labels:
         if counts[label] > 1:
             stem = label + "_" * label[-1].isdigit()
-            label = next(name for i in range(1, 2 * len(labels) + 1) if (name := f"{stem}{i}") not in taken)
+            label = next(name for i in numbers[label] if (name := f"{stem}{i}") not in taken)
             taken.add(label)
         unique.append(label)
     return tuple(unique)
@@ -77,7 +78,7 @@ class Structure:
             raise InputError("the cell has no volume. Give three independent vectors, long ones across a vacuum.")
         if not len(positions) == len(self.labels) == len(elements):
             raise InputError("every site needs one label and one position.")
-        if repeated := [label for label, count in Counter(self.labels).items() if count > 1]:
+        if repeated := [label for label, times in Counter(self.labels).items() if times > 1]:
             raise InputError(f"the label `{repeated[0]}` names several sites. Number them, like `{repeated[0]}1`.")
 
     @classmethod

@@ -12,10 +12,9 @@ from yuragi._types import Array
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, signed_energies
 from yuragi.models.supercell import Supercell
-from yuragi.quantum_nuclei.nuclei import AMU
 from yuragi.quantum_nuclei.scf import State
 from yuragi.quantum_nuclei.surface import Evaluate, one_by_one
-from yuragi.units import BOHR, HARTREE
+from yuragi.units import AMU, BOHR, HARTREE
 
 SOFTEST = 5e-4  # eV; softer modes are rigid motions or unstable, and have no g
 

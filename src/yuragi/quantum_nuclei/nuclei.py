@@ -6,8 +6,9 @@ from importlib.util import find_spec
 from typing import NamedTuple
 
 from yuragi.errors import InputError
+from yuragi.units import AMU
 
-AMU, PROTON, MUON = 1822.888486209, 1836.15267343, 206.7682830
+PROTON, MUON = 1836.15267343, 206.7682830
 LETTERS = "spdf"
 
 Exponents = tuple[tuple[float, ...], ...]  # for l = 0, 1, …, in 1/bohr²

@@ -9,6 +9,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.numerics.machine import thread_count
+from yuragi.numerics.mixing import Anderson
 from yuragi.progress import announce
 from yuragi.quantum_nuclei.embedding import Embedding, Orbital
 from yuragi.quantum_nuclei.system import System
@@ -45,14 +46,11 @@ def gap_of(levels: Array, filled: int) -> float | None:
     return float(levels[:, filled].min() - levels[:, filled - 1].max()) if filled < levels.shape[1] else None
 
 
-def _extrapolated(history: list[tuple[Array, Array]]) -> Array:
-    """Pulay's mean of the Fock matrices whose error is least."""
-    focks, errors = map(np.array, zip(*history, strict=True))
-    errors = errors.reshape(len(errors), -1).view(float)
-    changes = errors[:-1] - errors[-1]
-    sizes = np.linalg.norm(changes, axis=1) + 1e-30
-    weights = np.linalg.lstsq(changes.T / sizes, -errors[-1], 1e-8)[0] / sizes
-    return focks[-1] + np.tensordot(weights, focks[:-1] - focks[-1], 1)
+def _extrapolated(mixer: Anderson, fock: Array, error: Array) -> Array:
+    """Pulay's mean of the Fock matrices whose error is least: Anderson's step, with no damped part."""
+    flat, residual = (np.ascontiguousarray(own, complex).ravel().view(float) for own in (fock, error))
+    mean = mixer.step(flat, np.pad(residual, (0, len(flat) - len(residual)))).view(complex).reshape(fock.shape)
+    return mean if np.iscomplexobj(fock) else mean.real
 
 
 class _Field:
@@ -104,7 +102,7 @@ class _Field:
         self, density: Array, nuclei: Embedding | None, tolerance: float, most: int
     ) -> tuple[Electrons, Array]:
         X, name = self.orthonormal, "quantum nuclei" if nuclei else "point nuclei"
-        history: list[tuple[Array, Array]] = []
+        mixer = Anderson(depth=9, mixing=0.0)
         for count in range(1, most + 1):
             potential, (extra, change) = self.potential(density), nuclei.relaxed(density) if nuclei else (0.0, 0.0)
             fock = self.core + potential + change
@@ -119,10 +117,8 @@ class _Field:
                     np.einsum("kmn,knm->", self.core + potential / 2, density).real / len(X) + self.repulsion + extra
                 )
                 return Electrons(float(energy), fock, *self.diagonalised(fock), count, residual), density
-            history = [*history[-9:], (fock, error)] * (
-                not guessed
-            )  # the guess is no projector, so its error says nothing
-            levels, vectors = self.diagonalised(_extrapolated(history) if len(history) > 1 else fock)
+            # The guess is no projector, so its error says nothing.
+            levels, vectors = self.diagonalised(fock if guessed else _extrapolated(mixer, fock, error))
             density = 2 * vectors[..., : self.filled] @ vectors[..., : self.filled].conj().swapaxes(1, 2)
         self.require_gap(levels)
         raise ConvergenceError(

@@ -15,8 +15,8 @@ from yuragi.models.bonds import overlapping
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure, numbered, reduced_basis
 from yuragi.models.supercell import Supercell
-from yuragi.quantum_nuclei.nuclei import AMU, Nucleus, require_extra
-from yuragi.units import BOHR
+from yuragi.quantum_nuclei.nuclei import Nucleus, require_extra
+from yuragi.units import AMU, BOHR
 
 CLOSEST = 0.45  # Å; nearer nuclei would overlap
 _NON_METALS = {1, 2, *range(5, 11), *range(14, 19), *range(32, 37), 52, 53, 54, 86}  # by atomic number
