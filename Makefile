@@ -13,6 +13,13 @@ test: .venv/installed-test
 test-engines: .venv/installed-test
 	$(BIN)/python -m pytest -q -n 2 -m engines
 
+test-manual: .venv/installed-test
+	$(BIN)/python -m pytest -q -n 2 -m manual
+
+manual: .venv/installed-docs
+	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build --strict
+
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -23,7 +30,7 @@ benchmark: .venv/installed-benchmark
 	$(BIN)/python benchmarks/run.py
 
 clean:
-	rm -rf .venv demo build dist
+	rm -rf .venv demo site build dist
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

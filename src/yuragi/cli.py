@@ -228,6 +228,7 @@ def execute(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # yuragi has its own threads; BLAS need not start a pool
+    os.environ.setdefault("SPGLIB_WARNING", "OFF")  # it prints what it then recovers from
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     sys.exit(execute(sys.argv[1:]))

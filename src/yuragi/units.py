@@ -31,6 +31,8 @@ PRESSURE = {"GPa": 1.0, "MPa": 1e-3, "kbar": 0.1}
 FIELD = {"T": 1.0, "mT": 1e-3}
 LENGTH = {"Å": 1.0, "A": 1.0, "ang": 1.0, "angstrom": 1.0, "bohr": BOHR, "nm": 10.0, "pm": 0.01}
 
+LARGEST = 1e10
+
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)\s*")
 
 
@@ -49,4 +51,6 @@ def quantity(value: object, units: dict[str, float], *, needs_unit: bool = False
         raise InputError(f'{value!r} needs a unit. Write "{number:g} K", "{number:g} meV" or "{number:g} eV".')
     if unit and unit not in units:
         raise InputError(f"the unit `{unit}` is not known. {suggest(unit, units)}")
-    return number * units[unit or base]
+    if abs(number := number * units[unit or base]) > LARGEST:
+        raise InputError(f"{value!r} is over the limit of {LARGEST:g} {base}. Check its unit.")
+    return number

@@ -1,9 +1,8 @@
 """Each engine on a tiny case. `make test-engines` runs these."""
 
-import subprocess
-
 import numpy as np
 import pytest
+from silicon import RECIPES, write_pseudopotential
 
 import yuragi
 from yuragi.first_principles import Espresso, runs, wannierise
@@ -14,27 +13,11 @@ pytestmark = pytest.mark.engines
 
 SITES = [{"element": "Si", "position": [x] * 3} for x in (0, 0.25)]
 SILICON = {"cell": (2.73 - 2.73 * np.eye(3)).tolist(), "sites": SITES}
-ATOM = "&input zed=14, rel=0, config='[Ne] 3s2 3p2 3d-2', iswitch=3, dft='PBE' /\n"
-RECIPES = {
-    "hard": """&inputp pseudotype=1, file_pseudopw='Si.upf', lloc=2, tm=.true. /
-3
-3S 1 0 2.0 0.0 2.1 2.1 0.0
-3P 2 1 2.0 0.0 2.1 2.1 0.0
-3D 3 2 -2.0 0.15 2.1 2.1 0.0
-""",
-    "soft": """&inputp pseudotype=3, file_pseudopw='Si.upf', lloc=2, tm=.true., which_augfun='PSQ', rmatch_augfun=1.5 /
-3
-3S 1 0 2.0 0.0 1.7 2.2 0.0
-3P 2 1 2.0 0.0 1.7 2.2 0.0
-3D 3 2 -2.0 0.15 2.0 2.0 0.0
-""",
-}
 
 
 @pytest.fixture
 def silicon(request, tmp_path):
-    recipe = ATOM + RECIPES[getattr(request, "param", "hard")]
-    subprocess.run(["ld1.x"], input=recipe, text=True, cwd=tmp_path, check=True, capture_output=True)
+    write_pseudopotential(tmp_path, getattr(request, "param", "hard"))
     return {"pseudopotentials": str(tmp_path), "cache": str(tmp_path / "runs"), "cutoff": "16 Ry", "mesh": [4, 4, 4]}
 
 

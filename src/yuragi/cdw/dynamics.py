@@ -19,6 +19,8 @@ from yuragi.models.structure import Structure
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
+    """Short-range force constants and the response of the electrons, which give the phonons at any temperature."""
+
     response: Response
     short: Phonons  # all that is not χ; or only the pair repulsion, if `adds_d2`
     adds_d2: bool = False

@@ -47,6 +47,8 @@ class Electrons(NamedTuple):
 
 @dataclass(frozen=True)
 class ModeCoupling:
+    """Fluctuations above a density wave, in two nested bands. Energies are in half the band width."""
+
     coupling: float  # λ
     b: float  # the dispersion of the coupling, in units of 1/kF²
     kF: float

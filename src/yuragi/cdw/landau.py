@@ -50,8 +50,7 @@ class Landau:
         if lowest <= 0 or min(self.e0, self.f0) < 0:
             raise InputError(
                 "this free energy is unbounded below. It needs c0 > 0, e0 ≥ 0, f0 ≥ 0, and 15 c0 − 8 d0 + 12 c1 > 0 "
-                "(with "
-                "−6 c1 for c1 > 0)."
+                "(with −6 c1 for c1 > 0)."
             )
 
     def elastic(self, name: str) -> float:

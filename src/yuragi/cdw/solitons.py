@@ -35,6 +35,7 @@ class Solitons(NamedTuple):
 
 
 def soliton_lattice(Y: float, harmonics: int = 24) -> Solitons:
+    """The phase θ(x) of least free energy at the lock-in strength Y."""
     if Y < 0:
         raise InputError("Y: the lock-in strength cannot be negative. Give its size.")
     if Y >= LOCK_IN * (1 - 1e-15) or Y < 1e-100:

@@ -86,4 +86,10 @@ def calibrated(dynamics: Dynamics, q: Array | Mesh, temperature: float) -> Dynam
     ratios = np.linalg.eigvals(np.linalg.pinv(rigid[away], 1e-10, hermitian=True) @ chi[away]).real
     if ratios.min(initial=0) > -1e-3:
         raise InputError("calibrate: the electrons soften no phonon at these wave vectors. List others.")
-    return replace(dynamics, scale=float(-1 / ratios.min()))
+    scaled, critical = replace(dynamics, scale=float(-1 / ratios.min())), points[away][ratios.min(axis=1).argmin()]
+    if softest(scaled, critical, 1.05 * temperature).square < 0:
+        raise ConvergenceError(
+            f"calibrate: at {temperature / KELVIN:.4g} K the response grows on warming, so the crystal would order at a "
+            "higher temperature. The mesh is probably too coarse for this one; use a finer mesh."
+        )
+    return scaled

@@ -23,6 +23,8 @@ def _perdew_wang(rs: complex, A: float, a: float, *b: float) -> complex:
 
 @dataclass(frozen=True)
 class Gas:
+    """The scales of the gas at one density, in Hartree units."""
+
     rs: float
 
     @property

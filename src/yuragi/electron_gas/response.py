@@ -50,6 +50,8 @@ class Plasmon(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class DensityResponse:
+    """ε, S and the plasmon: of a solution, by `of`, or of the free gas with a kernel, by `free`."""
+
     gas: Gas
     theta: float
     kernel: LocalField

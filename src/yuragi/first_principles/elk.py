@@ -53,6 +53,8 @@ def _species(path: Path) -> Species:
 
 @dataclass(frozen=True, eq=False)
 class Elk(Engine):
+    """Elk as an engine. `Elk.of` fills in the defaults."""
+
     species: dict[str, Species]
 
     @classmethod

@@ -11,6 +11,8 @@ from yuragi.errors import ConvergenceError, InputError
 
 
 class EquationOfState(NamedTuple):
+    """E(V) by its four numbers, in eV and Å³."""
+
     form: str
     energy: float
     volume: float

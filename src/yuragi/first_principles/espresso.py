@@ -39,6 +39,8 @@ def patiently(attempt: Callable[[Keys], Run]) -> Run:
 
 @dataclass(frozen=True, eq=False)
 class Espresso(Engine):
+    """Quantum ESPRESSO as an engine. `Espresso.of` fills in the defaults."""
+
     species: dict[str, Pseudopotential]
     projector: str = "ortho-atomic"
     through_gamma: bool = False  # never shift the mesh

@@ -28,6 +28,7 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.tight_binding import Orbital
 from yuragi.units import BOHR, RYDBERG
 
+TRIAL_RADIUS = 2.0
 _MEMORY = 5e8  # bytes of unfolded wave functions
 
 
@@ -57,8 +58,12 @@ class _Atom:
         return CubicSpline(self._q, 4 * np.pi * kernel @ (r * values * self.radial.dr)[inside])
 
     def trial(self, ell: int) -> Callable[[Array], Array]:
-        """The outermost atomic function of this l; failing that, a plain exponential."""
-        return self.transform(ell, self.radial.orbitals.get(ell, self.radial.r * np.exp(-self.radial.r)))
+        """The outermost atomic function of this l, or else an exponential.
+
+        Its tail is cut. Diffuse s and p functions of neighbours are nearly dependent, and project to poor ones.
+        """
+        r = self.radial.r
+        return self.transform(ell, self.radial.orbitals.get(ell, r * np.exp(-r)) * np.exp(-((r / TRIAL_RADIUS) ** 2)))
 
     def augmentation(self, b: Array) -> Array:
         """Q_ij(b) = Σ_L (−i)^L (2L + 1) ∫ dr Q^L_ij(r) j_L(br) ∫ dΩ Y_i Y_j P_L(cos θ_br)."""

@@ -15,7 +15,7 @@ from yuragi.errors import InputError
 from yuragi.first_principles import runs
 from yuragi.first_principles.engine import Run, mesh_for, rows
 from yuragi.first_principles.espresso import Espresso
-from yuragi.first_principles.overlaps import UnfoldedStates, can_unfold
+from yuragi.first_principles.overlaps import TRIAL_RADIUS, UnfoldedStates, can_unfold
 from yuragi.first_principles.pw_files import NAMES, namelist
 from yuragi.first_principles.windows import Window, choose_windows, require_windows
 from yuragi.models.harmonics import SHELLS
@@ -171,7 +171,7 @@ def wannierise(
     states = unfolded.run if unfolded else engine.bands(ground, grid.points, count, keeps_waves=True)
     energies = (unfolded.energies if unfolded else states.bands)[spin] - ground.fermi_level
     chosen = slice(int((energies.max(axis=0) < min(SEMICORE, outer[0] if outer else 0)).sum()), count)
-    source = [states.folder.name, grid.shape, spin, trials]
+    source = [states.folder.name, grid.shape, spin, trials, TRIAL_RADIUS]
     if unfolded:
         A = runs.stored_array(engine.cache, "projections", source, partial(unfolded.projections, spin, named))
         wide, narrow = choose_windows(energies[:, chosen], A[:, chosen])

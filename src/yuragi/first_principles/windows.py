@@ -19,8 +19,8 @@ def choose_windows(energies: Array, projections: Array) -> tuple[Window, Window 
     Fermi level that holds no other.
     """
     shares = (np.abs(np.linalg.svd(projections, full_matrices=False)[0]) ** 2).sum(axis=2)
-    # A state that is almost wholly of the orbitals is their own, however deep it lies.
-    scores = shares * np.exp(-np.abs(energies) / _NEAR * np.clip(4 * (1 - shares), 0, 1))
+    # A state that is four fifths of the orbitals is their own, however deep it lies.
+    scores = shares * np.exp(-np.abs(energies) / _NEAR * np.clip(4 * (0.8 - shares), 0, 1))
     own = (-scores).argsort(axis=1).argsort(axis=1) < projections.shape[2]
     outer, foreign = (energies[own].min() - 0.3, energies[own].max() + 0.3), energies[~own]
     low, high = (

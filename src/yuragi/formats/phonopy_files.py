@@ -125,8 +125,7 @@ def _converted(model: Any, constants: Array, path: Path) -> Phonons:
     if constants.shape[1] != len(large) or len(constants) not in (len(small), len(large)):
         raise InputError(
             f"{path}: the force constants are for another cell: {constants.shape[1]} atoms, against {len(large)} in "
-            "the "
-            "supercell. Give the cell and the supercell that phonopy had."
+            "the supercell. Give the cell and the supercell that phonopy had."
         )
     rows = stiffness * (constants[small.p2s_map] if len(constants) == len(large) else constants)
     cell, points = length * small.cell, large.positions @ np.linalg.inv(small.cell)

@@ -10,6 +10,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.files import LARGEST_TABLE, read_bytes, read_text
 from yuragi.formats.mcif import read_mcif
+from yuragi.formats.text import number
 from yuragi.models.structure import Structure
 
 if TYPE_CHECKING:
@@ -45,6 +46,11 @@ def read_magnetic_structure(path: str | PathLike[str]) -> MagneticStructure:
     return MagneticStructure(structure, moments, results.get("energy"))
 
 
+def _plain_numbers(path: Path) -> str:
+    """ASE's readers know no D exponent."""
+    return re.sub(r"(?<!\S)([-+]?\d*\.\d*)[dD]([-+]?\d+)(?!\S)", r"\1e\2", read_text(path))
+
+
 def read_atoms(path: Path) -> "Atoms":
     """The last structure in a file, which may be a molecule with no cell."""
     import ase.io
@@ -53,10 +59,12 @@ def read_atoms(path: Path) -> "Atoms":
     with tempfile.TemporaryDirectory() as folder:
         # ASE tells the format by the name and wants plain UTF-8, so it is shown a clean copy.
         copy = Path(folder) / path.name.removesuffix(".gz").removesuffix(".xz")
-        copy.write_bytes(content if content.startswith(_BINARY) else read_text(path).encode())
+        copy.write_bytes(content if content.startswith(_BINARY) else _plain_numbers(path).encode())
         try:
             atoms = ase.io.read(copy, index=-1, do_not_split_by_at_sign=True)
         except Exception as error:  # each of ASE's readers fails in its own way
+            if overflow := re.search(rb"(?m)^[-+\d. \t]*(\*{4,})", copy.read_bytes()):
+                number(overflow[1].decode(), f"{path}:{overflow.string.count(10, 0, overflow.end()) + 1}")
             reason = str(error).replace(str(copy), path.name) or type(error).__name__
             raise InputError(
                 f"{path}: ASE cannot read this as a structure ({reason}). Try a CIF or POSCAR file."

@@ -12,7 +12,7 @@ from yuragi.cdw.dynamics import Dynamics
 from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, State, find_order
 from yuragi.errors import InputError, located, warn
 from yuragi.jobs.lattice_tables import Crystal
-from yuragi.jobs.schema import Outcome, Table
+from yuragi.jobs.schema import Form, Outcome, Table
 from yuragi.jobs.structure_tables import checked_supercell
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure
@@ -25,7 +25,9 @@ from yuragi.record import Variable
 _ROOTS = {"root3": (2, 1), "root7": (3, 1), "root13": (4, 1)}  # the first vector, for axes 120° apart
 
 HexagonalSupercell = Annotated[
-    Any, PlainValidator(lambda value: value if value in list(_ROOTS) else checked_supercell(value))
+    Any,
+    PlainValidator(lambda value: value if value in list(_ROOTS) else checked_supercell(value)),
+    Form("three counts, three rows, `root3`, `root7` or `root13`"),
 ]
 
 

@@ -13,7 +13,7 @@ from yuragi.errors import InputError, located
 from yuragi.files import read_bytes
 from yuragi.first_principles import Elk, Espresso, relaxation
 from yuragi.first_principles.engine import open_shell
-from yuragi.jobs.schema import Energy, Length, StatedEnergy, Table, UpToThree, resolved
+from yuragi.jobs.schema import Energy, Form, Length, StatedEnergy, Table, UpToThree, resolved
 from yuragi.jobs.structure_tables import StrainKey, along_axes
 from yuragi.models.phonons import sites_of
 from yuragi.models.structure import Structure
@@ -41,7 +41,7 @@ class EngineTable(Table):
     smearing: Annotated[Energy, Field(gt=0)] | None = None
     U: dict[str, Annotated[Energy, Field(ge=0, le=30)]] = Field(default_factory=dict)
     projector: Literal["ortho-atomic", "atomic"] | None = None
-    spins: Annotated[Any, PlainValidator(_signs)] | None = None
+    spins: Annotated[Any, PlainValidator(_signs), Form("list or table of 1, −1 and 0")] | None = None
     launcher: list[str] = Field(default_factory=list)
     cache: str | None = None
 
@@ -97,7 +97,7 @@ class EngineTable(Table):
         return pattern
 
 
-Pressure = Annotated[float, BeforeValidator(partial(quantity, units=PRESSURE))]
+Pressure = Annotated[float, BeforeValidator(partial(quantity, units=PRESSURE)), Form("pressure", "GPa")]
 
 
 def _pressure(value: Any) -> Any:
@@ -111,7 +111,7 @@ def _pressure(value: Any) -> Any:
 
 class RelaxTable(Table):
     method: Literal["stress", "scan"] = "stress"
-    pressure: Annotated[Any, PlainValidator(_pressure)] = 0.0
+    pressure: Annotated[Any, PlainValidator(_pressure), Form("pressure, or table by axis", "GPa")] = 0.0
     hold: list[Literal["a", "b", "c", "ab", "cell", "volume"]] = Field(default_factory=list)
     strain: StrainKey = Field(default_factory=dict)
     mesh: Counts | None = None

@@ -165,6 +165,8 @@ class ExchangeProblem(Problem):
         outcome = Outcome(summary, arrays, self.files)
         if self.model and self.model.is_random:
             summary["conventions"]["dopants"] = "at random, in the share that the configurations have"
+        if self.job.order and errors is not None and (share := errors.max() / np.abs(values).max()) > 0.01:
+            warn(f"The error of Tc leaves out that of the couplings, which is about {share:.0%} of the largest.")
         return self.job.order.follow(self.model, outcome) if self.job.order and self.model else outcome
 
 

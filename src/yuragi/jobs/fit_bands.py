@@ -49,8 +49,7 @@ class BandsEngineTable(EngineTable):
         if electrons is None or below < 0 or below % 1:
             raise InputError(
                 f"the engine has {engine.electrons(crystal):g} electrons. Give as `model.electrons` those of the "
-                "neutral "
-                "crystal in the model's bands, which leaves an even number below them."
+                "neutral crystal in the model's bands, which leaves an even number below them."
             )
         turns = np.linalg.inv(crystal.space_group.rotations)
         k = Stars.of(Mesh(tuple(self.bands_mesh or mesh_for(crystal, 0.2))), np.vstack([turns, -turns])).irreducible

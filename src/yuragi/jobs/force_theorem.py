@@ -126,8 +126,7 @@ class ForceTheoremProblem(Problem):
         if change > _SETTLED * np.abs(found.exchange).max():
             warn(
                 f"J is not converged in the mesh: on {self.finer} it moves by up to {1e3 * change:.3g} meV. Use a "
-                "finer "
-                "mesh, or in a metal a higher temperature."
+                "finer mesh, or in a metal a higher temperature."
             )
         summary = {
             "J_meV": by_pair,

@@ -1,6 +1,7 @@
 """From a TOML file or a dict to a checked job. A job is data: nothing in it is evaluated."""
 
 import importlib
+import math
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -96,13 +97,26 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
     return changes
 
 
+def _require_bounded(value: Any, key: str) -> None:
+    if isinstance(value, dict | list):
+        for name, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            _require_bounded(inner, f"{key}[{name}]" if isinstance(value, list) else f"{key}.{name}")
+    elif isinstance(value, int | float) and 2**63 <= abs(value) < math.inf and not key.endswith(("seed", "max_work")):
+        raise InputError(f"{key[1:]}: this number is too large. Check it, and its unit.")
+
+
+def schema_of(task: str) -> type[Job]:
+    return importlib.import_module(f"yuragi.jobs.{task.replace('-', '_')}").SCHEMA
+
+
 def validate(data: dict[str, Any]) -> Job:
+    _require_bounded(data, "")
     with located("task"):
         if "task" not in data:
             raise InputError(f"this key is required, above the first table. Choose from: {', '.join(TASKS)}.")
         if data["task"] not in TASKS:
             raise InputError(f"{data['task']!r} is not known. {suggest(str(data['task']), TASKS)}")
-    return checked(importlib.import_module(f"yuragi.jobs.{data['task'].replace('-', '_')}").SCHEMA, data)
+    return checked(schema_of(data["task"]), data)
 
 
 def checked(schema: type[Schema], data: Any) -> Schema:

@@ -12,7 +12,7 @@ from yuragi.errors import ConvergenceError, InputError, located, warn
 from yuragi.jobs import magnetic_order_results as results
 from yuragi.jobs import spin_tables as tables
 from yuragi.jobs.bands import CornerTable, padded, path_arrays
-from yuragi.jobs.schema import Job, Outcome, Problem, Table, Temperature
+from yuragi.jobs.schema import Form, Job, Outcome, Problem, Table, Temperature
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.magnetism.decoupling import tyablikov
 from yuragi.magnetism.ordering import coupled_axes, mean_field
@@ -38,7 +38,12 @@ class MonteCarloTable(Table):
     tolerance: Annotated[float, Field(gt=0, lt=1)] = MonteCarloSettings.tolerance
     seed: Annotated[int, Field(ge=0)] = 0
     algorithm: Literal["auto", "metropolis"] = "auto"
-    sizes: Annotated[list[Annotated[Any, PlainValidator(_size)]], Field(min_length=1, max_length=8)] | None = None
+    sizes: (
+        Annotated[
+            list[Annotated[Any, PlainValidator(_size), Form("one count or three")]], Field(min_length=1, max_length=8)
+        ]
+        | None
+    ) = None
     max_work: Annotated[float, Field(gt=0)] = MonteCarloSettings.max_work
     temperatures: Annotated[list[Temperature], Field(min_length=1, max_length=1000)] | None = None
     steps: Annotated[int, Field(ge=10, le=10**6)] = 2000

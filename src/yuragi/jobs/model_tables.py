@@ -11,7 +11,7 @@ from yuragi.formats.hwave import read_hwave, read_hwave_interaction
 from yuragi.formats.skf import read_skf
 from yuragi.formats.wannier90 import read_wannier90
 from yuragi.jobs.memo import remembered
-from yuragi.jobs.schema import Energy, Length, Table, UpToThree, energy, resolved
+from yuragi.jobs.schema import Energy, Form, Length, Table, UpToThree, energy, resolved
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.jobs.wannier_tables import WannierEngineTable
 from yuragi.models import sites
@@ -36,7 +36,7 @@ def _amplitude(value: Any) -> float | list[float]:
 class HoppingTable(Table):
     R: UpToThree[Annotated[int, Field(ge=-1000, le=1000)]]
     between: Annotated[list[str], Field(min_length=2, max_length=2)]
-    t: Annotated[Any, PlainValidator(_amplitude)]
+    t: Annotated[Any, PlainValidator(_amplitude), Form("energy, or [real, imaginary]", "eV")]
 
     def build(self) -> Hopping:
         return Hopping(self.R, self.between, complex(*self.t) if isinstance(self.t, list) else self.t)
@@ -236,7 +236,7 @@ def _strength(value: Any) -> float | dict[str, float]:
     return {name: energy(own) for name, own in value.items()}
 
 
-Strength = Annotated[Any, PlainValidator(_strength)]
+Strength = Annotated[Any, PlainValidator(_strength), Form("energy, or table by name", "eV")]
 
 
 class InteractionTable(Table):
@@ -278,8 +278,10 @@ def _mesh(value: Any) -> Any:
     return value
 
 
-MeshKey = Annotated[Any, PlainValidator(_mesh)]
-MeshOrAuto = Annotated[Any, PlainValidator(lambda value: value if value == "auto" else _mesh(value))]
+MeshKey = Annotated[Any, PlainValidator(_mesh), Form("mesh")]
+MeshOrAuto = Annotated[
+    Any, PlainValidator(lambda value: value if value == "auto" else _mesh(value)), Form("mesh, or `auto`")
+]
 
 
 def build_mesh(key: Any, structure: Structure) -> Mesh:

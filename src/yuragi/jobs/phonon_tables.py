@@ -17,7 +17,7 @@ from yuragi.jobs.attachments import attach
 from yuragi.jobs.engine_tables import EngineTable
 from yuragi.jobs.engine_work import computed
 from yuragi.jobs.model_tables import MeshKey, PairKey
-from yuragi.jobs.schema import Length, Outcome, Table, Temperature, UpToThree, resolved
+from yuragi.jobs.schema import Form, Length, Outcome, Table, Temperature, UpToThree, resolved
 from yuragi.jobs.structure_tables import SupercellKey
 from yuragi.models.phonons import Phonons
 from yuragi.models.structure import Structure
@@ -49,7 +49,7 @@ def _frequency(value: Any) -> str:
 
 class FrequenciesTable(Table):
     q: UpToThree[float]
-    energies: list[Annotated[str, PlainValidator(_frequency)]]
+    energies: list[Annotated[str, PlainValidator(_frequency), Form("energy with its unit, or `?`")]]
 
 
 class ScreeningTable(Table):

@@ -11,7 +11,7 @@ from pydantic import Field, PlainValidator, model_validator
 from yuragi.errors import ConvergenceError, InputError, located, suggest
 from yuragi.formats.structures import read_atoms
 from yuragi.jobs.quantum_nuclei_results import Settings, Vibrations, solved
-from yuragi.jobs.schema import Job, Length, Outcome, Problem, Table, UpToThree, resolved
+from yuragi.jobs.schema import Form, Job, Length, Outcome, Problem, Table, UpToThree, resolved
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import sites_of
@@ -56,13 +56,13 @@ def _electron_basis(value: Any) -> Any:
     return value
 
 
-Isotope = Annotated[Any, PlainValidator(_isotope)]
+Isotope = Annotated[Any, PlainValidator(_isotope), Form("mass number, `D`, `T` or `muon`")]
 
 
 class NucleusTable(Table):
     isotope: Isotope | None = None
     mass: Annotated[float, Field(ge=100)] | None = None
-    basis: Annotated[Any, PlainValidator(_nuclear_basis)] | None = None
+    basis: Annotated[Any, PlainValidator(_nuclear_basis), Form("name, or table of exponents")] | None = None
     quantum: bool = True
 
     @model_validator(mode="after")
@@ -82,7 +82,7 @@ class PhononsTable(Table):
 
 class QuantumNucleiJob(Job):
     structure: StructureTable
-    electron_basis: Annotated[Any, PlainValidator(_electron_basis)]
+    electron_basis: Annotated[Any, PlainValidator(_electron_basis), Form("name, or table of names")]
     nuclei: dict[str, NucleusTable] | None = None
     mesh: UpToThree[Count] | None = None
     cartesian: bool = False

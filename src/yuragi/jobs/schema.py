@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar, get_args, get_type_hints
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
 
@@ -14,21 +14,31 @@ from yuragi.record import Variable
 from yuragi.units import ENERGY, LENGTH, quantity
 
 
+@dataclass(frozen=True)
+class Form:
+    """Annotates a key with what its validator takes, for the manual; and with the unit of a bare number."""
+
+    text: str
+    unit: str = ""
+
+
 def energy(value: object) -> float:
     return quantity(value, ENERGY)
 
 
-Energy = Annotated[float, BeforeValidator(energy)]
-Length = Annotated[float, BeforeValidator(partial(quantity, units=LENGTH))]
+Energy = Annotated[float, BeforeValidator(energy), Form("energy", "eV")]
+Length = Annotated[float, BeforeValidator(partial(quantity, units=LENGTH)), Form("length", "Å")]
 Temperature = Annotated[
     float,
     Field(gt=0),
     BeforeValidator(partial(quantity, units=ENERGY, needs_unit=True)),
+    Form("temperature, with its unit"),
     PlainSerializer(lambda value: f"{value!r} eV"),
 ]
 StatedEnergy = Annotated[
     float,
     BeforeValidator(lambda value: quantity(value, ENERGY, needs_unit=value != 0)),
+    Form("energy, with its unit"),
     PlainSerializer(lambda value: f"{value!r} eV"),
 ]
 Item = TypeVar("Item")
@@ -119,6 +129,15 @@ class Job(Table):
     @abstractmethod
     def prepare(self, folder: Path) -> Problem:
         """Read the job's files, whose paths are relative to `folder`, and refuse whatever is wrong."""
+
+
+def unit_of(kind: Any, parts: list[str]) -> str:
+    """Of a bare number at these parts of a key, below a table or another type; empty if it has none."""
+    if isinstance(kind, type) and issubclass(kind, Table):
+        names = [part for part in parts if part in kind.model_fields]  # the others are indices and labels
+        hints = get_type_hints(kind, include_extras=True)
+        return unit_of(hints[names[0]], parts[parts.index(names[0]) + 1 :]) if names else ""
+    return kind.unit if isinstance(kind, Form) else max((unit_of(own, parts) for own in get_args(kind)), default="")
 
 
 def explained(error: ValidationError) -> InputError:

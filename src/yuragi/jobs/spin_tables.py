@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, mo
 
 from yuragi.errors import InputError, located
 from yuragi.formats.spin_files import WRITERS, read_spins
-from yuragi.jobs.schema import Length, StatedEnergy, Table, Triple, UpToThree, resolved
+from yuragi.jobs.schema import Form, Length, StatedEnergy, Table, Triple, UpToThree, resolved
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.bonds import shell_numbers
 from yuragi.models.spin_couplings import CONVENTIONS, Coupling, diluted, from_couplings, spins_named, with_values
@@ -31,8 +31,10 @@ def _per_name(value: Any) -> Any:
     return value
 
 
-Tesla = Annotated[float, BeforeValidator(_tesla), PlainSerializer(lambda value: f"{value!r} T")]
-PerName = Annotated[Any, PlainValidator(_per_name)]
+Tesla = Annotated[
+    float, BeforeValidator(_tesla), PlainSerializer(lambda value: f"{value!r} T"), Form("field, with its unit")
+]
+PerName = Annotated[Any, PlainValidator(_per_name), Form("number, or table by name")]
 Formats = list[Literal["uppasd", "vampire"]]
 
 

@@ -11,7 +11,7 @@ from pydantic import Field, PlainValidator, model_validator
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
 from yuragi.formats.structures import read_magnetic_structure, read_structure
-from yuragi.jobs.schema import Length, Table, Triple, resolved
+from yuragi.jobs.schema import Form, Length, Table, Triple, resolved
 from yuragi.models.structure import Structure, implied_element, numbered
 from yuragi.models.structure_changes import strained, substituted, with_height
 from yuragi.models.supercell import Supercell
@@ -48,8 +48,8 @@ def _spins(value: Any) -> Any:
     return _numbers(value, [(count,), (count, 3)], "if", "a list with 1, −1 or 0 for each site, or a vector for each")
 
 
-SupercellKey = Annotated[Any, PlainValidator(checked_supercell)]
-SpinsKey = Annotated[Any, PlainValidator(_spins)]
+SupercellKey = Annotated[Any, PlainValidator(checked_supercell), Form("three counts or three rows")]
+SpinsKey = Annotated[Any, PlainValidator(_spins), Form("list of numbers or vectors")]
 
 
 class HeightTable(Table):

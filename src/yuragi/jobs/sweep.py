@@ -13,9 +13,10 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.jobs import storage
 from yuragi.jobs.engine_work import WorkNeededError
-from yuragi.jobs.job_file import assign, key_parts, plain
+from yuragi.jobs.job_file import assign, key_parts, plain, schema_of
 from yuragi.jobs.memo import sharing
 from yuragi.jobs.runner import Prepared, prepare
+from yuragi.jobs.schema import unit_of
 from yuragi.jobs.workers import Finished, Workers
 from yuragi.progress import announce
 from yuragi.record import Record, Variable, sweep_table
@@ -145,7 +146,8 @@ class Sweep:
         return self._record([rows[index] for index in self.points], time.perf_counter() - began)
 
     def _record(self, rows: list[dict[str, Any]], seconds: float) -> Record:
-        record = Record(self.job["task"], self.job, self.inputs, {"points": rows}, seconds=seconds)
+        units = {key: unit_of(schema_of(self.job["task"]), key_parts(key)) for axis in self.axes for key in axis}
+        record = Record(self.job["task"], self.job, self.inputs, {"points": rows, "units": units}, seconds=seconds)
         for message in dict.fromkeys(message for row in rows for message in row["warnings"]):
             numbers = [str(number) for number, row in enumerate(rows) if message in row["warnings"]]
             record.warnings.append(

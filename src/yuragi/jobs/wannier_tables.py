@@ -17,6 +17,7 @@ from yuragi.jobs.engine_tables import Counts, RelaxingEngineTable
 from yuragi.jobs.engine_work import computed
 from yuragi.jobs.schema import Energy, Outcome
 from yuragi.models.structure import Structure
+from yuragi.models.symmetry_search import WANNIER_NOISE
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.zone import KPath, standard_legs
 from yuragi.record import Variable
@@ -103,13 +104,18 @@ def _quality(found: Wannierised, model: TightBinding, k: Array, bands: Array) ->
     distances = distances[chosen] if chosen.any() else distances
     if (error := float(np.sqrt(np.mean(distances**2)))) > _FAITHFUL:
         warn(f"The Wannier model lies {1e3 * error:.0f} meV (rms) from the DFT bands. Use a finer `wannier_mesh`.")
+    if (imaginary := np.abs(model.hoppings.imag).max()) > WANNIER_NOISE:
+        warn(
+            f"Hoppings are up to {1e3 * imaginary:.0f} meV from real, so the functions lost symmetry. Change the "
+            "windows."
+        )
     return {
         "outer_window_eV": found.outer,
         "frozen_window_eV": found.frozen,
         "band_error_eV": error,
         "largest_band_error_eV": distances.max(),
         "spreads_A2": found.spreads,
-        "largest_imaginary_hopping_eV": np.abs(model.hoppings.imag).max(),
+        "largest_imaginary_hopping_eV": imaginary,
     }
 
 

@@ -19,6 +19,8 @@ from yuragi.numerics.least_squares import LinearFit, fit_linear, require_rank
 
 
 class Configuration(NamedTuple):
+    """A crystal with a sign or a vector on each site, and its total energy in eV."""
+
     name: str
     structure: Structure
     spins: Array  # for each site a sign or a vector, of any length; zero where there is no moment

@@ -86,8 +86,7 @@ class SpinWaves:
             worst = np.linalg.solve(self.supercell.matrix, q[values[:, 0].argmin()])
             raise InputError(
                 f"this collinear state is unstable: a wave with q = {(worst.round(3) + 0.0).tolist()} lowers its "
-                "energy. "
-                "Give another `pattern` or `direction`; spirals and canted states are not supported."
+                "energy. Give another `pattern` or `direction`; spirals and canted states are not supported."
             )
         # ħω are the positive eigenvalues of iΩM/S. In Hermitian form, through √M, a Goldstone mode needs no care.
         root = vectors * np.sqrt(np.where(values > 1e-13 * scale, values, 0))[:, None]

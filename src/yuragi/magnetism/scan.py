@@ -23,6 +23,8 @@ TEAMS_MEMORY = 1.2e9  # bytes; more chains than fit in this are not run side by 
 
 @dataclass(frozen=True)
 class MonteCarloSettings:
+    """The relative error of Tc to aim at, and how much work may go into it."""
+
     tolerance: float = 1e-3  # the standard error of Tc to aim at, relative
     seed: int = 0
     algorithm: Algorithm = "auto"  # heat bath with over-relaxation; Ising spins always use Metropolis flips

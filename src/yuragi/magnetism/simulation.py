@@ -56,6 +56,7 @@ def require_ladder(lattices: list[Lattice]) -> None:
 
 
 def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) -> MonteCarlo:
+    """The ordering temperature and its error, from the crossings of Binder cumulants on growing lattices."""
     settings = settings or MonteCarloSettings()
     order, lattices = plan(model, settings)
     model, parameter = order.model, lattices[0].parameter
@@ -91,8 +92,7 @@ def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) ->
         elif not guess:
             warn(
                 f"The expected order did not set in above {curves[0].temperatures[0] / KELVIN:.3g} K, so Monte Carlo "
-                "gives "
-                "no Tc. The spins are frustrated or too dilute, or they order in a way that mean field does not "
+                "gives no Tc. The spins are frustrated or too dilute, or they order in a way that mean field does not "
                 "suggest."
             )
         elif transitions:

@@ -93,6 +93,8 @@ class Tabulated:
 
 @dataclass(frozen=True, eq=False)
 class ElectronLattice:
+    """Electrons whose hoppings and overlaps follow the displacements of the atoms."""
+
     hamiltonian: TightBinding
     overlap: TightBinding | None = None  # S, with its unit diagonal
     coupling: Coupling | None = None

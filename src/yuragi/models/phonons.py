@@ -40,6 +40,8 @@ def signed_energies(squares: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Phonons:
+    """Harmonic force constants, with the masses."""
+
     structure: Structure
     masses: Array  # (n_atoms,), amu
     cells: Array  # (n_R, 3)
@@ -166,6 +168,7 @@ def central_stiffness(vectors: Array, along: Array | float, across: Array | floa
 
 
 def from_springs(structure: Structure, springs: Sequence[Spring], masses: Array | None = None) -> Phonons:
+    """The force constants of central springs. The masses are the standard ones unless given."""
     masses = masses_of(structure) if masses is None else masses
     found, stiffness = [], []
     for number, spring in enumerate(springs):

@@ -141,7 +141,7 @@ def with_real_orbitals(model: TightBinding, tolerance: float) -> TightBinding:
 def refuse_spinors(model: TightBinding, source: object, tolerance: float) -> None:
     if describes_spinors(model, tolerance):
         raise InputError(
-            f"{source}: the states come in Kramers pairs, so this is a spin-orbit model of spinors. "
-            "Spin-orbit coupling "
-            "is not supported: make the model without it. If these really are orbitals, set model.spinors = false."
+            f"{source}: the states come in Kramers pairs, so this is a spin-orbit model of spinors. Spin-orbit "
+            "coupling is not supported: make the model without it. If these really are orbitals, set model.spinors = "
+            "false."
         )

@@ -74,6 +74,8 @@ class Structure:
         vars(self).update(cell=cell, positions=positions, labels=tuple(self.labels), elements=elements)
         if cell.shape != (3, 3) or not np.isfinite(cell).all() or not np.isfinite(positions).all():
             raise InputError("the cell must be three vectors of three finite numbers, and positions must be finite.")
+        if np.abs(cell).max() > 1e6 or np.abs(positions).max(initial=0) > 1e4:
+            raise InputError("a cell may be 1e6 Å long, and a site 1e4 cells away. Check the numbers and their units.")
         if abs(np.linalg.det(cell)) <= 1e-6 * np.linalg.norm(cell, axis=1).prod():
             raise InputError("the cell has no volume. Give three independent vectors, long ones across a vacuum.")
         if not len(positions) == len(self.labels) == len(elements):

@@ -51,9 +51,8 @@ def find_symmetry(model: TightBinding, tolerance: float = EXACT) -> Symmetry:
         reason = "The orbitals lack the other operations."
         if np.isfinite(nearest_miss):
             reason = (
-                f"The nearest other operation changes a hopping by {1e3 * nearest_miss:.3g} meV, against "
-                "a tolerance of "
-                f"{1e3 * tolerance:.3g} meV. If that is noise, raise symmetry.tolerance."
+                f"The nearest other operation changes a hopping by {1e3 * nearest_miss:.3g} meV, against a tolerance "
+                f"of {1e3 * tolerance:.3g} meV. If that is noise, raise symmetry.tolerance."
             )
         warn(f"The structure has point group {crystal.name}, but the Hamiltonian only {symmetry.group.name}. {reason}")
     averaged = symmetry.average(model)

@@ -12,6 +12,8 @@ from yuragi.models.structure import Structure
 
 
 class Orbital(NamedTuple):
+    """A function on a site, named by a real harmonic or by any word."""
+
     site: int | None  # None where the source does not say
     name: str  # a real harmonic such as "dx2-y2", or any other word
 

@@ -17,6 +17,8 @@ _PB4D = ((1.957, 8.734, 16.010, 31.997), (9.438, 13.795, 24.028), (10.524, 19.01
 
 
 class Nucleus(NamedTuple):
+    """Its mass in electron masses, and the exponents of each of its shells; a point has none."""
+
     mass: float
     exponents: Exponents = ()  # none for a point nucleus
 

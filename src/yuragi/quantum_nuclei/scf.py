@@ -30,6 +30,8 @@ class Electrons(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class State:
+    """A solution with quantum nuclei, beside that with points."""
+
     system: System
     electrons: Electrons
     with_points: Electrons  # the same with point nuclei

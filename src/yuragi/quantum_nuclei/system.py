@@ -30,6 +30,8 @@ def molecule(elements: Sequence[str], xyz: Array, labels: Sequence[str] | None =
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """A molecule or a crystal, with its nuclei and its electronic basis."""
+
     structure: Structure
     nuclei: tuple[Nucleus, ...]  # one for each site
     electron_basis: str | Mapping[str, str]  # PySCF's names, for all or by element

@@ -6,7 +6,7 @@ from yuragi.models.band_structure import fermi_lines
 from yuragi.models.stored import stored_model
 from yuragi.models.zone import Plane, periodic_axes
 from yuragi.record import Record
-from yuragi.report.drawing import GREY, Section, panels
+from yuragi.report.drawing import GREY, SHADE, Section, panels
 from yuragi.report.zone_plots import label_path, orbital_groups, plot_bands, plot_fermi_surface
 
 
@@ -37,7 +37,7 @@ def sections(record: Record) -> Iterator[Section]:
     label_path(left, record["corner_distance"], record["corner"])
     left.set_ylabel("energy (eV)")
     members = orbital_groups(model)[1]
-    right.fill_betweenx(record["energy"], record["dos"].sum(axis=1), color="#d8dde5", linewidth=0)
+    right.fill_betweenx(record["energy"], record["dos"].sum(axis=1), color=SHADE, linewidth=0)
     right.plot(record["dos"] @ members, record["energy"], linewidth=1.1)
     right.set(xlabel="states (1/eV per cell)", xlim=(0, None))
     caption = (

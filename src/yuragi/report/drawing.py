@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (6, 3)), (0, (1, 3)))
 MARKERS = "os^Dv<>"
-GREY = "#666e7a"
+GREY, SHADE = "#666e7a", "#d8dde5"
+SIGNED = "cividis"  # grey at zero, and lighter throughout, so that signs survive in grey print
 
 
 class Section(NamedTuple):
@@ -33,7 +34,8 @@ def drawing_style() -> Iterator[None]:
         "font.size": 10,
         "axes.titlesize": 10,
         "axes.prop_cycle": cycler(color=COLOURS, linestyle=LINES),
-        "legend.frameon": False,
+        "legend.framealpha": 0.85,  # in a frame, a marker of the legend is not taken for a point
+        "legend.edgecolor": SHADE,
         "legend.fontsize": 9,
         "text.usetex": False,
         "figure.autolayout": False,
@@ -77,7 +79,7 @@ def bar_chart(values: dict[str, float], name: str) -> "Figure":
     bars = axes.barh(
         range(len(values)), list(values.values()), color=[COLOURS[int(value < 0)] for value in values.values()]
     )
-    axes.bar_label(bars, fmt="%+.3g", padding=3, fontsize=8)
+    axes.bar_label(bars, [f"{round(value, 9) + 0:+.3g}" for value in values.values()], padding=3, fontsize=8)
     axes.set_yticks(range(len(values)), map(literal, values))
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.margins(x=0.15, y=0.02)

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from yuragi.record import Record, flattened
-from yuragi.report.drawing import COLOURS, GREY, Section, literal, panels
-from yuragi.report.zone_plots import label_path
+from yuragi.report.drawing import COLOURS, GREY, SHADE, Section, literal, panels
+from yuragi.report.zone_plots import broken, label_path
 
 DETAILS = "first_principles", "first_principles_phonons", "compared_first_principles"
-
-_SHADE = "#d8dde5"
 
 
 def _wannier_spins(record: Record) -> dict[str, dict[str, Any]]:
@@ -22,7 +20,7 @@ def _wannier_spins(record: Record) -> dict[str, dict[str, Any]]:
 
 def headline(record: Record) -> dict[str, str]:
     return {
-        f"Wannier model {name}".strip(): f"{1e3 * own['band_error_eV']:.2g} meV (rms) from the DFT bands"
+        f"Wannier model {name}".strip(): f"{1e3 * own['band_error_eV']:.1f} meV (rms) from the DFT bands"
         for name, own in _wannier_spins(record).items()
     }
 
@@ -55,14 +53,11 @@ def _over_the_bands(record: Record) -> Section:
     figure, row = panels(len(spins), 4.2, sharey=True)
     figure.set_figwidth(7.5 if len(spins) == 1 else 10)
     distances, ours = record["wannier_path"], record["wannier_energy"]
-    jumps = np.flatnonzero(np.diff(distances) == 0) + 1
     for axes, (name, own), model, theirs in zip(row, spins.items(), ours, record["dft_energy"], strict=True):
         if own["frozen_window_eV"]:
-            axes.axhspan(*own["frozen_window_eV"], color=_SHADE, linewidth=0, label="frozen window")
-        lines = axes.plot(
-            np.insert(distances, jumps, np.nan), np.insert(model, jumps, np.nan, 0), "-", color=COLOURS[0]
-        )
-        dots = axes.plot(record["dft_path"], theirs, "o", color="black", markersize=2.5, clip_on=True)
+            axes.axhspan(*own["frozen_window_eV"], color=SHADE, linewidth=0, label="frozen window")
+        lines = axes.plot(*broken(distances, model), "-", color=COLOURS[0])
+        dots = axes.plot(record["dft_path"], theirs, "o", color="black", markersize=2.5)
         lines[0].set_label("model")
         dots[0].set_label("DFT")
         label_path(axes, record["dft_corner_distance"], record["dft_corner"])
@@ -77,8 +72,9 @@ def _densities(record: Record) -> Section:
     figure.set_figwidth(8)
     energies, parts = record["dos_energy"], record["projected_dos"]
     for sign, total in zip((1, -1), record["dos"], strict=False):
-        axes.fill_between(energies, sign * total, color=_SHADE, linewidth=0)
-    for shell in np.sort(np.argsort(-parts.max(axis=(1, 2)))[:5]):
+        axes.fill_between(energies, sign * total, color=SHADE, linewidth=0)
+    peaks = parts.max(axis=(1, 2))
+    for shell in np.sort([own for own in np.argsort(-peaks)[:5] if peaks[own] > 0.1 * peaks.max()]):
         lines = [np.column_stack([energies, sign * own]) for sign, own in zip((1, -1), parts[shell], strict=False)]
         joined = np.vstack([lines[0], [np.nan] * 2, *lines[1:]])
         axes.plot(*joined.T, linewidth=1.1, label=literal(record["dos_shell"][shell]))

@@ -16,6 +16,15 @@ from yuragi.record import Record, flattened
 from yuragi.report import engines, sweep
 from yuragi.report.drawing import Section, drawing_style, png
 
+_TITLES = {
+    "cdw": "Charge-density wave",
+    "cdw-fluctuations": "Fluctuations of a density wave",
+    "fit-bands": "Slater-Koster fit",
+    "hubbard-u": "Hubbard U",
+    "landau": "Landau theory",
+    "madelung": "Madelung potentials",
+}
+
 
 def _module(record: Record) -> ModuleType:
     name = record.task.replace("-", "_")
@@ -69,6 +78,7 @@ def render(record: Record) -> str:
     )
     job = {key: value for key, value in flattened(record.job).items() if value is not None}
     return template.render(
+        title=_TITLES.get(record.task, record.task.replace("-", " ").capitalize()),
         record=record,
         headline=headline(record),
         sections=sections,

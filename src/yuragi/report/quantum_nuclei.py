@@ -88,6 +88,7 @@ def _phonons(record: Record) -> Iterator[Section]:
                 np.arange(2) + 0.4 * i,
                 errors,
                 0.38,
+                hatch="//" * i,
                 label=literal(f"{names[prefix + 'phonons']}: exact {stretch['exact_cm']:.1f}"),
             )
             axes.bar_label(bars, fmt="%+.1f", padding=3)
@@ -109,10 +110,8 @@ def _nuclear_bands(record: Record) -> Section:
         axes.set(title=literal(own["site"]), ylabel="ε(k) over the lowest (Ha)")
     caption = (
         "Bloch sums of each nucleus's Fock and overlap matrices. They are flat because every term between two cells "
-        "holds "
-        "a product of nuclear functions on different sites, and those do not overlap. The spacing is that of a nucleus "
-        "in "
-        "its frozen core, and is no phonon; phonons come from the [phonons] table."
+        "holds a product of nuclear functions on different sites, and those do not overlap. The spacing is that of a "
+        "nucleus in its frozen core, and is no phonon; phonons come from the [phonons] table."
     )
     return Section("Nuclear bands", caption, figure)
 
@@ -125,12 +124,14 @@ def _electrons(record: Record) -> Section:
     levels.plot(points, "_", color=GREY, markersize=14)[0].set_label("point nuclei")
     levels.plot(quantum, "o", color=COLOURS[0], markersize=3)[0].set_label("quantum nuclei")
     for number, own in enumerate(1e3 * (quantum - points).T, shown.start):
-        shifts.plot(own, marker="o" if number < filled else "x", markersize=4, label=str(number + 1))
+        shifts.plot(own, marker="o" if number < filled else "x", markersize=4, label=f"level {number + 1}")
     for axes, name in (levels, "energy (eV)"), (shifts, "shift (meV)"):
         axes.set(ylabel=name, xlabel="point of the mesh" * (len(k) > 1))
         if len(k) <= 8:
             axes.set_xticks(range(len(k)), [vector(own) * (len(k) > 1) for own in k], fontsize=7, rotation=30)
-    figure.legend(loc="outside upper center", ncols=10, fontsize=8)
+    figure.legend(loc="outside upper center", ncols=5, fontsize=8)
     return Section(
-        "Electron bands", "Those next to the gap; crosses are empty. Hartree-Fock makes the shifts qualitative.", figure
+        "Electron levels",
+        "Those next to the gap; crosses are empty. Hartree-Fock makes the shifts qualitative.",
+        figure,
     )

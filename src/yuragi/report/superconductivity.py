@@ -13,11 +13,12 @@ from yuragi.models.zone import Plane, periodic_axes, standard_path
 from yuragi.record import Record
 from yuragi.report import superconductivity_studies as studies
 from yuragi.report import zone_plots
-from yuragi.report.drawing import COLOURS, GREY, Section, literal, panels
+from yuragi.report.drawing import COLOURS, GREY, SIGNED, Section, literal, panels
 
 _CHANNELS = ("singlet", "triplet")
 
 PLOTTED = {
+    "comparison.change": "change of λ",
     "tc_K": "Tc (K)",
     "singlet.eigenvalue": "singlet λ",
     "triplet.eigenvalue": "triplet λ",
@@ -190,7 +191,7 @@ class _View:
         joined, name = _real_view(np.concatenate([[], *values]))
         top, parts = max(np.abs(joined).max(initial=0), 0.05), np.split(joined, np.cumsum([len(own) for own in values]))
         lines, name = [line for _, line in self.lines], name if reversible else "|Δ|"
-        zone_plots.plot_coloured_lines(axes, lines, parts, name, cmap="RdBu_r", vmin=-top, vmax=top)
+        zone_plots.plot_coloured_lines(axes, lines, parts, name, cmap=SIGNED, vmin=-top, vmax=top)
         zone_plots.frame_zone(axes, self.plane, "Fermi surface")
 
     def electrons(self) -> Section:
@@ -204,9 +205,8 @@ class _View:
         if self.has_plane:
             zone_plots.plot_fermi_surface(row[1], self.plane, self.lines)
         caption = (
-            "The eigenvalues of H plus the Hermitian part of Σ(k, iπT), which cross μ on the interacting "
-            "Fermi surface. "
-            "They are not narrowed by the quasiparticle weight. The area of a marker is the orbital weight."
+            "The eigenvalues of H plus the Hermitian part of Σ(k, iπT), which cross μ on the interacting Fermi "
+            "surface. They are not narrowed by the quasiparticle weight. The area of a marker is the orbital weight."
         )
         return Section("Bands and Fermi surface", caption, figure)
 
@@ -217,7 +217,7 @@ class _View:
         figure, (left, right) = panels(2, 3.4, width_ratios=[2, 3])
         zone_plots.plot_on_mesh(left, self.model, self.mesh, chi, "", r"$\chi^s$ (1/eV)", "q")
         path = standard_path(self.model, 600)
-        right.plot(path.distances, chi[self.mesh.nearest(self.model.structure, path.points)])
+        right.plot(*zone_plots.broken(path.distances, chi[self.mesh.nearest(self.model.structure, path.points)]))
         zone_plots.label_path(right, path.ticks, path.labels)
         right.set(ylabel=r"$\chi^s$ (1/eV)", ylim=(0, None))
         caption = (

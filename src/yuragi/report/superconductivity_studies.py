@@ -54,9 +54,8 @@ def phase_boundaries(record: Record, grid: Callable[[str], Array]) -> tuple[tupl
         record.job["magnetic_threshold"],
     )
     caption = (
-        "Pairing is marked where λ ≥ 1, and magnetism where the Stoner factor reaches the threshold "
-        f"{threshold:g}. That "
-        "threshold is a convention: in two dimensions the factor approaches 1 and never reaches it."
+        f"Pairing is marked where λ ≥ 1, and magnetism where the Stoner factor reaches the threshold {threshold:g}. "
+        "That threshold is a convention: in two dimensions the factor approaches 1 and never reaches it."
     )
     magnetic = {f"Stoner factor = {threshold:g}": grid("stoner") - grid("magnetic_threshold")}
     if record.job["find_tc"]:

@@ -21,12 +21,12 @@ class Axis(NamedTuple):
     is_numeric: bool
 
     @classmethod
-    def of(cls, table: dict[str, list[Any]]) -> "Axis":
+    def of(cls, table: dict[str, list[Any]], bare_units: dict[str, str]) -> "Axis":
         key, values = next(iter(table.items()))
         labels = [value if isinstance(value, str) else json.dumps(value, ensure_ascii=False) for value in values]
         numbers, _, units = zip(*(label.partition(" ") for label in labels), strict=True)
         try:
-            (unit,) = set(units)
+            (unit,) = {own or bare_units.get(key, "") for own in units}
             return cls(literal(key + f" ({unit})" * bool(unit)), np.array(numbers, float), labels, True)
         except ValueError:
             return cls(literal(key), np.arange(len(values)), labels, False)
@@ -75,7 +75,7 @@ def headline(record: Record, task: ModuleType) -> dict[str, str]:
 
 
 def sections(record: Record, task: ModuleType) -> Iterator[Section]:
-    table, axes = sweep_table(record), [Axis.of(own) for own in record.job["sweep"]]
+    table, axes = sweep_table(record), [Axis.of(own, record.summary.get("units", {})) for own in record.job["sweep"]]
     quantities, shape = _quantities(table, record, task), [len(axis.labels) for axis in axes]
 
     def grid(key: str, kind: type = float) -> Array:

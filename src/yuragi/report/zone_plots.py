@@ -10,7 +10,7 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.zone import Plane, periodic_axes
 from yuragi.record import Record
-from yuragi.report.drawing import COLOURS, GREY, MARKERS, literal
+from yuragi.report.drawing import COLOURS, GREY, MARKERS, SHADE, SIGNED, literal
 
 
 def orbital_groups(model: TightBinding) -> tuple[list[str], Array]:
@@ -29,6 +29,12 @@ def orbital_groups(model: TightBinding) -> tuple[list[str], Array]:
     return [literal(name) for name in names], np.array(keys)[:, None] == np.array(names)
 
 
+def broken(distances: Array, values: Array) -> tuple[Array, Array]:
+    """With a gap wherever the path jumps."""
+    jumps = np.flatnonzero(np.diff(distances) == 0) + 1
+    return np.insert(distances, jumps, np.nan), np.insert(values, jumps, np.nan, axis=0)
+
+
 def label_path(axes: Any, ticks: Array, labels: Sequence[str] | Array) -> None:
     texts = [literal(label) for label in labels]
     for i in range(1, len(texts)):  # a label that would run into the one before goes a line lower
@@ -36,16 +42,13 @@ def label_path(axes: Any, ticks: Array, labels: Sequence[str] | Array) -> None:
             texts[i] = f"\n{texts[i]}"
     axes.set_xticks(ticks, texts, fontsize=10 if len(labels) < 9 else 8)
     axes.set_xlim(ticks[0], ticks[-1])
-    axes.grid(axis="x", color="#d8dde5", linewidth=0.6)
+    axes.grid(axis="x", color=SHADE, linewidth=0.6)
 
 
 def plot_bands(axes: Any, model: TightBinding, distances: Array, energies: Array, weights: Array) -> None:
     """Bands, with a marker for each set of orbitals whose area is its weight."""
     names, members = orbital_groups(model)
-    jumps = np.flatnonzero(np.diff(distances) == 0) + 1
-    axes.plot(
-        np.insert(distances, jumps, np.nan), np.insert(energies, jumps, np.nan, axis=0), "-", color=GREY, linewidth=0.8
-    )
+    axes.plot(*broken(distances, energies), "-", color=GREY, linewidth=0.8)
     for i, name in enumerate(names if len(names) > 1 else []):
         own = slice(i % 3, None, 3)
         x, size = np.repeat(distances[own], energies.shape[1]), 22 * (weights[own] @ members[:, i]).ravel()
@@ -61,7 +64,7 @@ def frame_zone(axes: Any, plane: Plane, title: str = "", letter: str = "k") -> N
     reach, unit = plane.grid(2)[0], "nominal" if plane.model.structure.is_placeholder else "1/Å"
     if abs(plane.height) < 1e-9:
         axes.plot(*plane.outline.T, "-", color=GREY, linewidth=0.8)
-        axes.annotate("Γ", (0, 0), ha="center", va="center", color=GREY)
+        axes.annotate("Γ", (0, 0), ha="center", va="center", bbox={"boxstyle": "circle,pad=0.1", "fc": "w", "lw": 0})
     if len(periodic_axes(plane.model)) == 3:
         title += f"{', ' * bool(title)}${letter}_{z}$ = {plane.height:.2g}"
     axes.set(
@@ -90,7 +93,7 @@ def plot_on_mesh(
         plane = plane.through(mesh.points[np.abs(values).argmax()])
         image = values[mesh.nearest(model.structure, plane.reduced(points))]
     signed = values.min() < -0.02 * top
-    colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {"cmap": "viridis"}
+    colours = {"cmap": SIGNED, "vmin": -top, "vmax": top} if signed else {"cmap": "viridis"}
     drawn = axes.imshow(image.reshape(len(side), -1).T, origin="lower", extent=(side[0], side[-1]) * 2, **colours)
     axes.figure.colorbar(drawn, ax=axes, label=name, shrink=0.85)
     frame_zone(axes, plane, title, letter)
@@ -133,12 +136,5 @@ def plot_fermi_surface(axes: Any, plane: Plane, lines: Sequence[tuple[int, Array
 
 
 def plot_on_path(axes: Any, record: Record, values: Array) -> None:
-    jumps = np.flatnonzero(np.diff(record["path"]) == 0) + 1
-    axes.plot(
-        np.insert(record["path"], jumps, np.nan),
-        np.insert(values, jumps, np.nan, axis=0),
-        "-",
-        color=COLOURS[0],
-        linewidth=1.3,
-    )
+    axes.plot(*broken(record["path"], values), "-", color=COLOURS[0], linewidth=1.3)
     label_path(axes, record["corner_distance"], record["corner"])

@@ -123,6 +123,8 @@ class _Equations:
 
 @dataclass(frozen=True, eq=False)
 class Eliashberg:
+    """The isotropic Eliashberg equations of a phonon spectrum, with μ* acting up to `cutoff`, in eV."""
+
     spectrum: PhononSpectrum
     mu_star: float
     cutoff: float  # of μ*, eV
