@@ -82,7 +82,7 @@ def test_the_commands_check_without_running_and_fail_with_status_3(stand_in, tmp
     lines = 'task = "bands"', f"structure = {{ cell = {SILICON['cell']}, sites = {sites} }}"
     (tmp_path / "job.toml").write_text("\n".join([*lines, 'model = { orbitals = ["Si:s"], first_principles = {} }']))
     assert (execute(["check", "job.toml"]), execute(["doctor"])) == (0, 0) and not (tmp_path / "yuragi").exists()
-    assert "Ni, O, Si" in capsys.readouterr().out
+    assert "Ni, O, Pt, Si" in capsys.readouterr().out
     assert execute(["run", "job.toml"]) == 3
     assert "it wrote nothing" in yuragi.load("job.out").failure
 

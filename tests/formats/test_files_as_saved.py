@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from magnets import random_magnet
 from materials import CRYSTALS, SQUARE_JOB, random_model
 
+import yuragi
 from yuragi import InputError, formats
 from yuragi.files import read_bytes
 from yuragi.first_principles.pseudopotentials import pseudopotentials
@@ -166,3 +167,40 @@ def test_written_phonons_read_back(tmp_path_factory, seed, counts):
 def test_a_device_is_no_file():
     with pytest.raises(InputError, match="a device"):
         read_bytes(Path("/dev/null"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Table 2\n1,5;-2\n3;4,25",
+        '"x","y"\n"1.5","-2"\n"3","4.25"',
+        "2026 run of NiO\n1,5\t-2\n3\t4,25",
+        "１.５ -2\n3,4.25",
+    ],
+)
+def test_columns_as_spreadsheets_save_them(tmp_path, text):
+    (tmp_path / "a").write_text(text, "utf-8")
+    assert read_columns(tmp_path / "a").tolist() == [[1.5, -2], [3, 4.25]]
+
+
+@pytest.mark.parametrize("row", range(3))
+@pytest.mark.parametrize("damage", ["n/a 2.5", "inf 2.5", "#DIV/0! 2.5", "1.5 x", "**** 2.5"])
+def test_a_damaged_row_is_never_dropped(tmp_path, row, damage):
+    (tmp_path / "a").write_text("\n".join(["x y", *["1.5 2.5"] * row, damage, *["1.5 2.5"] * (2 - row)]))
+    with pytest.raises(InputError, match=f"a:{row + 2}: "):
+        read_columns(tmp_path / "a")
+
+
+def test_the_header_of_an_equation_of_state_counts(tmp_path):
+    rows, job = "-9.81;36\n-9.975;39\n-9.993;42\n-9.91;45\n".replace(".", ","), {"task": "equation-of-state"}
+    (tmp_path / "a.csv").write_text("Energy (Ry);Volume\n" + rows)
+    assert yuragi.run(job | {"file": tmp_path / "a.csv"}).summary["energy_eV"] == pytest.approx(-136.06, abs=0.02)
+    (tmp_path / "a.csv").write_text("E;V (bohr^3)\n" + rows)
+    with pytest.raises(InputError, match="speaks of bohr"):
+        yuragi.run(job | {"file": tmp_path / "a.csv"})
+
+
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
+    (tmp_path / "a.csv").write_text("# a note\n\n# another\nx,y\n#REF!,1\n2,3\n")
+    with pytest.raises(InputError, match="csv:5: x: `#REF!`"):
+        read_table(tmp_path / "a.csv")[0].number("x")

@@ -133,10 +133,12 @@ def test_both_ways_to_give_an_interaction_per_label(job):
 
 
 @pytest.mark.parametrize("name", examples.catalogue())
-def test_every_example_checks_from_another_folder(name, tmp_path, monkeypatch):
+def test_every_example_checks_from_another_folder(name, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     assert execute(["example", name]) == execute(["example", name]) == 0
     monkeypatch.chdir("/")
+    if "first_principles" in (tmp_path / f"{name}.toml").read_text("utf-8"):
+        request.getfixturevalue("stand_in")
     assert execute(["check", str(tmp_path / f"{name}.toml")]) == 0
     monkeypatch.chdir(tmp_path)
     Path(f"{name}.toml").write_text("mine")

@@ -89,7 +89,8 @@ def calibrated(dynamics: Dynamics, q: Array | Mesh, temperature: float) -> Dynam
     scaled, critical = replace(dynamics, scale=float(-1 / ratios.min())), points[away][ratios.min(axis=1).argmin()]
     if softest(scaled, critical, 1.05 * temperature).square < 0:
         raise ConvergenceError(
-            f"calibrate: at {temperature / KELVIN:.4g} K the response grows on warming, so the crystal would order at a "
+            f"calibrate: at {temperature / KELVIN:.4g} K the response grows on warming, so the crystal would order at "
+            "a "
             "higher temperature. The mesh is probably too coarse for this one; use a finer mesh."
         )
     return scaled

@@ -1,32 +1,52 @@
 """Plain columns of numbers: α²F as Quantum ESPRESSO and EPW write it, and bands to fit."""
 
 import re
+from collections import Counter
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.files import LARGEST_TABLE
-from yuragi.formats.text import Lines, number
+from yuragi.formats.text import COMMENT, Lines, number
 from yuragi.units import ENERGY
 
 # What tells each program's file, and the unit of its first column.
 _MARKS = {r"Rydberg|lambda\s*=.*Delta\s*=": "Ry", r"E\s*\(THz\)": "THz", r"meV|Integrated el-ph coupling": "meV"}
 
 
-def _rows(lines: Lines) -> list[tuple[list[float], str]]:
-    """The first block of lines that start with a number; `#` starts a comment."""
-    rows = []
-    while lines.remaining:
-        words, where = " ".join(lines.words("")).partition("#")[0].replace(",", " ").split(), lines.where(-1)
-        if words and re.fullmatch(r"[-+]?[\d.]+([eEdD][-+]?\d+)?|\*+|[Nn]a[Nn]", words[0]):
-            rows.append(([number(word, where) for word in words], where))
-        elif words and rows:
-            break
-    if not rows:
+_NUMBER = re.compile(r"[-+−]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
+
+
+def _words(line: str) -> list[str]:
+    """Commas separate, unless something else does and they stand between digits."""
+    line = re.split(COMMENT, normalize("NFKC", line).replace('"', " "))[0]
+    if "." not in line and re.search(r"\d[ \t]*[; \t][ \t]*[-+\d]", line):
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    return re.sub("[,;]", " ", line).split()
+
+
+def _is_row(words: list[str], width: int) -> bool:
+    """A row with one damaged number is still a row, and is refused. `Table 2` is a title."""
+    numbers = [word for word in words if _NUMBER.fullmatch(word) or "***" in word]
+    is_damaged = len(words) == width == len(numbers) + 1 and not all(map(str.isdecimal, numbers))
+    return len(numbers) == len(words) or is_damaged
+
+
+def _rows(lines: Lines, *, may_go_on: bool = False) -> list[tuple[list[float], str]]:
+    """The first block of numbers; `#` starts a comment. Unless the file `may_go_on`, there must be no second."""
+    found = [(words, f"{lines.path}:{n}") for n in lines.numbers if (words := _words(lines.all[n - 1]))]
+    widths = Counter(len(words) for words, _ in found if _NUMBER.fullmatch(words[0]))
+    if not widths:
         raise InputError(f"{lines.path}: no columns of numbers were found. Is it the right file?")
-    return rows
+    flags = [_is_row(words, widths.most_common(1)[0][0]) for words, _ in found]
+    first = flags.index(True) if any(flags) else next(i for i, own in enumerate(found) if _NUMBER.fullmatch(own[0][0]))
+    end = next((i for i in range(first + 1, len(found)) if not flags[i]), len(found))
+    if end < len(found) and (_NUMBER.fullmatch(found[end][0][0]) or (any(flags[end:]) and not may_go_on)):
+        end += 1  # a line in the midst of the numbers, which is refused below
+    return [([number(word, where) for word in words], where) for words, where in found[first:end]]
 
 
 def read_columns(path: Path) -> Array:
@@ -47,7 +67,7 @@ def read_alpha2f(path: Path, column: int = 1, unit: str | None = None) -> tuple[
     unit = unit or next((own for mark, own in _MARKS.items() if re.search(mark, "\n".join(lines.all))), None)
     if unit is None:
         raise InputError(f'{path}: nothing tells the unit of its frequencies. Give it, like unit = "meV".')
-    rows = _rows(lines)
+    rows = _rows(lines, may_go_on=True)
     width = len(rows[0][0])
     if unit == "Ry":  # matdyn.x may put the modes' parts on further lines
         period = next((i for i, (row, _) in enumerate(rows[1:], 1) if len(row) == width), 1)

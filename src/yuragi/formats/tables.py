@@ -5,10 +5,11 @@ import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from unicodedata import normalize
 
 from yuragi.errors import InputError, located, suggest
 from yuragi.files import LARGEST_TABLE, read_text
-from yuragi.formats.text import number
+from yuragi.formats.text import COMMENT, number
 from yuragi.units import ENERGY, quantity
 
 _UNITS = {name.lower(): name for name in ENERGY}
@@ -49,7 +50,7 @@ class Row:
 
 def read_table(path: Path) -> list[Row]:
     """The rows below the header, which is the first line that is as wide as any."""
-    text = re.sub(r"(?m)^\s*(#|sep=).*", "", read_text(path, LARGEST_TABLE))
+    text = re.sub(rf"(?m)^[ \t]*({COMMENT}|sep=).*", "", read_text(path, LARGEST_TABLE))
     readings = []
     for separator in "\t;,":
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
@@ -64,7 +65,7 @@ def read_table(path: Path) -> list[Row]:
     if max(widths, default=0) < 2 or (top := widths.index(max(widths))) == len(lines) - 1:
         raise InputError(f"{path}: no table with a header and rows was found. Separate the columns by commas.")
     names, units = [], {}
-    for cell in lines[top][1]:
+    for cell in (normalize("NFKC", own) for own in lines[top][1]):
         match = re.fullmatch(r"(.+?)[\s_/(\[]+([^\s_/(\[)\]]+)[)\]]?", cell.lower())
         names.append(match[1] if match and match[2] in _UNITS else cell.lower())
         if match and match[2] in _UNITS:

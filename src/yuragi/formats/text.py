@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -10,11 +11,15 @@ from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.files import LARGEST_TEXT, read_text
 
+COMMENT = r"#(?!N/A|[A-Z/0]+[!?])"  # but not a spreadsheet's error, like #DIV/0!
+
 
 def number(word: str, where: str) -> float:
-    """A finite number, perhaps with Fortran's D exponent."""
+    """A finite number, perhaps with Fortran's D exponent or in full-width digits."""
+    if not word:
+        raise InputError(f"{where}: the number is missing. Fill it in.")
     try:
-        value = float(word.lower().replace("d", "e").replace("−", "-").replace("_", "?"))
+        value = float(normalize("NFKC", word).lower().replace("d", "e").replace("−", "-").replace("_", "?"))
     except ValueError:
         if "**" in word:
             raise InputError(

@@ -1,5 +1,6 @@
 """The `equation-of-state` task: the volume and the bulk modulus, from a table of energies or from an engine."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -9,8 +10,10 @@ from pydantic import Field
 
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, located, warn
+from yuragi.files import LARGEST_TABLE, read_text
 from yuragi.first_principles import Engine, fit_equation_of_state
 from yuragi.formats.columns import read_columns
+from yuragi.formats.tables import read_table
 from yuragi.jobs.engine_tables import EngineTable
 from yuragi.jobs.parts import solve_parts
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, resolved
@@ -44,7 +47,7 @@ class EquationOfStateJob(Job):
         if self.first_principles:
             raise InputError("first_principles: an engine needs a [structure], in place of the energies.")
         if self.file:
-            table = read_columns(resolved(folder, self.file))
+            table = _from_file(resolved(folder, self.file))
             if self.volumes or table.ndim != 2 or table.shape[1] != 2 or table[:, 0].min() <= 0:
                 raise InputError(
                     "file: it needs two columns, the volume in Å³ and the energy in eV, and no `volumes` beside it."
@@ -56,6 +59,19 @@ class EquationOfStateJob(Job):
                 raise InputError(f"volumes: there are {len(volumes)} for {len(energies)} energies. Give one for each.")
         fit_equation_of_state(volumes, energies)  # refuses a minimum outside them
         return EquationOfStateProblem(self.form, volumes, energies, None)
+
+
+def _from_file(path: Path) -> Array:
+    """By the header, if it names `volume` and `energy`; else the two columns in that order."""
+    try:
+        rows = read_table(path)
+    except InputError:
+        rows = []
+    if rows and {"volume", "energy"} <= rows[0].cells.keys():
+        return np.array([(own.number("volume"), (own.energy if own.units else own.number)("energy")) for own in rows])
+    if unit := re.search(r"(?i)(?<![a-z])(bohr|a\.u\.|ry|ha|hartree|mev|nm)(?![a-z])", read_text(path, LARGEST_TABLE)):
+        raise InputError(f"{path}: it speaks of {unit[0]}. Give Å³ and eV, or a CSV header like `volume,energy_Ry`.")
+    return read_columns(path)
 
 
 def _scaled(structure: Structure, volume: float) -> Structure:
