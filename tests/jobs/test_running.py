@@ -138,7 +138,7 @@ def test_every_example_checks_from_another_folder(name, tmp_path, monkeypatch, r
     assert execute(["example", name]) == execute(["example", name]) == 0
     monkeypatch.chdir("/")
     if "first_principles" in (tmp_path / f"{name}.toml").read_text("utf-8"):
-        request.getfixturevalue("stand_in")
+        request.getfixturevalue("stand_in")("print('PWSCF v.6.7')")
     assert execute(["check", str(tmp_path / f"{name}.toml")]) == 0
     monkeypatch.chdir(tmp_path)
     Path(f"{name}.toml").write_text("mine")
