@@ -36,6 +36,12 @@ def memory_needed(model: ElectronLattice, mesh: Mesh) -> float:
     return 16.0 * mesh.size * model.hamiltonian.size**2 * (6 + 3 * moves)
 
 
+def _gram(left: Array, right: Array, weights: Array) -> Array:
+    """Σ_e left_xe* w_e right_ye, in blocks that stay in cache."""
+    parts, weights = (slice(start, start + 2048) for start in range(0, left.shape[1], 2048)), weights.ravel()
+    return np.sum([(left[:, part].conj() * weights[part]) @ right[:, part].T for part in parts], axis=0)
+
+
 class Response:
     """The bands on a mesh, solved once. Temperatures are in eV, or are the width of another smearing."""
 
@@ -169,11 +175,11 @@ class Response:
             return self.in_full(g)
         slopes, above, below = self._slopes(energies, temperature)
         # This form has no cancellation, and is right where a = b.
-        total = g.conj() @ (g * slopes.ravel()).T
+        total = _gram(g, g, slopes)
         if eta is not None:
-            mixed = g.conj() @ (eta * ((above + below) / 2).ravel()).T
+            mixed = _gram(g, eta, (above + below) / 2)
             spread = slopes * (energies[:, :, None] - self.energies[:, None]) ** 2 / 4
-            total += eta.conj() @ (eta * spread.ravel()).T - mixed - mixed.conj().T
+            total += _gram(eta, eta, spread) - mixed - mixed.conj().T
         chi = self.in_full(2 * total / self.mesh.size)
         return chi + self.fermi_shift(temperature) if np.abs(q - np.rint(q)).max() < 1e-9 else chi
 

@@ -5,6 +5,7 @@ space. That takes N log N steps in place of N².
 """
 
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import fft
@@ -17,6 +18,9 @@ from yuragi.models.mesh import Mesh
 from yuragi.numerics.fermi import fermi_poles
 from yuragi.numerics.machine import in_parallel, require_memory, threads_for
 from yuragi.progress import announce
+
+# A search for Tc starts where the job's own tables were made.
+_latest: WeakKeyDictionary[Response, tuple[float, Mesh, Array]] = WeakKeyDictionary()
 
 
 def _to_space(mesh: Mesh, values: Array) -> Array:
@@ -106,7 +110,14 @@ def _one_by_one(response: Response, q_mesh: Mesh, temperature: float, quantity: 
 
 def chi_everywhere(response: Response, temperature: float, q_mesh: Mesh | None = None) -> Array:
     """χ, (N_q, 3n, 3n), on a mesh that by default is the response's own."""
-    q_mesh, coupling = q_mesh or response.mesh, response.model.coupling
+    q_mesh = q_mesh or response.mesh
+    if (last := _latest.get(response)) is None or last[:2] != (temperature, q_mesh):
+        last = _latest[response] = temperature, q_mesh, _chi_everywhere(response, temperature, q_mesh)
+    return last[2].copy()
+
+
+def _chi_everywhere(response: Response, temperature: float, q_mesh: Mesh) -> Array:
+    coupling = response.model.coupling
     if (places := _places(response, q_mesh)) is None or not isinstance(coupling, TwoCentre):
         return _one_by_one(response, q_mesh, temperature, "chi")
     sums, energies, every = _Convolution(response, coupling), response.energies, list(poles(response, temperature))

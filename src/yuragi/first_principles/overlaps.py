@@ -6,7 +6,7 @@ Lengths are in bohr, and q = k + G. With projectors β_i and P_in(k) = ⟨β_i|�
     A_mn(k)    = Σ_q c_m*(q) g_n(q)     + Σ_atoms Σ_ij P_im*(k) Q_ij(0) ⟨β_j|g_n⟩
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
 from pathlib import Path
@@ -29,6 +29,7 @@ from yuragi.models.tight_binding import Orbital
 from yuragi.units import BOHR, RYDBERG
 
 TRIAL_RADIUS = 2.0
+_STEP = 2e-4  # in q; so fine that the nearest entry serves
 _MEMORY = 5e8  # bytes of unfolded wave functions
 
 
@@ -48,16 +49,19 @@ class _Atom:
     """The functions of one element, in reciprocal space."""
 
     def __init__(self, radial: Radial, reach: float) -> None:
-        self.radial, self._q = radial, np.arange(0, reach + 0.1, 0.04)
+        self.radial, self._q = radial, np.arange(0, reach + 0.2, 0.08)
+        self._bessel: dict[int, Array] = {}
         self.projectors = [(ell, self.transform(ell, values)) for ell, values in radial.projectors]
 
-    def transform(self, ell: int, values: Array) -> Callable[[Array], Array]:
-        """4π ∫ dr r f(r) j_l(qr), for the tabulated f = r R(r)."""
-        r, inside = self.radial.r, (self.radial.r < 10) & (values != 0)
-        kernel = spherical_jn(ell, np.outer(self._q, r[inside]))
-        return CubicSpline(self._q, 4 * np.pi * kernel @ (r * values * self.radial.dr)[inside])
+    def transform(self, ell: int, values: Array) -> Array:
+        """4π ∫ dr r f(r) j_l(qr), for the tabulated f = r R(r), at multiples of _STEP."""
+        r, inside = self.radial.r, self.radial.r < 10
+        if (kernel := self._bessel.get(ell)) is None:
+            kernel = self._bessel[ell] = spherical_jn(ell, np.outer(self._q, r[inside]))
+        smooth = CubicSpline(self._q, 4 * np.pi * kernel @ (r * values * self.radial.dr)[inside])
+        return smooth(np.arange(0, self._q[-1], _STEP)).astype(np.float32)
 
-    def trial(self, ell: int) -> Callable[[Array], Array]:
+    def trial(self, ell: int) -> Array:
         """The outermost atomic function of this l, or else an exponential.
 
         Its tail is cut. Diffuse s and p functions of neighbours are nearly dependent, and project to poor ones.
@@ -73,8 +77,9 @@ class _Atom:
         Y, cosines = normalised_harmonics(points), points @ b / max(length, 1e-12)
         shells = [Y[:, ell**2 : (ell + 1) ** 2] for ell, _ in self.projectors]
         blocks = [[np.zeros((one.shape[1], other.shape[1]), complex) for other in shells] for one in shells]
+        bessel = spherical_jn(np.arange(7)[:, None], length * self.radial.r)
         for (i, j, L), values in self.radial.charges.items():
-            radial = (-1j) ** L * (2 * L + 1) * (values * self.radial.dr) @ spherical_jn(L, length * self.radial.r)
+            radial = (-1j) ** L * (2 * L + 1) * (values * self.radial.dr) @ bessel[L]
             blocks[i][j] += (
                 radial * shells[i].T * (weights.repeat(16) * np.pi / 8 * eval_legendre(L, cosines)) @ shells[j]
             )
@@ -95,6 +100,7 @@ class UnfoldedStates:
         self.energies = self.run.bands[:, self._stars.source]
         self._engine, self._crystal, self._mesh = engine, crystal, mesh
         self._reciprocal, self._atoms = crystal.reciprocal * BOHR, dict[str, _Atom]()
+        self._known: dict[tuple[int, int], Array] = {}  # P of all bands, by spin and point
 
     def _atom(self, site: int) -> _Atom:
         if (name := self._crystal.species[site]) not in self._atoms:
@@ -106,16 +112,19 @@ class UnfoldedStates:
     def _path(self, spin: int, source: int) -> Path:
         return self.run.folder / SAVE / f"wfc{('up', 'dw')[spin] * (len(self.energies) - 1)}{source + 1}.dat"
 
-    def _centred(self, q: Array, functions: Sequence[tuple[int, int, Callable, slice]]) -> Array:
+    def _centred(self, q: Array, functions: Sequence[tuple[int, int, Array, slice]]) -> Array:
         """(−i)^l Y_lm(q) f(q) exp(−iq·τ) / √V, (function, wave), for rows of site, l, f, and which harmonics."""
         vectors = q @ self._reciprocal
         lengths = np.linalg.norm(vectors, axis=1)
-        Y = normalised_harmonics(vectors / lengths.clip(1e-12)[:, None]).T.astype(np.float32)
+        Y = normalised_harmonics(vectors / lengths.clip(1e-12)[:, None]).T.astype(np.complex64, order="C")
         volume = abs(np.linalg.det(self._crystal.cell)) / BOHR**3
-        phases = np.exp(-2j * np.pi * self._crystal.positions @ q.T) / volume**0.5
-        radial = {own: own(lengths) for own in {own for _, _, own, _ in functions}}
-        parts = [Y[m] * ((-1j) ** ell * radial[f] * phases[site]).astype(np.complex64) for site, ell, f, m in functions]
-        return np.vstack([np.zeros((0, len(q)), np.complex64), *parts])
+        angles, steps = (-2 * np.pi * (self._crystal.positions @ q.T % 1)).astype(np.float32), np.rint(lengths / _STEP)
+        phases, nearest = (np.cos(angles) + 1j * np.sin(angles)) / float(volume**0.5), steps.astype(int)
+        ends = np.cumsum([0, *(m.stop - m.start for *_, m in functions)])
+        found = np.empty((ends[-1], len(q)), np.complex64)
+        for (site, ell, f, m), start, end in zip(functions, ends, ends[1:], strict=False):
+            np.multiply(Y[m], (-1j) ** ell * f[nearest] * phases[site], out=found[start:end])
+        return found
 
     def _projectors(self, q: Array) -> Array:
         sites = range(len(self._crystal.labels))
@@ -150,8 +159,10 @@ class UnfoldedStates:
         for point in range(self._mesh.size):
             q, waves = self._unfolded(spin, slice(None), point)
             g, beta = self._centred(q, trials), self._projectors(q)
-            overlapped = g + (g @ beta.conj().T @ Q.T).astype(np.complex64) @ beta  # S|g⟩
-            found.append((waves @ overlapped.conj().T).conj() / np.sqrt((g.conj() * overlapped).sum(axis=1).real))
+            P, of_trials = beta.conj() @ waves.T, (beta @ g.conj().T).conj()
+            norms = np.linalg.norm(g, axis=1) ** 2 + np.einsum("in,ij,jn->n", of_trials.conj(), Q, of_trials).real
+            found.append(((waves @ g.conj().T).conj() + P.conj().T @ Q @ of_trials) / np.sqrt(norms))
+            self._known[spin, point] = P
         return np.array(found)
 
     def overlaps(self, spin: int, bands: slice, neighbours: Array) -> Array:
@@ -162,7 +173,8 @@ class UnfoldedStates:
         def at(point: int) -> _Point:
             q, waves = self._unfolded(spin, bands, point)
             miller = np.rint(q - self._mesh.points[point]).astype(int)
-            return _Point(miller, waves, self._projectors(q).conj() @ waves.T)
+            P = self._known.get((spin, point))
+            return _Point(miller, waves, self._projectors(q).conj() @ waves.T if P is None else P[:, bands])
 
         @lru_cache(None)
         def augmentation(*steps: int) -> Array:

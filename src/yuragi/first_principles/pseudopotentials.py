@@ -58,16 +58,17 @@ def text_of(path: Path) -> str:
 
 def _read(path: Path) -> Pseudopotential:
     text = text_of(path)
+    head, tags = text.partition("<PP_MESH")[0], " ".join(re.findall(r"<PP_(?:CHI|BETA)[^>]*", text))
 
     def number(name: str) -> float:
-        match = re.search(rf'\b{name}\s*=\s*"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)', text)
+        match = re.search(rf'\b{name}\s*=\s*"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)', head)
         return float(match[1]) if match else 0.0
 
-    old = re.search(r"(\d+\.\d*)\s+Z valence", text)
+    old = re.search(r"(\d+\.\d*)\s+Z valence", head)
     if not (valence := float(old[1]) if old else number("z_valence")):
         raise InputError(f"{path}: this is not a UPF file, for it states no valence. Download it again.")
-    is_soft = bool(re.search(r'is_(ultrasoft|paw)\s*=\s*"\.?[tT]|\n\s*(US|PAW) ', text))
-    shells = frozenset(map(int, re.findall(r'\b(?:l|angular_momentum)\s*=\s*"\s*(\d)', text)))
+    is_soft = bool(re.search(r'is_(ultrasoft|paw)\s*=\s*"\.?[tT]|\n\s*(US|PAW) ', head))
+    shells = frozenset(map(int, re.findall(r'\b(?:l|angular_momentum)\s*=\s*"\s*(\d)', tags)))
     return Pseudopotential(
         path,
         hashlib.sha256(text.encode()).hexdigest(),
@@ -75,7 +76,7 @@ def _read(path: Path) -> Pseudopotential:
         (number("wfc_cutoff"), number("rho_cutoff")),
         is_soft,
         shells,
-        bool(re.search(r'has_so\s*=\s*"\.?[tT]|<PP_ADDINFO>', text)),
+        bool(re.search(r'has_so\s*=\s*"\.?[tT]', head)) or "<PP_ADDINFO>" in text,
     )
 
 

@@ -87,15 +87,12 @@ def read_run(folder: Path, given: Structure) -> Run:
 
 def read_waves(path: Path, bands: slice) -> tuple[Array, Array]:
     """The Miller indices, (wave, 3), and the coefficients, (band, wave), of one k."""
-    from scipy.io import FortranFile
-
-    with FortranFile(path) as file:
-        file.read_record("u1")  # k, the spin and a scale
-        count = file.read_ints()[3]
-        file.read_reals()  # the reciprocal cell
-        miller = file.read_ints().reshape(-1, 3)
-        waves = [file.read_record(complex) for _ in range(bands.indices(count)[1])]
-    return miller, np.array(waves[bands], np.complex64)
+    # Fortran records, each between two 4-byte lengths: k and the spin (44 bytes); four counts; the reciprocal cell (72
+    # bytes); the indices; and one for each band.
+    _, waves, _, count = np.fromfile(path, np.int32, 4, offset=56).tolist()
+    miller = np.fromfile(path, np.int32, 3 * waves, offset=160).reshape(-1, 3)
+    record = np.dtype([("before", np.int32), ("values", complex, waves), ("after", np.int32)])
+    return miller, np.memmap(path, record, "r", 164 + 12 * waves, count)["values"][bands].astype(np.complex64)
 
 
 def read_densities(folder: Path) -> tuple[Array, Array, dict[tuple[int, str], Array]]:

@@ -180,11 +180,21 @@ def _require_positive(lowest: float) -> None:
         )
 
 
+def _inverse_of_lower(stack: Array) -> Array:
+    """LAPACK's triangular inverse has a sixth of the work, which outweighs a loop for large matrices."""
+    if stack.shape[-1] < 24:
+        return np.linalg.inv(stack)
+    from scipy.linalg import get_lapack_funcs
+
+    invert = get_lapack_funcs("trtri", [stack])
+    return np.reshape([invert(own, lower=True)[0] for own in stack.reshape(-1, *stack.shape[-2:])], stack.shape)
+
+
 def solve_bands(hamiltonians: Array, overlaps: Array | None) -> tuple[Array, Array]:
     if overlaps is None:
         return np.linalg.eigh(hamiltonians)
     try:
-        inverse = np.linalg.inv(np.linalg.cholesky(overlaps))
+        inverse = _inverse_of_lower(np.linalg.cholesky(overlaps))
     except np.linalg.LinAlgError:
         inverse = np.array([np.inf])
     if np.abs(inverse).max() > _DEPENDENT**-0.5:

@@ -14,6 +14,7 @@ from yuragi.progress import announce
 from yuragi.quantum_nuclei.embedding import Embedding, Orbital
 from yuragi.quantum_nuclei.system import System
 
+_MOSTLY_VACUUM = 600.0  # bohr³ for each atom
 _LEAST_GAP, _DEGENERATE = 0.02, 1e-3
 
 
@@ -48,6 +49,14 @@ def gap_of(levels: Array, filled: int) -> float | None:
     return float(levels[:, filled].min() - levels[:, filled - 1].max()) if filled < levels.shape[1] else None
 
 
+def _fewer_waves(cell: Any, k: Array) -> Array | None:
+    """PySCF balances its Ewald split for a solid. Across a vacuum, waves are dear and neighbours are few."""
+    from pyscf.pbc.df import rsdf_builder
+
+    guess = getattr(rsdf_builder, "_guess_omega", None)  # without it, PySCF's own choice stands
+    return guess and (0.6 * np.array(guess(cell, k)[1])).astype(int) // 2 * 2 + 1
+
+
 def _extrapolated(mixer: Anderson, fock: Array, error: Array) -> Array:
     """Pulay's mean of the Fock matrices whose error is least: Anderson's step, with no damped part."""
     flat, residual = (np.ascontiguousarray(own, complex).ravel().view(float) for own in (fock, error))
@@ -64,6 +73,8 @@ class _Field:
             from pyscf.pbc import scf
 
             self.method = scf.KRHF(self.cell, system.wave_vectors, exxdiv="ewald").density_fit()
+            if self.cell.vol > _MOSTLY_VACUUM * self.cell.natm:
+                self.method.with_df.mesh = _fewer_waves(self.cell, system.wave_vectors)
         else:
             from pyscf import scf
 
