@@ -50,7 +50,7 @@ def test_our_overlaps_are_those_of_pw2wannier90(silicon, second, tmp_path):
     engine = Espresso.of(crystal, tmp_path, cutoff=220, mesh=[2, 2, 2], cache=tmp_path / "runs")
     found = []
     for stock in False, True:
-        made = wannierise(engine, crystal, ["Si:s", "Si:p"], mesh=[3, 3, 3], outer=(-20, 40), stock=stock)
+        made = wannierise(engine, crystal, ["Si:s", "Si:p"], mesh=[3, 3, 3], bands=12, outer=(-20, 40), stock=stock)
         lines = made.seedname.with_suffix(".mmn").read_text().split("\n")[1:-1]
         size = int(lines.pop(0).split()[0])
         del lines[:: size**2 + 1]

@@ -142,3 +142,14 @@ def test_a_fit_to_the_pbe_bands_of_tise2():
 )
 def test_each_report(job, word):
     assert word in yuragi.run(job).report()
+
+
+def test_a_mode_that_no_spring_holds_is_not_the_transition():
+    job = layer(mesh=[12, 12], find_tc=True, calibrate="700 K", mesh_check=False)
+    assert yuragi.run(job, changes={"structure.cell.0.1": 1}).summary["tc_K"] == pytest.approx(700, rel=1e-4)
+
+
+def test_a_calibration_that_a_warmer_transition_would_undo_is_refused():
+    job = example("tise2", mesh=[12, 12, 4], q=[[0.5, 0, 0.5]], ordered=None, calibrate="202 K")
+    with pytest.raises(yuragi.ConvergenceError, match="grows on warming"):
+        yuragi.run(job)

@@ -36,7 +36,10 @@ def softest(dynamics: Dynamics, q: Array | Mesh, temperature: float) -> SoftMode
     rigid, chi = dynamics.parts(q, temperature)
     squares, modes = np.linalg.eigh(rigid + chi)
     softening = -np.einsum("qxm,qxm->qm", modes.conj(), chi @ modes).real
-    counts = (softening > 0.5 * np.abs(squares)) & (np.abs(points - np.rint(points)).max(axis=1) > 1e-9)[:, None]
+    noise = 1e-12 * np.abs(squares).max()  # a mode that no spring holds is not soft
+    counts = (softening > 0.5 * np.abs(squares) + noise) & (np.abs(points - np.rint(points)).max(axis=1) > 1e-9)[
+        :, None
+    ]
     ranks = np.where(
         counts, squares / softening.clip(1e-300), 10 - softening / (np.abs(squares) + np.abs(softening) + 1e-12)
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.errors import InputError, warn
 from yuragi.first_principles import runs
 from yuragi.first_principles.engine import Run, mesh_for, rows
 from yuragi.first_principles.espresso import Espresso
@@ -134,15 +134,49 @@ def write_overlaps(states: UnfoldedStates, spin: int, bands: slice, A: Array, nn
             )
 
 
-def _stock_overlaps(program: _Wannier90, states: Run, spin: int, bands: slice) -> Path:
+class _Projected(NamedTuple):
+    """The states of one spin on the mesh, by either route."""
+
+    energies: Array  # (k, band), from the Fermi level
+    kept: slice  # the bands above the semicore
+    projections: Array  # (k, band, orbital), of those
+    solve: Callable[[Window, Window | None], Path]
+
+
+def _kept(energies: Array, floor: float) -> slice:
+    return slice(int((energies.max(axis=0) < floor).sum()), energies.shape[1])
+
+
+def _by_unfolding(program: _Wannier90, orbitals: Sequence[Orbital], spin: int, count: int, floor: float) -> _Projected:
+    states = UnfoldedStates(program.engine, program.ground, program.mesh, count)
+    energies = states.energies[spin] - program.ground.fermi_level
+    source = [states.run.folder.name, program.mesh.shape, spin, program.trials, TRIAL_RADIUS]
+    A = runs.stored_array(program.engine.cache, "projections", source, partial(states.projections, spin, orbitals))
+
+    def solve(outer: Window, frozen: Window | None) -> Path:  # only the bands that enter the window need overlaps
+        bands = slice(_kept(energies, outer[0]).start, int((energies.min(axis=0) <= outer[1]).sum()))
+        write = partial(write_overlaps, states, spin, bands, A, program.neighbours(bands))
+        return program.solve(bands, (outer, frozen), write, source)
+
+    return _Projected(energies, kept := _kept(energies, floor), A[:, kept], solve)
+
+
+def _by_stock(program: _Wannier90, spin: int, count: int, floor: float) -> _Projected:
+    states = program.engine.bands(program.ground, program.mesh.points, count, keeps_waves=True)
+    kept = _kept(energies := states.bands[spin] - program.ground.fermi_level, floor)
     keys = NAMES | {"seedname": "model"} | ({"spin_component": ("up", "down")[spin]} if len(states.bands) > 1 else {})
-    files = {"model.nnkp": program.neighbours(bands), "input": namelist("inputpp", keys)}
-    return program.engine.follow(states, "pw2wannier90.x", files)
+    files = {"model.nnkp": program.neighbours(kept), "input": namelist("inputpp", keys)}
+    overlaps = program.engine.follow(states, "pw2wannier90.x", files)
+    A = np.loadtxt(overlaps / "model.amn", skiprows=2, usecols=(3, 4)) @ [1, 1j]
 
+    def link(folder: Path) -> None:
+        for ending in "amn", "mmn", "eig":
+            (folder / f"model.{ending}").symlink_to(overlaps / f"model.{ending}")
 
-def _link(source: Path, folder: Path) -> None:
-    for ending in "amn", "mmn", "eig":
-        (folder / f"model.{ending}").symlink_to(source / f"model.{ending}")
+    def solve(outer: Window, frozen: Window | None) -> Path:
+        return program.solve(kept, (outer, frozen), link, [overlaps.name])
+
+    return _Projected(energies, kept, A.reshape(len(energies), len(program.trials), -1).swapaxes(1, 2), solve)
 
 
 def wannierise(
@@ -164,29 +198,20 @@ def wannierise(
     trials, named = trial_lines(engine, structure, orbitals), named_orbitals(structure, orbitals)
     runs.require_program("wannier90.x")
     grid, filled = Mesh(tuple(mesh or mesh_for(structure, 0.27))), math.ceil(engine.electrons(structure) / 2)
-    count = bands or filled + max(8, len(trials) + 2, filled // 4)
-    ground = engine.ground_state(structure)
-    program = _Wannier90(engine, ground, grid, trials)
-    unfolded = None if stock or not can_unfold(engine, ground) else UnfoldedStates(engine, ground, grid, count)
-    states = unfolded.run if unfolded else engine.bands(ground, grid.points, count, keeps_waves=True)
-    energies = (unfolded.energies if unfolded else states.bands)[spin] - ground.fermi_level
-    chosen = slice(int((energies.max(axis=0) < min(SEMICORE, outer[0] if outer else 0)).sum()), count)
-    source = [states.folder.name, grid.shape, spin, trials, TRIAL_RADIUS]
-    if unfolded:
-        A = runs.stored_array(engine.cache, "projections", source, partial(unfolded.projections, spin, named))
-        wide, narrow = choose_windows(energies[:, chosen], A[:, chosen])
+    program = _Wannier90(engine, ground := engine.ground_state(structure), grid, trials)
+    unfolds = not stock and can_unfold(engine, ground)
+    project = partial(_by_unfolding, program, named) if unfolds else partial(_by_stock, program)
+    empty = max(8, len(trials) + 2, filled // 4)
+    # A window that reaches the highest band cuts degenerate states apart, which breaks the symmetry.
+    for count in [bands] if bands else [filled + times * empty for times in (1, 2, 4)]:
+        states = project(spin, count, min(SEMICORE, outer[0] if outer else 0))
+        wide, narrow = choose_windows(states.energies[:, states.kept], states.projections)
+        if (outer or wide)[1] < states.energies[:, -1].min():
+            break
     else:
-        overlaps = _stock_overlaps(program, states, spin, chosen)
-        A = np.loadtxt(overlaps / "model.amn", skiprows=2, usecols=(3, 4)) @ [1, 1j]
-        wide, narrow = choose_windows(energies[:, chosen], A.reshape(grid.size, len(trials), -1).swapaxes(1, 2))
+        warn(f"The outer window reaches the highest of the {count} bands. Raise `bands`, or lower the window.")
     outer, frozen = outer or wide, frozen or narrow
     frozen = frozen and (max(frozen[0], outer[0]), min(frozen[1], outer[1]))
-    require_windows(energies, len(trials), outer, frozen)
-    top = int((energies.min(axis=0) <= outer[1]).sum())
-    if unfolded:  # only the bands that enter the window need overlaps
-        chosen = slice(int((energies.max(axis=0) < outer[0]).sum()), top)
-        write = partial(write_overlaps, unfolded, spin, chosen, A, program.neighbours(chosen))
-    else:
-        write = partial(_link, overlaps)
-    seedname = program.solve(chosen, (outer, frozen), write, source)
-    return Wannierised(seedname, outer, frozen, ground, top, "yuragi" if unfolded else "pw2wannier90.x")
+    require_windows(states.energies, len(trials), outer, frozen)
+    top, route = int((states.energies.min(axis=0) <= outer[1]).sum()), "yuragi" if unfolds else "pw2wannier90.x"
+    return Wannierised(states.solve(outer, frozen), outer, frozen, ground, top, route)

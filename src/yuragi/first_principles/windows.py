@@ -9,6 +9,7 @@ Window = tuple[float, float]
 
 _NEAR = 2.5  # a state this much nearer to the Fermi level counts e times as much
 _MARGIN = 0.05
+_HIGHEST = 5.0  # frozen states above this only roughen the subspace, until it loses its symmetry
 
 
 def choose_windows(energies: Array, projections: Array) -> tuple[Window, Window | None]:
@@ -25,7 +26,7 @@ def choose_windows(energies: Array, projections: Array) -> tuple[Window, Window 
     outer, foreign = (energies[own].min() - 0.3, energies[own].max() + 0.3), energies[~own]
     low, high = (
         foreign[foreign < 0].max(initial=outer[0]) + _MARGIN,
-        foreign[foreign >= 0].min(initial=outer[1]) - _MARGIN,
+        min(foreign[foreign >= 0].min(initial=outer[1]) - _MARGIN, _HIGHEST),
     )
     holds_any = ((energies > low) & (energies < high)).any()
     return (round(outer[0], 3), round(outer[1], 3)), (round(low, 3), round(high, 3)) if holds_any else None

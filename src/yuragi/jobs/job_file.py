@@ -103,6 +103,8 @@ def _require_bounded(value: Any, key: str) -> None:
             _require_bounded(inner, f"{key}[{name}]" if isinstance(value, list) else f"{key}.{name}")
     elif isinstance(value, int | float) and 2**63 <= abs(value) < math.inf and not key.endswith(("seed", "max_work")):
         raise InputError(f"{key[1:]}: this number is too large. Check it, and its unit.")
+    elif isinstance(value, float) and 0 < abs(value) < 1e-100:
+        raise InputError(f"{key[1:]}: this number is too small to compute with. Write 0 if that is meant.")
 
 
 def schema_of(task: str) -> type[Job]:
