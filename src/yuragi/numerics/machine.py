@@ -49,7 +49,8 @@ def use_threads(count: int | None = None) -> Iterator[None]:
 def keep_freed_memory() -> None:
     """Make glibc reuse large blocks even where the environment forbids it to, as dask's does for its workers."""
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        ctypes.CDLL(None).mallopt(top_pad, 2**26)  # a thread's heaps are 64 MB each, and would be unmapped when empty
         ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
