@@ -134,8 +134,9 @@ def test_an_unreachable_scheduler_is_refused(grid, capsys):
     assert not Path("job.out").exists()
 
 
-def test_local_workers_listen_on_loopback_only(grid):
-    addresses = set()
+def test_local_workers_listen_on_loopback_only_and_leave_the_environment_alone(grid, monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    addresses, before = set(), dict(os.environ)
 
     def look(*_):
         for process in psutil.Process(), *psutil.Process().children(recursive=True):
@@ -143,7 +144,7 @@ def test_local_workers_listen_on_loopback_only(grid):
 
     with listen(look):
         spread = yuragi.run(grid, workers=2)
-    assert addresses == {"127.0.0.1"}
+    assert addresses == {"127.0.0.1"} and dict(os.environ) == before
     assert eigenvalues(spread) == pytest.approx(eigenvalues(yuragi.run(grid)), abs=5e-5)
 
 

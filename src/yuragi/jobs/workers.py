@@ -1,6 +1,7 @@
 """Where jobs are solved: in this process, or on the workers of a dask.distributed cluster."""
 
 import logging
+import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -188,6 +189,18 @@ def solve_one(workers: Workers, prepared: Prepared) -> Record:
 
 
 @contextmanager
+def environment_restored() -> Iterator[None]:
+    """A local cluster sets malloc's and OpenMP's variables in this process, and they would slow every later child."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextmanager
 def connect(
     workers: int | None, scheduler: str | None, table: ClusterTable | None, threads: int | None
 ) -> Iterator[Workers]:
@@ -217,6 +230,7 @@ def connect(
                 "silence_logs": logging.CRITICAL,
             }
             stack.enter_context(dask.config.set(_UNWATCHED))
+            stack.enter_context(environment_restored())
             target = stack.enter_context(distributed.LocalCluster(n_workers=workers, **options))
         else:
             assert table is not None
