@@ -1,11 +1,12 @@
 """Monolayer TaS2 beside the elphmod package, which also writes the model's files. Times include reading them."""
 
 import os
+import statistics
 import tempfile
 from typing import Any
 
 import numpy as np
-from measuring import isolated, peak_megabytes, table, timed
+from measuring import ROUNDS, isolated, peak_megabytes, spread, table, timed
 
 import yuragi
 
@@ -122,9 +123,12 @@ def density_waves() -> None:
     with tempfile.TemporaryDirectory() as folder:
         isolated(write_files, stem := f"{folder}/TaS2")
         for case, name in names.items():
-            ours, theirs = (isolated(measured, f"{whose} {case}", stem) for whose in ("our", "their"))
+            rounds = []
+            for _ in range(ROUNDS if case == "line" else 1):  # the others last long enough to average
+                ours, theirs = (isolated(measured, f"{whose} {case}", stem) for whose in ("our", "their"))
+                rounds.append((ours[0], theirs[0]))
+            seconds = map(statistics.median, zip(*rounds, strict=True))
+            ratio = spread([second / first for first, second in rounds])
             difference = np.abs(np.subtract(ours[1], theirs[1])).max()
-            rows.append(
-                (name, ours[0], theirs[0], theirs[0] / ours[0], f"{ours[2]:.0f}, {theirs[2]:.0f}", f"{difference:.0e}")
-            )
+            rows.append((name, *seconds, ratio, f"{ours[2]:.0f}, {theirs[2]:.0f}", f"{difference:.0e}"))
     table(("TaS2", "yuragi, s", "elphmod, s", "ratio", "peak MB of each", "results differ by"), *rows)

@@ -3,10 +3,12 @@
 import multiprocessing
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+
+ROUNDS = 5  # rivals take turns, so that a slow spell of the machine falls on both and shows in the range
 
 
 def isolated(function: Callable, *arguments: Any) -> Any:
@@ -28,6 +30,11 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = work()
         seconds.append(time.perf_counter() - began)
     return statistics.median(seconds), result
+
+
+def spread(values: Sequence[float]) -> str:
+    """The median, and the range if there is one."""
+    return f"{statistics.median(values):.3g}" + f" ({min(values):.3g} to {max(values):.3g})" * (len(values) > 1)
 
 
 def table(*rows: tuple) -> None:

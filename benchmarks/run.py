@@ -22,11 +22,12 @@ from density_waves import density_waves
 from electron_gas import electron_gas
 from engines import engines
 from magnetism import magnetic_search, spin_kernel
-from measuring import isolated, peak_megabytes, table, timed
+from measuring import ROUNDS, isolated, peak_megabytes, spread, table, timed
 from quantum_nuclei import quantum_nuclei
 
 import yuragi
 from yuragi import api
+from yuragi.jobs.workers import environment_restored
 
 Job = dict[str, Any]
 
@@ -53,21 +54,15 @@ def theirs(job: Job, omega_max: float) -> dict[str, Any]:
 def speed() -> None:
     rows = []
     for name, job in ("Hg, two orbitals", jobs.two_orbital()), ("no symmetry", jobs.no_symmetry()):
-        new = isolated(ours, job, 9)
-        old = isolated(theirs, job, new["convergence"]["omega_max_eV"])
+        rounds = []
+        for _ in range(ROUNDS):
+            new = isolated(ours, job, 9)
+            old = isolated(theirs, job, new["convergence"]["omega_max_eV"])
+            rounds.append((new["seconds"], old["seconds"], old["set_up"]))
+        fast, slow, basis = map(statistics.median, zip(*rounds, strict=True))
+        ratio = spread([second / first for first, second, _ in rounds])
         apart = max(abs(new[channel]["eigenvalue"] - old[channel]) for channel in ("singlet", "triplet"))
-        memory = f"{new['MB']:.0f}, {old['MB']:.0f}"
-        rows.append(
-            (
-                name,
-                new["seconds"],
-                old["seconds"],
-                old["seconds"] / new["seconds"],
-                old["set_up"],
-                memory,
-                f"{apart:.0e}",
-            )
-        )
+        rows.append((name, fast, slow, ratio, basis, f"{new['MB']:.0f}, {old['MB']:.0f}", f"{apart:.0e}"))
     table(("32 × 32", "yuragi, s", "baseline, s", "ratio", "its basis, s", "peak MB of each", "λ differs by"), *rows)
 
 
@@ -164,8 +159,8 @@ def stored(job: Job, **where: Any) -> float:
         return timed(lambda: yuragi.run(job, out, report=False, **where))[0]
 
 
+@environment_restored()
 def workers() -> None:
-    """The ways take turns, so that a slow spell of the machine falls on all alike."""
     import distributed
 
     fillings, repulsions = [2.8, 2.83, 2.86, 2.89], {"interaction.U": [2.6, 2.8, 3.0, 3.2]}
@@ -177,17 +172,17 @@ def workers() -> None:
     rows = []
     for name, single in cases.items():
         job = single | {"sweep": [{"model.electrons": fillings}, repulsions]}
-        small, rounds = job | {"mesh": [4, 4, 2], "temperature": "0.1 eV", "find_tc": False}, []
-        stored(small)
-        for _ in range(3):
+        # One other point for each worker, at full size: this process keeps its bases and memory between rounds.
+        warm_up, rounds = single | {"sweep": [{"interaction.U": [2.5, 2.7]}]}, []
+        stored(warm_up)
+        for _ in range(ROUNDS):
             alone = stored(job)
             with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
-                stored(small, scheduler=cluster.scheduler_address)
+                stored(warm_up, scheduler=cluster.scheduler_address)
                 running = stored(job, scheduler=cluster.scheduler_address)
             rounds.append((alone, alone / running, alone / stored(job, workers=2)))
         seconds, *gains = zip(*rounds, strict=True)
-        spans = (f"{statistics.median(own):.2f} ({min(own):.2f} to {max(own):.2f})" for own in gains)
-        rows.append((name, statistics.median(seconds), *spans))
+        rows.append((name, statistics.median(seconds), *map(spread, gains)))
     table(("16 points of Hg", "in process, s", "two running workers", "`--workers 2`, with their start"), *rows)
 
 
