@@ -1,3 +1,5 @@
+import time
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -98,7 +100,11 @@ def test_an_interrupt_leaves_no_process(stand_in, tmp_path):
     with listen(interrupt), pytest.raises(KeyboardInterrupt):
         runs.run(tmp_path, ["pw.x"], {}, lambda folder: None)
     pid = int(next(tmp_path.glob("pw-*/output")).read_text())
-    assert not any(own.pid == pid and own.status() != psutil.STATUS_ZOMBIE for own in psutil.process_iter())
+    deadline = time.monotonic() + 10  # a killed process ends when it is next scheduled; a spared one sleeps for 60 s
+    with suppress(psutil.NoSuchProcess):
+        while psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
 
 
 def test_u_goes_where_each_version_wants_it_and_a_lost_pattern_is_a_failure(stand_in, monkeypatch):
