@@ -31,6 +31,9 @@ _UNWATCHED = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 
+# Ctrl-C reaches the workers too. The client stops them, which spares a traceback from each.
+_DEAF_TO_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, lambda *_: None)"
+
 # These go into a batch script, so they may hold nothing that a shell would interpret.
 Word = Annotated[str, Field(pattern=r"^\w[\w.:@/,+-]*$")]
 
@@ -228,6 +231,7 @@ def connect(
                 "threads_per_worker": 1,
                 "memory_limit": 0,
                 "silence_logs": logging.CRITICAL,
+                "preload": [_DEAF_TO_INTERRUPTS],
             }
             stack.enter_context(dask.config.set(_UNWATCHED))
             stack.enter_context(environment_restored())
