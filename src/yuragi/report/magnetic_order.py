@@ -128,6 +128,7 @@ def _crossing(record: Record) -> Section:
         left.fill_between(x, values - errors, values + errors, color=COLOURS[i], alpha=0.2, linewidth=0)
     left.axvspan(tc - error, tc + error, color=GREY, alpha=0.25, linewidth=0)
     left.set(xlabel="temperature (K)", ylabel="Binder cumulant $U$")
+    left.locator_params("x", nbins=5)
     left.legend()
     right.plot(record["histogram_energy"], record["histogram"])
     right.set(xlabel="energy per spin, less its mean (meV)", ylabel="probability", ylim=0)

@@ -25,11 +25,12 @@ class Axis(NamedTuple):
         key, values = next(iter(table.items()))
         labels = [value if isinstance(value, str) else json.dumps(value, ensure_ascii=False) for value in values]
         numbers, _, units = zip(*(label.partition(" ") for label in labels), strict=True)
+        name = key if len(key) <= 32 else "…" + ".".join(key.split(".")[-2:])  # to fit under a panel
         try:
             (unit,) = {own or bare_units.get(key, "") for own in units}
-            return cls(literal(key + f" ({unit})" * bool(unit)), np.array(numbers, float), labels, True)
+            return cls(literal(name + f" ({unit})" * bool(unit)), np.array(numbers, float), labels, True)
         except ValueError:
-            return cls(literal(key), np.arange(len(values)), labels, False)
+            return cls(literal(name), np.arange(len(values)), labels, False)
 
     def label(self, axis: Any) -> None:
         axis.set_label_text(self.name)
@@ -107,6 +108,11 @@ def _curves(axes: list[Axis], grids: dict[str, Array]) -> Section:
             plot.plot(axis.positions[order], np.moveaxis(values, along, -1)[index][order], label=label, **style)
         axis.label(plot.xaxis)
         plot.set_ylabel(name)
+        low, high = plot.get_ylim()
+        if high - low < 1e-4 * abs(high) and "λ" in name:  # or the solver's noise would look like a trend
+            plot.set_ylim(low - 1e-3 * abs(low), high + 1e-3 * abs(high))
+        if not axis.is_numeric:
+            plot.set_xlim(-0.5, len(axis.labels) - 0.5)
     if others and len(row[0].lines) <= 2 * len(COLOURS):
         figure.legend(
             handles=row[0].lines, title=", ".join(other.name for other in others), loc="outside upper center", ncols=7
