@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from yuragi._context import holding
+
 
 class InputError(ValueError):
     """The input is refused. The message names the file, line or key, and the cure."""
@@ -40,11 +42,8 @@ def warn(message: str) -> None:
 def collect_warnings() -> Iterator[list[str]]:
     """Gather the messages of `warn`. Unlike `warnings.catch_warnings`, this is safe in threads."""
     collected: list[str] = []
-    token = _collected.set(collected)
-    try:
+    with holding(_collected, collected):
         yield collected
-    finally:
-        _collected.reset(token)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from typing import IO
 
 import numpy as np
 
+from yuragi._context import holding
 from yuragi._types import Array
 from yuragi.errors import InputError
 
@@ -34,11 +35,8 @@ _opened: ContextVar[dict[Path, str] | None] = ContextVar("opened", default=None)
 def record_inputs() -> Iterator[dict[Path, str]]:
     """Note the SHA-256 of every file read inside the block."""
     opened: dict[Path, str] = {}
-    token = _opened.set(opened)
-    try:
+    with holding(_opened, opened):
         yield opened
-    finally:
-        _opened.reset(token)
 
 
 def note_inputs(digests: dict[Path, str]) -> None:

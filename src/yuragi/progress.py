@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from yuragi._context import holding
+
 Listener = Callable[[str, float, str], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("progress", default=None)
@@ -18,8 +20,5 @@ def announce(stage: str, fraction: float, detail: str = "") -> None:
 @contextmanager
 def listen(listener: Listener | None) -> Iterator[None]:
     """Call `listener(stage, fraction, detail)` at every step of the solvers run inside."""
-    token = _listener.set(listener)
-    try:
+    with holding(_listener, listener):
         yield
-    finally:
-        _listener.reset(token)

@@ -15,6 +15,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from yuragi._context import holding
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.progress import announce
@@ -40,21 +41,15 @@ class PendingError(Exception):
 
 @contextmanager
 def without_running() -> Iterator[None]:
-    token = _dry.set(True)
-    try:
+    with holding(_dry, True):
         yield
-    finally:
-        _dry.reset(token)
 
 
 @contextmanager
 def spread_by(spreader: Spreader | None) -> Iterator[None]:
     """Inside, `together` hands its works and their name to `spreader`."""
-    token = _spreader.set(spreader)
-    try:
+    with holding(_spreader, spreader):
         yield
-    finally:
-        _spreader.reset(token)
 
 
 def together(works: Sequence[Callable[[], Value]], name: str) -> list[Value]:

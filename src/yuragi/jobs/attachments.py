@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from yuragi._context import holding
 from yuragi.jobs.schema import Outcome
 
 _attached: ContextVar[Outcome | None] = ContextVar("attached", default=None)
@@ -16,8 +17,5 @@ def attach(part: Outcome) -> None:
 
 @contextmanager
 def collect_attachments() -> Iterator[Outcome]:
-    token = _attached.set(whole := Outcome({}))
-    try:
+    with holding(_attached, whole := Outcome({})):
         yield whole
-    finally:
-        _attached.reset(token)

@@ -1,7 +1,6 @@
 """An engine's part in preparing a job. It is gathered from all points of a sweep, so that the workers can share it."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import fields, is_dataclass
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from yuragi._context import holding
 from yuragi.errors import ConvergenceError, InputError, collect_warnings, warn
 from yuragi.files import record_inputs
 from yuragi.first_principles.runs import together
@@ -70,18 +70,10 @@ def computed(works: Sequence["partial[Value]"]) -> list[Value]:
     return [done[key].result() for key in keys]
 
 
-@contextmanager
-def _keeping() -> Iterator[dict[str, Attempt]]:
-    token = _done.set(done := dict[str, Attempt]())
-    try:
-        yield done
-    finally:
-        _done.reset(token)
-
-
 def until_prepared(prepare: Callable[[], Value]) -> Value:
     """Prepare, do the work that this calls for, and prepare again."""
-    with _keeping() as done:
+    done: dict[str, Attempt] = {}
+    with holding(_done, done):
         while True:
             try:
                 return prepare()

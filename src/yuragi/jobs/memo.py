@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from yuragi._context import holding
 from yuragi.errors import collect_warnings, warn
 from yuragi.files import note_inputs, record_inputs
 from yuragi.jobs.attachments import attach, collect_attachments
@@ -16,11 +17,8 @@ _known: ContextVar[dict[str, Any] | None] = ContextVar("known", default=None)
 
 @contextmanager
 def sharing() -> Iterator[None]:
-    token = _known.set({})
-    try:
+    with holding(_known, {}):
         yield
-    finally:
-        _known.reset(token)
 
 
 def remembered(key: str, work: Callable[[], Value]) -> Value:

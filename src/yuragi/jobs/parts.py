@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from yuragi._context import holding
 from yuragi.errors import ConvergenceError, warn
 from yuragi.jobs import storage
 from yuragi.jobs.runner import Prepared
@@ -21,11 +22,8 @@ _place: ContextVar[tuple[Prepared, Workers, Path | None] | None] = ContextVar("p
 
 @contextmanager
 def spreading(whole: Prepared, workers: Workers, out: Path | None) -> Iterator[None]:
-    token = _place.set((whole, workers, out))
-    try:
+    with holding(_place, (whole, workers, out)):
         yield
-    finally:
-        _place.reset(token)
 
 
 def solve_parts(parts: list[tuple[dict[str, Any], Problem]], name: str) -> list[Record]:
