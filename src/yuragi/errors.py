@@ -1,8 +1,9 @@
-"""The two ways a calculation fails, and the warnings that travel with one that does not."""
+"""The two ways a calculation fails, and the warnings and notes that travel with one that does not."""
 
 import difflib
+import logging
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -44,6 +45,39 @@ def collect_warnings() -> Iterator[list[str]]:
     collected: list[str] = []
     with holding(_collected, collected):
         yield collected
+
+
+_noted: ContextVar[dict[str, str] | None] = ContextVar("notes", default=None)
+
+
+def note(topic: str, text: str) -> None:
+    """Say what was inferred from an input: a unit, a column, an idealised position.
+
+    `yuragi check` prints the text beside its topic, and the result keeps it under `inferred`. Outside a job it goes to
+    the logger "yuragi", at level INFO. What may make a number wrong is no note, but a warning.
+    """
+    noted = _noted.get()
+    if noted is None:
+        logging.getLogger("yuragi").info("%s: %s", topic, text)
+        return
+    lines = noted[topic].split("\n") if topic in noted else []
+    noted[topic] = "\n".join(dict.fromkeys([*lines, *text.split("\n")]))
+
+
+@contextmanager
+def collect_notes() -> Iterator[dict[str, str]]:
+    """Gather the texts of `note`, by topic."""
+    noted: dict[str, str] = {}
+    with holding(_noted, noted):
+        yield noted
+
+
+def repeat(messages: Iterable[str], notes: Mapping[str, str]) -> None:
+    """Pass on the warnings and notes that were gathered elsewhere."""
+    for message in messages:
+        warn(message)
+    for topic, text in notes.items():
+        note(topic, text)
 
 
 @contextmanager

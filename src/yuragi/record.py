@@ -30,6 +30,7 @@ class Record:
     failure: str | None = None  # why no answer was reached, and what to try
     seconds: float = 0.0
     version: str = __version__
+    inferred: dict[str, str] = field(default_factory=dict)  # what the input left open and how it was taken, by topic
 
     @property
     def converged(self) -> bool:

@@ -16,7 +16,8 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.supercell import Supercell
 from yuragi.models.tight_binding import gather_cells
 from yuragi.numerics.fermi import chemical_potential, fermi
-from yuragi.numerics.machine import in_parallel, require_memory
+from yuragi.numerics.limits import require_memory
+from yuragi.numerics.machine import in_parallel
 
 
 def fitting_mesh(mesh: Mesh, supercell: Supercell, model: ElectronLattice) -> Mesh:

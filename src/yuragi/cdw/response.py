@@ -17,7 +17,8 @@ from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
 from yuragi.numerics.fermi import smeared, smeared_potential
-from yuragi.numerics.machine import in_parallel, require_memory
+from yuragi.numerics.limits import require_memory
+from yuragi.numerics.machine import in_parallel
 
 _FEW_BANDS = 5  # up to here, our loops beat BLAS
 _KEPT_BYTES = 6e8  # of couplings, which a search over temperatures uses again

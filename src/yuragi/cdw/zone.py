@@ -16,7 +16,8 @@ from yuragi.cdw.response import Response
 from yuragi.models.electron_lattice import TwoCentre
 from yuragi.models.mesh import Mesh
 from yuragi.numerics.fermi import fermi_poles
-from yuragi.numerics.machine import in_parallel, require_memory, threads_for
+from yuragi.numerics.limits import require_memory
+from yuragi.numerics.machine import in_parallel, threads_for
 from yuragi.progress import announce
 
 # A search for Tc starts where the job's own tables were made.

@@ -19,7 +19,7 @@ from yuragi.models.stored import model_arrays
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.zone import KPath, Plane, periodic_axes, reciprocal_of_hopping, standard_legs
-from yuragi.numerics.machine import format_bytes, require_memory
+from yuragi.numerics.limits import format_bytes, require_memory
 from yuragi.record import Variable
 from yuragi.units import KELVIN
 

@@ -19,7 +19,7 @@ from yuragi.jobs.phonon_tables import PhononsTable
 from yuragi.jobs.schema import Job, Outcome, Problem, Temperature, UpToThree, list_or_file
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh
-from yuragi.numerics.machine import format_bytes, require_memory
+from yuragi.numerics.limits import format_bytes, require_memory
 
 
 class CdwJob(Job):

@@ -19,7 +19,7 @@ from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
 from yuragi.models.zone import KPath, legs_of
 from yuragi.numerics.fermi import smeared
-from yuragi.numerics.machine import require_memory
+from yuragi.numerics.limits import require_memory
 from yuragi.record import Variable
 
 _ROOTS = {"root3": (2, 1), "root7": (3, 1), "root13": (4, 1)}  # the first vector, for axes 120° apart

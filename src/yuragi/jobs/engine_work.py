@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from yuragi._context import holding
-from yuragi.errors import ConvergenceError, InputError, collect_warnings, warn
+from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_warnings, repeat
 from yuragi.files import record_inputs
 from yuragi.first_principles.runs import together
 
@@ -22,18 +22,19 @@ class Attempt(NamedTuple):
     value: Any
     error: Exception | None
     warnings: list[str]
+    notes: dict[str, str]
 
     @classmethod
     def of(cls, work: Callable[[], Any]) -> "Attempt":
-        with collect_warnings() as warnings, record_inputs():  # an engine's own files are no input of the job
+        # An engine's own files are no input of the job.
+        with collect_warnings() as warnings, collect_notes() as notes, record_inputs():
             try:
-                return cls(work(), None, warnings)
+                return cls(work(), None, warnings, notes)
             except (InputError, ConvergenceError) as error:
-                return cls(None, error, warnings)
+                return cls(None, error, warnings, notes)
 
     def result(self) -> Any:
-        for message in self.warnings:
-            warn(message)
+        repeat(self.warnings, self.notes)
         if self.error:
             raise self.error
         return self.value

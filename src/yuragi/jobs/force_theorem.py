@@ -20,7 +20,7 @@ from yuragi.magnetism.ordering import mean_field
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import TightBinding
-from yuragi.numerics.machine import require_memory
+from yuragi.numerics.limits import require_memory
 from yuragi.progress import announce
 from yuragi.units import KELVIN
 

@@ -20,7 +20,7 @@ from yuragi.magnetism.scan import TEAMS_MEMORY, MonteCarloSettings, sample
 from yuragi.magnetism.simulation import monte_carlo, plan, require_ladder
 from yuragi.models.spins import SpinModel
 from yuragi.models.zone import KPath, legs_of
-from yuragi.numerics.machine import format_bytes
+from yuragi.numerics.limits import format_bytes
 from yuragi.record import Variable
 from yuragi.units import KELVIN
 

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from yuragi._context import holding
-from yuragi.errors import collect_warnings, warn
+from yuragi.errors import collect_notes, collect_warnings, repeat
 from yuragi.files import note_inputs, record_inputs
 from yuragi.jobs.attachments import attach, collect_attachments
 
@@ -22,16 +22,20 @@ def sharing() -> Iterator[None]:
 
 
 def remembered(key: str, work: Callable[[], Value]) -> Value:
-    """Inside `sharing`, the value first computed for this key; its warnings, files and attachments count each time."""
+    """Inside `sharing`, the value first computed for this key; what it said, read and attached counts each time."""
     known = _known.get()
     if known is None:
         return work()
     if key not in known:
-        with collect_warnings() as warnings, record_inputs() as opened, collect_attachments() as attached:
-            known[key] = work(), warnings, opened, attached
-    value, warnings, opened, attached = known[key]
+        with (
+            collect_warnings() as warnings,
+            collect_notes() as notes,
+            record_inputs() as opened,
+            collect_attachments() as attached,
+        ):
+            known[key] = work(), warnings, notes, opened, attached
+    value, warnings, notes, opened, attached = known[key]
     attach(attached)
     note_inputs(opened)
-    for message in warnings:
-        warn(message)
+    repeat(warnings, notes)
     return value

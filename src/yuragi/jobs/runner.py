@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from yuragi.errors import ConvergenceError, collect_warnings
+from yuragi.errors import ConvergenceError, collect_notes, collect_warnings, repeat
 from yuragi.files import record_inputs
 from yuragi.jobs.attachments import collect_attachments
 from yuragi.jobs.job_file import plain, validate
 from yuragi.jobs.schema import Outcome, Problem
+from yuragi.numerics.limits import INTERPRETER, format_bytes, format_seconds
 from yuragi.record import Record
 
 
@@ -23,19 +24,30 @@ class Prepared:
     warnings: list[str]
     seconds: float
     attached: Outcome = field(default_factory=lambda: Outcome({}))
+    inferred: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def expected_seconds(self) -> float:
+        """On one core."""
+        return sum(cost.seconds for cost in self.problem.costs())
 
     def describe(self) -> dict[str, str]:
-        return self.problem.describe()
+        memory = INTERPRETER + max((cost.memory for cost in self.problem.costs()), default=0)
+        estimate = {
+            "memory": f"about {format_bytes(memory)}",
+            "time": f"about {format_seconds(self.expected_seconds)} on one core",
+        }
+        return self.problem.describe() | self.inferred | estimate
 
     def run(self, start: Any = None) -> tuple[Record, Any]:
         """The record, and what a neighbouring job may start from."""
         began = time.perf_counter()
-        with collect_warnings() as warnings:
-            warnings += self.warnings
+        with collect_warnings() as warnings, collect_notes() as inferred:
+            repeat(self.warnings, self.inferred)
             outcome = self.problem.solve(start).include(self.attached)
         seconds = self.seconds + time.perf_counter() - began
         parts = plain(outcome.summary), outcome.arrays, outcome.files, warnings, outcome.failure, seconds
-        return Record(self.job["task"], self.job, self.inputs, *parts), outcome.start
+        return Record(self.job["task"], self.job, self.inputs, *parts, inferred=inferred), outcome.start
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +66,18 @@ class _WithoutModel(Problem):
 def prepare(data: dict[str, Any], folder: Path) -> Prepared:
     job = validate(data)
     began = time.perf_counter()
-    with collect_warnings() as warnings, record_inputs() as opened, collect_attachments() as attached:
+    with (
+        collect_warnings() as warnings,
+        collect_notes() as inferred,
+        record_inputs() as opened,
+        collect_attachments() as attached,
+    ):
         try:
             problem = job.prepare(folder)
         except ConvergenceError as error:
             problem = _WithoutModel(str(error))
+        for cost in problem.costs():
+            cost.require()
     inputs = [{"path": str(path), "sha256": digest} for path, digest in opened.items()]
-    return Prepared(job.model_dump(mode="json"), inputs, problem, warnings, time.perf_counter() - began, attached)
+    seconds = time.perf_counter() - began
+    return Prepared(job.model_dump(mode="json"), inputs, problem, warnings, seconds, attached, inferred)

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Self, TypeVar, get_args, get_type_hints
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
 
 from yuragi.errors import InputError, suggest
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 from yuragi.units import ENERGY, LENGTH, quantity
 
@@ -117,6 +118,10 @@ class Problem(ABC):
     @abstractmethod
     def describe(self) -> dict[str, str]:
         """The job as understood, for `yuragi check`."""
+
+    def costs(self) -> list[Cost]:
+        """The stages of `solve`. Each is held against the machine's limits as soon as the job is prepared."""
+        return []
 
     @abstractmethod
     def solve(self, start: Any = None) -> Outcome:

@@ -66,6 +66,7 @@ def save(record: Record, folder: Path) -> None:
     """Every file is written in full before any takes its place, so a full disk leaves the folder as it was."""
     document = {"format": FORMAT, "version": record.version, "task": record.task, "job": record.job}
     document |= {"inputs": record.inputs, "converged": record.converged, "warnings": record.warnings}
+    document |= {"inferred": record.inferred}
     document |= {"failure": record.failure} if record.failure else {}
     document |= {"seconds": round(record.seconds, 3), "results": _finite(record.summary)}
     texts = {RESULT: json.dumps(document, indent=1, ensure_ascii=False) + "\n"} | record.files
@@ -165,6 +166,7 @@ def load(folder: Path) -> Record:
         newer = stored["format"] > FORMAT
         record = Record(stored["task"], stored["job"], stored["inputs"], stored["results"], warnings=stored["warnings"])
         record.failure, record.seconds, record.version = stored.get("failure"), stored["seconds"], stored["version"]
+        record.inferred = stored.get("inferred", {})
         identity = fingerprint(record.job, record.inputs)
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{folder / RESULT} {damaged}") from None

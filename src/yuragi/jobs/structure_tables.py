@@ -12,9 +12,11 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
 from yuragi.formats.structures import read_magnetic_structure, read_structure
 from yuragi.jobs.schema import Form, Length, Table, Triple, resolved
+from yuragi.models.idealisation import WIDEST_TOLERANCE
 from yuragi.models.structure import Structure, implied_element, numbered
 from yuragi.models.structure_changes import strained, substituted, with_height
 from yuragi.models.supercell import Supercell
+from yuragi.units import LENGTH, quantity
 
 MOST_SITES = 10_000
 
@@ -48,7 +50,16 @@ def _spins(value: Any) -> Any:
     return _numbers(value, [(count,), (count, 3)], "if", "a list with 1, −1 or 0 for each site, or a vector for each")
 
 
+def _idealise(value: Any) -> bool | float:
+    if isinstance(value, bool):
+        return value
+    if not 0 < (tolerance := quantity(value, LENGTH)) <= WIDEST_TOLERANCE:
+        raise InputError(f"give false, or a tolerance above 0 and up to {WIDEST_TOLERANCE} Å, not {value!r}.")
+    return tolerance
+
+
 SupercellKey = Annotated[Any, PlainValidator(checked_supercell), Form("three counts or three rows")]
+IdealiseKey = Annotated[Any, PlainValidator(_idealise), Form("true, false or a length", "Å")]
 SpinsKey = Annotated[Any, PlainValidator(_spins), Form("list of numbers or vectors")]
 
 

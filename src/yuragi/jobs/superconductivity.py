@@ -17,7 +17,7 @@ from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models import Interaction, Mesh, Symmetry, TightBinding
 from yuragi.models.changes import BandShape
 from yuragi.models.stored import mesh_arrays, model_arrays
-from yuragi.numerics.machine import format_bytes
+from yuragi.numerics.limits import format_bytes
 from yuragi.superconductivity import FlexSettings, NormalState, Pairing, Transition, WarmStart, find_tc, flex, solve_gap
 from yuragi.superconductivity.lattice import usable_symmetry
 from yuragi.superconductivity.memory import require_room

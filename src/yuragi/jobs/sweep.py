@@ -112,6 +112,13 @@ class Sweep:
         self.inputs = list({file["path"]: file for prepared in everyone for file in prepared.inputs}.values())
         self.warnings = list(dict.fromkeys(message for prepared in everyone for message in prepared.warnings))
         self._first = everyone[0]
+        self.expected_seconds = sum(prepared.expected_seconds for prepared in everyone)
+        # What differs from point to point stands in each point's own record.
+        self.inferred = {
+            topic: text
+            for topic, text in self._first.inferred.items()
+            if all(prepared.inferred.get(topic) == text for prepared in everyone)
+        }
 
     def describe(self) -> dict[str, str]:
         keys = " × ".join(f"{len(next(iter(axis.values())))} ({', '.join(axis)})" for axis in self.axes)
@@ -148,6 +155,7 @@ class Sweep:
     def _record(self, rows: list[dict[str, Any]], seconds: float) -> Record:
         units = {key: unit_of(schema_of(self.job["task"]), key_parts(key)) for axis in self.axes for key in axis}
         record = Record(self.job["task"], self.job, self.inputs, {"points": rows, "units": units}, seconds=seconds)
+        record.inferred = self.inferred
         for message in dict.fromkeys(message for row in rows for message in row["warnings"]):
             numbers = [str(number) for number, row in enumerate(rows) if message in row["warnings"]]
             record.warnings.append(

@@ -20,7 +20,8 @@ from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.structure import POSITION_TOLERANCE
 from yuragi.models.tight_binding import TightBinding, gather_cells
 from yuragi.numerics.fermi import chemical_potential, fermi, fermi_poles
-from yuragi.numerics.machine import each_in_parallel, require_memory
+from yuragi.numerics.limits import require_memory
+from yuragi.numerics.machine import each_in_parallel
 
 SMALLEST_MOMENT = 0.3  # μ_B; smaller ones count as induced
 

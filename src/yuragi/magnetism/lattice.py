@@ -12,7 +12,7 @@ from yuragi.magnetism.order_parameter import OrderParameter
 from yuragi.magnetism.ordering import coupled_axes
 from yuragi.models.spins import SpinModel
 from yuragi.numerics.lanes import LANES, aligned_rows
-from yuragi.numerics.machine import require_memory
+from yuragi.numerics.limits import require_memory
 
 Shape = tuple[int, ...]
 

@@ -1,4 +1,4 @@
-"""The cores and the memory that a calculation may use."""
+"""The cores that a calculation may use."""
 
 import ctypes
 import os
@@ -9,13 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
 
 import numpy as np
-import psutil
 from threadpoolctl import ThreadpoolController
-
-from yuragi.errors import InputError
 
 _WORTH_A_THREAD = 400_000  # numbers touched; handing work to a thread costs about 0.1 ms
 
@@ -99,28 +95,3 @@ def each_in_parallel(tasks: Sequence[Callable[[], object]]) -> None:
             waiting.clear()  # after an error or Ctrl-C, the other threads start nothing more
 
     in_parallel(work, len(tasks), len(tasks) * _WORTH_A_THREAD)
-
-
-def memory_limit() -> int:
-    """Bytes of memory: the machine's, or less if a container or a batch system says so."""
-    limits = [psutil.virtual_memory().total]
-    root, own = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-    for line in own.read_text().splitlines() if own.is_file() else []:
-        group = Path(line.split(":", 2)[-1].lstrip("/"))
-        for folder in (group, *group.parents):
-            for file in (root / folder / "memory.max", root / "memory" / folder / "memory.limit_in_bytes"):
-                if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdecimal():
-                    limits.append(int(text))
-    return min(limits)
-
-
-def format_bytes(count: float) -> str:
-    return f"{count / 1e6:.0f} MB" if count < 1e9 else f"{count / 1e9:,.1f} GB"
-
-
-def require_memory(needed: float, what: str, cure: str) -> None:
-    """Refuse, before anything large is allocated, work that cannot fit."""
-    if needed > 2e8 and needed > (limit := memory_limit()):
-        raise InputError(
-            f"{what} needs about {format_bytes(needed)} of memory, and this machine has {format_bytes(limit)}. {cure}"
-        )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from yuragi._types import Array
-from yuragi.numerics.machine import require_memory
+from yuragi.numerics.limits import require_memory
 from yuragi.quantum_nuclei.multipoles import Multipoles
 from yuragi.quantum_nuclei.site import Site, harmonics
 from yuragi.quantum_nuclei.system import System

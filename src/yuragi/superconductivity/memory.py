@@ -6,7 +6,7 @@ from yuragi.models.interaction import Interaction
 from yuragi.models.mesh import Mesh
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.tight_binding import TightBinding
-from yuragi.numerics.machine import require_memory
+from yuragi.numerics.limits import require_memory
 
 KRYLOV_VECTORS = 30
 _PROGRAM = 2.2e8  # bytes: Python, its libraries and the compiled kernels
