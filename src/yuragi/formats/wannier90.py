@@ -52,12 +52,16 @@ def read_wannier90(
     structure: Structure | None = None,
     electrons: float | None = None,
     check_spinors: bool = True,
+    zone_centred: bool = False,
 ) -> TightBinding:
     """The model in the Wannier90 files with this seedname, or beside this file. Only the Hamiltonian is required.
 
     `orbitals` names the functions in file order, and `structure` takes the place of that in the files.
+    `zone_centred` keeps the hoppings as `_hr.dat` lists them, with no `_wsvec.dat` applied.
     """
     files = find_files(Path(seedname))
+    if zone_centred:
+        files.pop("_wsvec.dat", None)
     win = read_win(files[".win"]) if ".win" in files else Win(None, None, None, False, [])
     if win.spinors:
         raise InputError(
@@ -104,9 +108,14 @@ def read_wannier90(
     return real.with_electrons(electrons)
 
 
-def read_unchanged(seedname: Path) -> tuple[Array, Array, Array | None]:
-    """The cells and hoppings in the gauge of the files, which a coupling from EPW shares; and the cell, if given."""
+def read_unchanged(seedname: Path, *, zone_centred: bool = False) -> tuple[Array, Array, Array | None]:
+    """The cells and hoppings in the gauge of the files, which a coupling from EPW shares; and the cell, if given.
+
+    zone_centred: keep the hoppings as `_hr.dat` lists them, as EPW does with `use_ws = .false.`.
+    """
     files = find_files(seedname)
+    if zone_centred:
+        files.pop("_wsvec.dat", None)
     win = read_win(files[".win"]) if ".win" in files else Win(None, None, None, False, [])
     if win.spinors:
         raise InputError(

@@ -128,16 +128,22 @@ class ModelTable(Table):
         return self
 
     def build(
-        self, folder: Path, structure: StructureTable | None, search: "SymmetryTable", *, takes_one_spin: bool = False
+        self,
+        folder: Path,
+        structure: StructureTable | None,
+        search: "SymmetryTable",
+        *,
+        takes_one_spin: bool = False,
+        zone_centred: bool = False,
     ) -> tuple[TightBinding, Symmetry]:
-        """The model with its changes, and its symmetry."""
+        """The model with its changes, and its symmetry. `zone_centred` is that of `read_wannier90`."""
         if self.spin and not takes_one_spin:
             raise InputError(
                 "model.spin: this task treats paramagnetic electrons. Remove it and `spins`; `bands` and "
                 "`force-theorem` take a spin-polarised model."
             )
-        source = repr((folder, structure, self.model_dump(exclude={"electrons", "changes"})))
-        model = remembered(source, lambda: self._read(folder, structure))
+        source = repr((folder, structure, zone_centred, self.model_dump(exclude={"electrons", "changes"})))
+        model = remembered(source, lambda: self._read(folder, structure, zone_centred=zone_centred))
         if changes := self.changes:
             # The images of a hopping are the model's, even if the solver is told to use no symmetry.
             whole = remembered(f"{source} {search.tolerance}", lambda: find_symmetry(model, search.tolerance or 0.0))
@@ -171,7 +177,7 @@ class ModelTable(Table):
     def shape(self, model: TightBinding) -> BandShape | None:
         return (self.changes or ChangesTable()).shape(model)
 
-    def _read(self, folder: Path, table: StructureTable | None) -> TightBinding:
+    def _read(self, folder: Path, table: StructureTable | None, *, zone_centred: bool = False) -> TightBinding:
         if self.bonds or self.skf:
             if (lattice := self.lattice(folder, table)).overlap:
                 warn("The orbitals overlap. They were orthogonalised by Löwdin's method, which keeps the bands.")
@@ -184,7 +190,7 @@ class ModelTable(Table):
             "check_spinors": self.spinors is None,
         }
         if self.wannier90 is not None:
-            model = read_wannier90(resolved(folder, self.wannier90), **options)
+            model = read_wannier90(resolved(folder, self.wannier90), zone_centred=zone_centred, **options)
         elif files := self.hwave:
             geometry = resolved(folder, files.geometry) if files.geometry else None
             model = read_hwave(resolved(folder, files.transfer), geometry, **options)
