@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Mapping
+from unicodedata import normalize
 
 from yuragi.errors import InputError, suggest
 
@@ -17,40 +19,155 @@ AMU = 1822.888486209  # electron masses
 HBAR_OMEGA = 0.06465415  # eV, for a force constant over mass of 1 eV / Å² amu
 DIPOLAR = COULOMB * (BOHR * 7.2973525693e-3 / 2) ** 2  # μ₀ μ_B² / 4π, in eV Å³
 
-ENERGY = {"eV": 1.0, "meV": 1e-3, "Ry": RYDBERG, "mRy": HARTREE / 2e3, "Ha": HARTREE, "mHa": HARTREE / 1e3}
-ENERGY |= {
+_AVOGADRO = 6.02214076e23
+
+# Each unit's size in the first of its table. Temperatures and frequencies are energies.
+ENERGY = {
+    "eV": 1.0,
+    "meV": 1e-3,
+    "Ry": RYDBERG,
+    "mRy": HARTREE / 2e3,
+    "Ha": HARTREE,
+    "mHa": HARTREE / 1e3,
     "K": KELVIN,
+    "mK": KELVIN / 1e3,
     "cm-1": 1.239841984e-4,
     "THz": 4.135667696e-3,
-    "µeV": 1e-6,
-    "μeV": 1e-6,
+    "GHz": 4.135667696e-6,
+    "µeV": 1e-6,  # with the micro sign
+    "μeV": 1e-6,  # with the Greek letter
     "ueV": 1e-6,
+    "μRy": HARTREE / 2e6,
+    "μHa": HARTREE / 1e6,
     "J": JOULE,
+    "kJ/mol": 1e3 * JOULE / _AVOGADRO,
+    "J/mol": JOULE / _AVOGADRO,
+    "kcal/mol": 4184 * JOULE / _AVOGADRO,
 }
-PRESSURE = {"GPa": 1.0, "MPa": 1e-3, "kbar": 0.1}
+PRESSURE = {"GPa": 1.0, "MPa": 1e-3, "kbar": 0.1, "Mbar": 100.0, "bar": 1e-4, "TPa": 1e3, "kPa": 1e-6, "Pa": 1e-9}
 FIELD = {"T": 1.0, "mT": 1e-3}
 LENGTH = {"Å": 1.0, "A": 1.0, "ang": 1.0, "angstrom": 1.0, "bohr": BOHR, "nm": 10.0, "pm": 0.01}
+VOLUME = {"Å^3": 1.0, "bohr^3": BOHR**3, "nm^3": 1e3, "pm^3": 1e-6, "cm^3/mol": 1e24 / _AVOGADRO}
+ANGLE = {"deg": 1.0, "rad": 180 / math.pi}
 
 LARGEST = 1e10
 
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)\s*")
+# Other ways to write a unit: patterns for the lower case of what `_plain` leaves.
+_ANGSTROM = "(å|a|aa|angs?|[aå]ngstr(o|ö|oe)ms?)"
+_BOHR = "(bohrs?|bohrradi(us|i)|a_?0|au)"
+_PER_MOLE = r"((/|_|_?per_?)mole?|[·*]?mol-1)"
+_SPELLINGS = {
+    "eV": "electron-?volts?",
+    "meV": "milli-?(electron-?volts?|ev)",
+    "μeV": "micro-?(electron-?volts?|ev)",
+    "Ry": "ryd|rydbergs?",
+    "mRy": "(m|milli-?)(ryd|rydbergs?)",
+    "μRy": "(u|μ|micro-?)(ryd?|rydbergs?)",
+    "Ha": "hartrees?|eh",
+    "mHa": "(m|milli-?)(hartrees?|eh)",
+    "μHa": "(u|μ|micro-?)(ha|hartrees?)",
+    "K": "kelvins?|°k",
+    "mK": "milli-?kelvins?",
+    "cm-1": "1?/cm|(inv|inverse|per)_?cm|cm_1|wavenumbers?|kaysers?",
+    "THz": "terahertz",
+    "GHz": "gigahertz",
+    "J": "joules?",
+    "kJ/mol": f"(kj|kilojoules?){_PER_MOLE}",
+    "J/mol": f"(j|joules?){_PER_MOLE}",
+    "kcal/mol": f"(kcal|kilocalories?){_PER_MOLE}",
+    "GPa": "gigapascals?",
+    "MPa": "megapascals?",
+    "Pa": "pascals?",
+    "kbar": "kbars|kilobars?",
+    "Mbar": "megabars?",
+    "T": "teslas?",
+    "mT": "milliteslas?",
+    "Å": _ANGSTROM,
+    "bohr": _BOHR,
+    "nm": "nanomet(er|re)s?",
+    "pm": "picomet(er|re)s?",
+    "Å^3": f"{_ANGSTROM}(3|cubed)|cubic_?{_ANGSTROM}",
+    "bohr^3": f"{_BOHR}(3|cubed)|cubic_?{_BOHR}|au",
+    "cm^3/mol": f"(cm3|cc){_PER_MOLE}",
+    "deg": "°|degrees?",
+    "rad": "radians?",
+}
+
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)")
+
+# Full-width characters and minus signs. NFKC would also turn 10³ into 103.
+_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | dict.fromkeys(map(ord, "−–‐‑﹣"), ord("-"))
+
+
+def in_ascii(text: str) -> str:
+    """The text with full-width characters and typographic minus signs as a keyboard gives them."""
+    return text.translate(_ASCII)
+
+
+def _plain(unit: str) -> str:
+    """Without the marks that differ between writers: cm⁻¹, cm^-1 and cm$^{-1}$ all become cm-1."""
+    return re.sub(r"[\s^.${}()\\]|\*\*", "", in_ascii(normalize("NFKC", unit)))
+
+
+def _differs_in_prefix(written: str, unit: str) -> bool:
+    """Like MeV and meV, which are 10⁹ apart."""
+    return {written[:1], unit[:1]} == {"m", "M"} and written[1:] == unit[1:]
+
+
+def unit_named(written: str, units: Mapping[str, float]) -> str | None:
+    """The key of `units` that is meant, or None.
+
+    written: a symbol or a name, singular or plural. Letter case counts only where it tells milli from mega.
+    """
+    if written in units:
+        return written
+    plain = _plain(written)
+    for unit in units:
+        if plain.lower() == _plain(unit).lower():
+            return None if _differs_in_prefix(plain, unit) else unit
+    return next((unit for unit in units if unit in _SPELLINGS and re.fullmatch(_SPELLINGS[unit], plain.lower())), None)
+
+
+def why_unknown(written: str, units: Mapping[str, float]) -> str:
+    """Sentences that refuse a unit which `unit_named` does not find, and give the cure."""
+    plain = _plain(written)
+    if near := [unit for unit in units if _differs_in_prefix(plain, unit)]:
+        return f"the unit `{written}` is not known: M is mega and m is milli. Did you mean `{near[0]}`?"
+    if "Ha" in units and plain.lower() in ("au", "atomicunits"):
+        return f"the unit `{written}` is Hartree in some programs and Rydberg in others. Write `Ha` or `Ry`."
+    if "K" in units and plain.lower() in ("°c", "c", "celsius"):
+        return f"the unit `{written}` is not known. Add 273.15, and write `K`."
+    return f"the unit `{written}` is not known. {suggest(written, units)}"
 
 
 def quantity(value: object, units: dict[str, float], *, needs_unit: bool = False) -> float:
-    """A number, or a string such as "300 meV", in the first of `units`."""
+    """The size of a quantity in the first of `units`.
+
+    value: a number, or a string such as "300 meV", "4 kelvin" or "200 cm⁻¹".
+    units: a table such as ENERGY.
+    needs_unit: whether a bare number is refused.
+    """
     base = next(iter(units))
-    if isinstance(value, str) and (match := _QUANTITY.fullmatch(value.replace("−", "-"))):
-        number, unit = float(match[1]), match[2]
+    if isinstance(value, str) and (match := _QUANTITY.fullmatch(in_ascii(value).strip())):
+        number = float(match[1].lower().replace("d", "e"))
+        written = match[2]
     elif isinstance(value, int | float) and not isinstance(value, bool):
-        number, unit = float(value), ""
+        number = float(value) if abs(value) < 1e300 else math.inf  # an integer may be too large for a float
+        written = ""
     else:
         raise InputError(f'{value!r} is not a number. Write it like "1.5 {base}".')
     if not math.isfinite(number):
         raise InputError(f"{value!r} is not a finite number.")
-    if needs_unit and not unit:
-        raise InputError(f'{value!r} needs a unit. Write "{number:g} K", "{number:g} meV" or "{number:g} eV".')
-    if unit and unit not in units:
-        raise InputError(f"the unit `{unit}` is not known. {suggest(unit, units)}")
-    if abs(number := number * units[unit or base]) > LARGEST:
+    if needs_unit and not written:
+        examples = ["K", "meV", "eV"] if "meV" in units else list(units)[:2]
+        *others, last = (f'"{number:g} {unit}"' for unit in examples)
+        raise InputError(f"{value!r} needs a unit. Write {', '.join(others)}{' or ' if others else ''}{last}.")
+
+    unit = unit_named(written or base, units)
+    if unit is None and not written[0].isalpha() and re.search(r"\d", normalize("NFKC", written)):
+        raise InputError(f'{value!r} is not a number. Write it with a decimal point, like "1.5e-3 {base}".')
+    if unit is None:
+        raise InputError(why_unknown(written, units))
+    if abs(number * units[unit]) > LARGEST:
         raise InputError(f"{value!r} is over the limit of {LARGEST:g} {base}. Check its unit.")
-    return number
+    return number * units[unit]

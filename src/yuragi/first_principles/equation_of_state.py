@@ -7,7 +7,17 @@ from numpy.polynomial import Polynomial
 from scipy.optimize import least_squares
 
 from yuragi._types import Array
-from yuragi.errors import ConvergenceError, InputError
+from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.numerics.limits import Cost
+from yuragi.units import GPA
+
+FORMS = "birch-murnaghan", "murnaghan"
+
+# In GPa. Solid neon has about 1 and caesium 2; diamond and osmium have under 500.
+_LIKELY_MODULI = 0.5, 600.0
+_LIKELY_SLOPES = 1.0, 12.0  # dB/dP is near 4 for most solids, and near 10 for layered ones
+_MODULUS_TOLERANCE = 0.05  # relative
+_RESIDUAL_TOLERANCE = 0.02  # of the range of the energies
 
 
 class EquationOfState(NamedTuple):
@@ -31,39 +41,116 @@ class EquationOfState(NamedTuple):
         return -self.energies(V + 1e-20j).imag * 1e20
 
 
-def fit_equation_of_state(
-    volumes: Array, energies: Array, form: str = "birch-murnaghan"
-) -> tuple[EquationOfState, Array | None]:
-    """The fit, and the standard errors of its four numbers; None if there are only four points."""
-    volumes, energies = np.asarray(volumes, float), np.asarray(energies, float)
-    if len(np.unique(volumes)) < 4:
-        raise InputError("volumes: four parameters need at least four different volumes. Add some.")
-    lowest = energies.min()
-    cubic = Polynomial.fit(x := volumes ** (-2 / 3), energies - lowest, 3)  # Birch and Murnaghan's is one in V^(−2/3)
+def _first_guess(volumes: Array, energies: Array) -> Array:
+    """E₀, V₀, B and dB/dP of Birch and Murnaghan's form, which is a cubic in x = V^(−2/3)."""
+    x = volumes ** (-2 / 3)
+    cubic = Polynomial.fit(x, energies, 3)
     minima = [
-        t.real
-        for t in cubic.deriv().roots()
-        if not t.imag and x.min() < t.real < x.max() and cubic.deriv(2)(t.real) > 0
+        float(root.real)
+        for root in cubic.deriv().roots()
+        if not root.imag and x.min() < root.real < x.max() and cubic.deriv(2)(root.real) > 0
     ]
     if not minima:
         side = "smaller" if energies[volumes.argmin()] < energies[volumes.argmax()] else "larger"
         raise InputError(
             f"volumes: the minimum lies outside {volumes.min():.5g} to {volumes.max():.5g} Å³. Add {side} ones."
         )
-    t = float(minima[0])
-    second, third = (np.float64(cubic.deriv(order)(t)) for order in (2, 3))
-    start = np.array([cubic(t), t**-1.5, 4 / 9 * second * t**3.5, 4 + 2 / 3 * t * third / second])
-    fit = least_squares(
-        lambda own: EquationOfState(form, *own).energies(volumes) - (energies - lowest),
-        start,
-        "3-point",
-        x_scale="jac",
-        gtol=1e-14,
-    )
-    if not fit.success or not volumes.min() < fit.x[1] < volumes.max():
+    x0 = minima[0]
+    second, third = (np.float64(cubic.deriv(order)(x0)) for order in (2, 3))
+    return np.array([cubic(x0), x0**-1.5, 4 / 9 * second * x0**3.5, 4 + 2 / 3 * x0 * third / second])
+
+
+def _fit(volumes: Array, energies: Array, form: str) -> tuple[EquationOfState, Array | None]:
+    lowest = energies.min()
+    with np.errstate(all="ignore"):  # a trial step may leave the range of floats
+        start = _first_guess(volumes, energies - lowest)
+        is_finite = np.isfinite(EquationOfState(form, *start).energies(volumes)).all()
+        fit = is_finite and least_squares(
+            lambda numbers: EquationOfState(form, *numbers).energies(volumes) - (energies - lowest),
+            start,
+            "3-point",
+            x_scale="jac",
+            gtol=1e-14,
+        )
+    if not fit or not fit.success or not volumes.min() < fit.x[1] < volumes.max():
         raise ConvergenceError(
             f"{form} does not fit these energies with a minimum among the volumes. Try the other form."
         )
     spare = len(volumes) - 4
     errors = np.linalg.norm(np.linalg.pinv(fit.jac), axis=1) * np.sqrt(2 * fit.cost / spare) if spare else None
     return EquationOfState(form, lowest + fit.x[0], *fit.x[1:]), errors
+
+
+def _check_fit(fit: EquationOfState, errors: Array | None, volumes: Array, energies: Array) -> None:
+    """Warn if the energies do not fix the curve."""
+    misses = np.abs(fit.energies(volumes) - energies)
+    if errors is None:
+        warn("Four points fit any four parameters, so there are no errors. Add volumes.")
+    elif misses.max() > _RESIDUAL_TOLERANCE * np.ptp(energies):
+        warn(
+            f"The fit misses the energy at {volumes[misses.argmax()]:.5g} Å³ by {1e3 * misses.max():.3g} meV, which is "
+            f"{misses.max() / np.ptp(energies):.0%} of their range. Look there for a slip, a run that did not "
+            "converge, or a change of phase or moment."
+        )
+    elif errors[2] > _MODULUS_TOLERANCE * fit.modulus:
+        warn(f"The bulk modulus is uncertain by {errors[2] / fit.modulus:.0%}. Use a wider range, or better energies.")
+
+    if volumes[energies.argmin()] in (volumes.min(), volumes.max()):
+        side = "smaller" if volumes[energies.argmin()] == volumes.min() else "larger"
+        warn(f"The lowest energy is at the end of the volumes, so only the fit shows a minimum. Add {side} ones.")
+
+    other_form = FORMS[1 - FORMS.index(fit.form)]
+    try:
+        other = _fit(volumes, energies, other_form)[0]
+    except ConvergenceError:
+        return
+    if abs(other.modulus / fit.modulus - 1) > _MODULUS_TOLERANCE:
+        warn(
+            f"The bulk modulus depends on the form: {other_form} gives {other.modulus / GPA:.4g} GPa for "
+            f"{fit.modulus / GPA:.4g}. Keep the volumes within about 10 % of the minimum."
+        )
+
+
+def _check_likelihood(fit: EquationOfState) -> None:
+    """Warn of numbers that no solid has."""
+    if not _LIKELY_MODULI[0] < fit.modulus / GPA < _LIKELY_MODULI[1]:
+        warn(
+            f"A bulk modulus of {fit.modulus / GPA:.3g} GPa is unlike any solid's. Check the units of the volumes and "
+            "the energies, and that both are for the same atoms."
+        )
+    if not _LIKELY_SLOPES[0] < fit.slope < _LIKELY_SLOPES[1]:
+        warn(
+            f"dB/dP is {fit.slope:.3g}, where solids have 3 to 8. The energies may be noisy, or the volumes may be "
+            "lattice constants."
+        )
+
+
+def fit_equation_of_state(
+    volumes: Array, energies: Array, form: str = "birch-murnaghan"
+) -> tuple[EquationOfState, Array | None]:
+    """The fit, and the standard errors of its four numbers; None if there are only four points.
+
+    volumes: (n,), in Å³, on both sides of the minimum.
+    energies: (n,), in eV, for the same atoms.
+    form: "birch-murnaghan" or "murnaghan".
+
+    It warns if the energies do not fix the curve, or if no solid has such a curve.
+    """
+    volumes, energies = np.asarray(volumes, float), np.asarray(energies, float)
+    if form not in FORMS:
+        raise InputError(f"form: `{form}` is not known. Choose from: {', '.join(FORMS)}.")
+    if volumes.shape != energies.shape:
+        raise InputError(f"volumes: there are {volumes.size} for {energies.size} energies. Give one for each.")
+    if not (np.isfinite([volumes, energies]).all() and (volumes > 0).all()):
+        raise InputError("volumes: they must be positive, and the energies finite. Check them.")
+    if len(np.unique(volumes)) < 4:
+        raise InputError("volumes: four parameters need at least four different volumes. Add some.")
+    fit, errors = _fit(volumes, energies, form)
+    _check_fit(fit, errors, volumes, energies)
+    _check_likelihood(fit)
+    return fit, errors
+
+
+def fit_cost(count: int) -> Cost:
+    """Of `fit_equation_of_state` with so many volumes."""
+    return Cost(f"volumes: a fit to {count}", "Give fewer.", memory=400.0 * count, seconds=0.01 + 1e-5 * count)

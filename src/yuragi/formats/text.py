@@ -1,32 +1,39 @@
 """Lines of text as numbers, with the place of whatever is wrong."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from unicodedata import normalize
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.files import LARGEST_TEXT, read_text
+from yuragi.units import in_ascii
 
 COMMENT = r"#(?!N/A|[A-Z/0]+[!?])"  # but not a spreadsheet's error, like #DIV/0!
 
+# Fortran drops the E before an exponent of three digits: 0.123456-100.
+_BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d{4,})([-+][1-3]\d\d)")
+
 
 def number(word: str, where: str) -> float:
-    """A finite number, perhaps with Fortran's D exponent or in full-width digits."""
+    """A finite number, perhaps with one of Fortran's exponents or in full-width digits."""
     if not word:
         raise InputError(f"{where}: the number is missing. Fill it in.")
+    spelling = in_ascii(word).lower().replace("d", "e").replace("_", "?")  # Python would read 1_0 as 10
+    if parts := _BARE_EXPONENT.fullmatch(spelling):
+        spelling = f"{parts[1]}e{parts[2]}"
     try:
-        value = float(normalize("NFKC", word).lower().replace("d", "e").replace("−", "-").replace("_", "?"))
+        value = float(spelling)
     except ValueError:
         if "**" in word:
             raise InputError(
                 f"{where}: `{word}` is a number that overflowed its Fortran field. Write the file again."
             ) from None
         raise InputError(f"{where}: `{word[:40]}` is not a number. Correct the line.") from None
-    if not np.isfinite(value):
+    if not math.isfinite(value):
         raise InputError(f"{where}: `{word}` is not a finite number. The calculation that wrote it failed; repeat it.")
     return value
 

@@ -1,39 +1,48 @@
 """The `equation-of-state` task: the volume and the bulk modulus, from a table of energies or from an engine."""
 
-import re
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, located, warn
-from yuragi.files import LARGEST_TABLE, read_text
 from yuragi.first_principles import Engine, fit_equation_of_state
-from yuragi.formats.columns import read_columns
-from yuragi.formats.tables import read_table
+from yuragi.first_principles.equation_of_state import fit_cost
+from yuragi.formats.energy_volume import read_energy_volume
 from yuragi.jobs.engine_tables import EngineTable
 from yuragi.jobs.parts import solve_parts
-from yuragi.jobs.schema import Energy, Job, Outcome, Problem, resolved
+from yuragi.jobs.schema import Energy, Form, Job, Outcome, Problem, resolved
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.structure import Structure
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
-from yuragi.units import GPA
+from yuragi.units import BOHR, GPA, HARTREE, RYDBERG, VOLUME, quantity
+
+Volume = Annotated[float, Field(gt=0), BeforeValidator(partial(quantity, units=VOLUME)), Form("volume", "Å³")]
+
+# In GPa. Most solids are stiffer, but they seem this soft if their Ry, Hartree or bohr³ are taken as eV or Å³.
+_SUSPICIOUSLY_SOFT = 30.0
 
 
 class EquationOfStateJob(Job):
     form: Literal["birch-murnaghan", "murnaghan"] = "birch-murnaghan"
-    volumes: Annotated[list[Annotated[float, Field(gt=0)]], Field(min_length=4, max_length=1000)] | None = None
+    volumes: Annotated[list[Volume], Field(min_length=4, max_length=1000)] | None = None
     energies: list[Energy] | None = None
     file: str | None = None
+    volume_unit: str | None = None
+    energy_unit: str | None = None
     structure: StructureTable | None = None
     first_principles: EngineTable | None = None
     relax: Literal["nothing", "atoms", "shape"] = "shape"
 
     def prepare(self, folder: Path) -> "EquationOfStateProblem":
         self.exactly_one("energies", "file", "structure")
+        if (self.volume_unit or self.energy_unit) and not self.file:
+            raise InputError('`volume_unit` and `energy_unit` go with `file`. In a list, write each like "-15.8 Ry".')
         if self.structure:
             structure = self.structure.build(folder)
             volumes = np.array(self.volumes or abs(np.linalg.det(structure.cell)) * np.linspace(0.91, 1.09, 7))
@@ -47,31 +56,24 @@ class EquationOfStateJob(Job):
         if self.first_principles:
             raise InputError("first_principles: an engine needs a [structure], in place of the energies.")
         if self.file:
-            table = _from_file(resolved(folder, self.file))
-            if self.volumes or table.ndim != 2 or table.shape[1] != 2 or table[:, 0].min() <= 0:
-                raise InputError(
-                    "file: it needs two columns, the volume in Å³ and the energy in eV, and no `volumes` beside it."
-                )
-            volumes, energies = table.T
-        else:
-            volumes, energies = np.array(self.volumes or []), np.array(self.energies)
-            if len(volumes) != len(energies):
-                raise InputError(f"volumes: there are {len(volumes)} for {len(energies)} energies. Give one for each.")
-        fit_equation_of_state(volumes, energies)  # refuses a minimum outside them
+            return self._from_file(resolved(folder, self.file))
+        volumes, energies = np.array(self.volumes or []), np.array(self.energies)
+        fit_equation_of_state(volumes, energies, self.form)  # so that `check` refuses and warns as `run` does
         return EquationOfStateProblem(self.form, volumes, energies, None)
 
-
-def _from_file(path: Path) -> Array:
-    """By the header, if it names `volume` and `energy`; else the two columns in that order."""
-    try:
-        rows = read_table(path)
-    except InputError:
-        rows = []
-    if rows and {"volume", "energy"} <= rows[0].cells.keys():
-        return np.array([(own.number("volume"), (own.energy if own.units else own.number)("energy")) for own in rows])
-    if unit := re.search(r"(?i)(?<![a-z])(bohr|a\.u\.|ry|ha|hartree|mev|nm)(?![a-z])", read_text(path, LARGEST_TABLE)):
-        raise InputError(f"{path}: it speaks of {unit[0]}. Give Å³ and eV, or a CSV header like `volume,energy_Ry`.")
-    return read_columns(path)
+    def _from_file(self, path: Path) -> "EquationOfStateProblem":
+        if self.volumes:
+            raise InputError("volumes: the `file` has them already. Remove this key.")
+        table = read_energy_volume(path, self.volume_unit, self.energy_unit)
+        with located(path):
+            modulus = fit_equation_of_state(table.volumes, table.energies, self.form)[0].modulus / GPA
+        if table.has_assumed_unit and modulus < _SUSPICIOUSLY_SOFT:
+            warn(
+                f"{path}: a unit was assumed, and gives a bulk modulus of only {modulus:.3g} GPa. Energies in Ry would "
+                f"make it {RYDBERG:.3g} times that, in Hartree {HARTREE:.3g}, and volumes in bohr³ {BOHR**-3:.3g}. "
+                "Give `energy_unit` and `volume_unit`."
+            )
+        return EquationOfStateProblem(self.form, table.volumes, table.energies, None, table.per)
 
 
 def _scaled(structure: Structure, volume: float) -> Structure:
@@ -106,6 +108,7 @@ class EquationOfStateProblem(Problem):
     volumes: Array
     energies: Array | None
     crystal: _AtVolume | None
+    per: str = "cell"  # what the volumes and energies are of
 
     @property
     def has_parts(self) -> bool:
@@ -115,9 +118,13 @@ class EquationOfStateProblem(Problem):
         span = f"{len(self.volumes)}, from {self.volumes.min():.5g} to {self.volumes.max():.5g} Å³"
         return {"form": self.form, "volumes": span} | (self.crystal.describe() if self.crystal else {})
 
+    def costs(self) -> list[Cost]:
+        return [fit_cost(len(self.volumes))]
+
     def solve(self, start: Any = None) -> Outcome:
         energies: Any = self.energies
-        summary: dict[str, Any] = {"conventions": {"form": self.form, "energies": "per cell, with the atoms at rest"}}
+        conventions = {"form": self.form, "energies": f"per {self.per}, with the atoms at rest"}
+        summary: dict[str, Any] = {"conventions": conventions}
         arrays = {"volume": Variable(("volume",), self.volumes, "Å^3")}
         try:
             if self.crystal:
@@ -138,8 +145,6 @@ class EquationOfStateProblem(Problem):
         summary |= dict(zip(names, values, strict=True))
         summary["errors"] = dict(zip(names, [None] * 4 if errors is None else errors * [1, 1, 1 / GPA, 1], strict=True))
         summary["convergence"] = {"largest_residual_eV": np.abs(fit.energies(self.volumes) - energies).max()}
-        if errors is None:
-            warn("Four points fit any four parameters, so there are no errors. Add volumes.")
         curve = np.linspace(self.volumes.min(), self.volumes.max(), 100)
         arrays |= {
             "energy": Variable(("volume",), energies, "eV"),

@@ -11,7 +11,7 @@ from yuragi._types import Array
 from yuragi.cdw.response import Response
 from yuragi.cdw.spectral import mode_couplings
 from yuragi.errors import InputError, located, warn
-from yuragi.formats.columns import read_alpha2f
+from yuragi.formats.alpha2f import read_alpha2f
 from yuragi.jobs.lattice_tables import AlloyTable, Crystal
 from yuragi.jobs.model_tables import MeshKey, ModelTable, build_mesh
 from yuragi.jobs.phonon_tables import PhononsTable

@@ -1,0 +1,213 @@
+"""The one reader of what a table's columns are called, and of their units.
+
+A column's unit comes from the job, from its own heading, or from a remark that names the column (`energies in Ry`).
+It never comes from a stray word (`smearing 0.5 meV`).
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from yuragi.errors import InputError, note, warn
+from yuragi.formats.headings import Heading, Kind, headings_in, is_number, is_unit
+from yuragi.units import unit_named, why_unknown
+
+_LONGEST_LINE = 20_000  # characters; a longer one is no header
+_MOST_REMARKS = 200  # of the lines nearest to the numbers
+
+# What may stand before a column's name in a remark. After any other word it names something else: `Fermi energy`.
+_LEADS_TO_A_NAME = re.compile(r"|[,;:|]|.*\.|all|the|and|with|vs|versus|against|columns?|k_?[xyz123]?")
+
+
+class Remark(NamedTuple):
+    """A line of a table's file, or the end of one, that holds no data."""
+
+    line: int
+    text: str
+
+
+class Statement(NamedTuple):
+    """What a file says of one column's unit."""
+
+    unit: str  # as written
+    source: str  # like "its heading `E (Ry)`"
+    line: int | None = None
+    per: str = ""
+
+
+def _words(remark: Remark) -> list[Heading]:
+    return headings_in(remark.text[:_LONGEST_LINE].lstrip("#%!@*/ \t"))
+
+
+def _as_headings(remark: Remark, width: int) -> list[Heading]:
+    """One heading for each column, if the line is a header; else none."""
+    text = re.sub(r"(?i)^[#%!@*/\s]*(col(umn)?s?\s*:)?", "", remark.text[:_LONGEST_LINE])
+    text = re.sub(r"(?<!\S)(\d+[:.)]|\(\d+\))\s*(?=[^\W\d])", "", text)  # the columns may be numbered
+    headings = [heading for heading in headings_in(text) if heading.text not in ",;|"]
+    for separator in "\t", ";", ",", r"\|", " {2,}":
+        cells = [cell.strip(' "') for cell in re.split(separator, text) if cell.strip(' "')]
+        if len(headings) > width == len(cells) and not all(heading.is_recognised for heading in headings[:width]):
+            headings = [Heading.of(cell) for cell in cells]
+
+    if len(headings) > width and all(heading.is_recognised for heading in headings[:width]):
+        return headings[:width]  # a remark follows them
+    if len(headings) != width or not any(heading.is_recognised for heading in headings):
+        return []
+    # `smearing (meV) 0.5` is a setting, but `E (THz) 0.01 0.02` has a column for each smearing.
+    has_values = any(re.search(r"=|(?<!\S)[-+]?\.?\d", heading.name) for heading in headings)
+    labels_are_numbers = width > 2 and headings[0].is_recognised and not is_number(headings[0].name)
+    return [] if has_values and not labels_are_numbers else headings
+
+
+def with_units(headings: Sequence[Heading], below: Sequence[Heading]) -> list[Heading] | None:
+    """The headings with the units that stand in a line of their own below them; None if that line is something else."""
+    units = [cell.unit if not cell.name else cell.text.strip("-") for cell in below]
+    if len(below) != len(headings) or not any(map(is_unit, units)) or any(map(is_number, units)):
+        return None
+    if any(cell.name and cell.unit for cell in below) or any(heading.unit for heading in headings):
+        return None
+    return [
+        heading._replace(text=f"{heading.text} {cell.text}".strip(), unit=unit, per=heading.per or cell.per)
+        for heading, cell, unit in zip(headings, below, units, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class Header:
+    """All that a file says about its columns."""
+
+    path: Path
+    headings: tuple[Heading, ...] = ()  # one for each column, or none
+    line: int | None = None  # of the headings
+    remarks: tuple[Remark, ...] = ()  # the other lines of text
+
+    @classmethod
+    def found(cls, path: Path, above: Sequence[Remark], width: int, elsewhere: Sequence[Remark] = ()) -> "Header":
+        """The header of plain columns: the nearest line above the numbers that has a heading for each.
+
+        above, elsewhere: the text above the first row, in the file's order, and the rest of it.
+        width: the number of columns.
+        """
+        above = above[-_MOST_REMARKS:]
+        remarks = (*above, *elsewhere[:_MOST_REMARKS])
+        candidates = [(remark, headings) for remark in above if (headings := _as_headings(remark, width))]
+        if not candidates:
+            return cls(path, remarks=remarks)
+        remark, headings = candidates[-1]
+        used = [remark]
+        if len(candidates) > 1 and (joined := with_units(candidates[-2][1], headings)):
+            headings = joined
+            used.append(candidates[-2][0])
+        return cls(path, tuple(headings), remark.line, tuple(other for other in remarks if other not in used))
+
+    def where(self, line: int | None = None) -> str:
+        line = line or self.line
+        return f"{self.path}:{line}" if line else str(self.path)
+
+    def columns(self, kind: Kind) -> list[int]:
+        """The columns, from 0, whose names say that they hold this kind; the plainest name first."""
+        named = [column for column, heading in enumerate(self.headings) if heading.names(kind)]
+        return sorted(named, key=lambda column: bool(self.headings[column].beyond(kind)))
+
+    def statement(self, column: int, kind: Kind) -> Statement | None:
+        """What the column's heading says of its unit, or else a remark that names the column."""
+        heading = self.headings[column] if self.headings else Heading("", "")
+        source = f"its heading `{heading.text}`"
+        if heading.unit:
+            return Statement(heading.unit, source, self.line, heading.per)
+        alike = [other for other in self.headings if other.names(kind) and other.unit]
+        if len(alike) == 1 and heading.names(kind):  # as in `E1 E2 E3 (Ry)`
+            return Statement(alike[0].unit, f"the heading `{alike[0].text}`", self.line, alike[0].per)
+        remarked = list(self._remarked(kind))
+        if len({kind.units[unit_named(said.unit, kind.units) or ""] for said in remarked}) > 1:
+            sources = " and ".join(said.source for said in remarked[:3])
+            raise InputError(f"{self.where(remarked[-1].line)}: {sources} disagree. Put the unit in the heading.")
+        if rest := heading.beyond(kind):  # as in E_kcal
+            return Statement(rest, source, self.line, heading.per)
+        return remarked[0]._replace(per=remarked[0].per or heading.per) if remarked else None
+
+    def _remarked(self, kind: Kind) -> Iterator[Statement]:
+        for remark in self.remarks:
+            words = _words(remark)
+            holds_only_units = all(re.fullmatch(r"|[,;:=]|and|in|units?( in| are)?", word.name) for word in words)
+            for place, word in enumerate(words):
+                if not unit_named(word.unit, kind.units):
+                    continue
+                before = words[place - 1] if place else Heading("", "")
+                after = [later.text for later in words[place + 1 : place + 3] if later.text not in ":="]
+                stands_alone = before.unit or _LEADS_TO_A_NAME.fullmatch(before.text.lower())
+                is_setting = after and is_number(after[0])
+                if holds_only_units or (word.beyond(kind) == "" and stands_alone and not is_setting):
+                    yield Statement(word.unit, f"the remark `{word.text}`", remark.line, word.per)
+
+    def unit(
+        self,
+        column: int,
+        kind: Kind,
+        *,
+        given: str | None = None,
+        default: str | None = None,
+        key: str = "unit",
+        implied: Statement | None = None,
+    ) -> str:
+        """A column's unit, as a key of `kind.units`. Where it came from is noted.
+
+        column: counted from 0.
+        given: the job's unit, which must agree with the file's.
+        default: assumed if nothing tells the unit. Without one, such a column is refused.
+        key: the job's key for `given`, for the messages; "" if it has none.
+        implied: the unit of the program that wrote the file, for a column whose heading has none that is known.
+        """
+        said = self.statement(column, kind)
+        if implied and not (said and unit_named(said.unit, kind.units)):
+            said = implied
+        stated = unit_named(said.unit, kind.units) if said else None
+        example = default or list(kind.units)[1]
+        cure = f"Head the column like `{kind.noun} ({example})`" + (f', or give {key} = "{example}".' if key else ".")
+
+        if given is not None:
+            unit, source = unit_named(given, kind.units), f"the job's `{key}`"
+            if unit is None:
+                raise InputError(f"{key}: {why_unknown(given, kind.units)}")
+            if said and stated and kind.units[stated] != kind.units[unit]:
+                raise InputError(
+                    f'{self.where(said.line)}: {key} = "{given}" contradicts {said.source}, by which the {kind.noun} '
+                    f"is in {stated}. Remove `{key}`, or correct the file."
+                )
+            is_atomic = said and unit in ("Ry", "Ha") and said.unit.lower().replace(".", "") == "au"
+            if said and not stated and not is_atomic:
+                warn(
+                    f"{self.where(said.line)}: `{said.unit}` is no known unit, so the job's {unit} was taken on trust."
+                )
+        elif said:
+            if stated is None:
+                reason = why_unknown(said.unit, kind.units)
+                raise InputError(f"{self.where(said.line)}: the {kind.noun}, by {said.source}: {reason} {cure}")
+            unit, source = stated, said.source
+        elif default:
+            self._doubt_default(column, kind, default, cure)
+            unit, source = default, ""
+        else:
+            raise InputError(f"{self.where()}: nothing tells the unit of its {kind.noun}. {cure}")
+
+        reason = f"from {source}" if source else "assumed, since the file names none"
+        note("units", f"{self.path.name}: {kind.noun} in {unit}, {reason}")
+        return unit
+
+    def _doubt_default(self, column: int, kind: Kind, default: str, cure: str) -> None:
+        """A stray unit does not set the column's, but it makes the default a poor guess."""
+        for remark in self.remarks:
+            for stray in re.finditer(r"(\d\s*)?([^\W\d_](?:[^\W_]|[.^/-])+)", remark.text[:_LONGEST_LINE]):
+                word = stray[2].rstrip(".")
+                unit = unit_named(word, kind.units) or unit_named(f"{word}^3", kind.units)
+                if len(word) < 2 or word.lower() in ("au", "a0", "pm") or not unit or unit == default:
+                    continue
+                doubt = f"{self.where(remark.line)}: it speaks of {word}, and nothing tells the unit of its {kind.noun}"
+                if not stray[1] and not re.search(r"\d", remark.text[stray.end() :][:6]):
+                    raise InputError(f"{doubt}. {cure}")
+                warn(f"{doubt}, so {default} was assumed. {cure}")  # of a setting, like `cutoff 40 Ry`
+        heading = self.headings[column] if self.headings else None
+        if heading and not heading.names(kind) and len(heading.name) > 2:
+            warn(f"{self.where()}: the column `{heading.text}` was taken as the {kind.noun} in {default}. {cure}")
