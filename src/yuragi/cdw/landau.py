@@ -2,21 +2,29 @@
 
 F = ⟨a α² − b α³ + c α⁴ − d₀ Σ|ψ_i ψ_j|² + gradient terms⟩, with α = Re Σ ψ_i. The coefficients b and c have the first
 harmonics b₁ and c₁ of the lattice. For plane waves of one amplitude φ, F = F₂φ² − F₃φ³ + F₄φ⁴.
+
+The coefficients may be in any units, so every tolerance here is relative.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize
+from scipy.optimize import brentq
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.cdw.landau_waves import Waves
+from yuragi.errors import InputError, warn
 
 PHASES = ("single-incommensurate", "single-third", "triple-incommensurate", "triple-third", "triple-root13")
 NORMAL = "normal"
+
+_SMALLEST, _LARGEST = 1e-30, 1e30  # of a coefficient; between them no free energy overflows
+_LARGEST_Q = 100.0
+_TIE = 1e-11  # free energies that differ by less than this share are equal
+_STEPS_PER_DECADE = 8  # of the distance below the first onset, in the search for changes
 
 
 class Minimum(NamedTuple):
@@ -32,9 +40,17 @@ class Change(NamedTuple):
     entropy_jump: float  # S above less S below, over a′; zero if the change is continuous
 
 
+def require_in_range(name: str, value: float) -> None:
+    """Refuse a coefficient whose powers would leave the range of floating-point numbers."""
+    if value != 0 and not _SMALLEST <= abs(value) <= _LARGEST:
+        raise InputError(
+            f"{name} = {value:g} is out of range. Choose units in which its size is from {_SMALLEST:g} to {_LARGEST:g}."
+        )
+
+
 @dataclass(frozen=True)
 class Landau:
-    """Wave vectors are in units of the reciprocal vector K."""
+    """McMillan's coefficients. Wave vectors are in units of the reciprocal vector K."""
 
     q: float
     c0: float
@@ -46,12 +62,25 @@ class Landau:
     f0: float = 0.0
 
     def __post_init__(self) -> None:
-        lowest = min(self.powers(name, _grid())[1].min() for name in PHASES)
-        if lowest <= 0 or min(self.e0, self.f0) < 0:
+        for field in fields(self):
+            require_in_range(field.name, getattr(self, field.name))
+        if not 0 < self.q <= _LARGEST_Q:
+            raise InputError(f"q = {self.q:g} is no wave vector of a density wave. Give it in units of K, like 0.28.")
+
+        # The K/3 waves gain most from c1: all three cosines of their umklapp term reach 1, but their sum only −3/2.
+        least_quartic = 15 * self.c0 - 8 * self.d0 + min(12 * self.c1, -6 * self.c1)
+        rounding = 1e-12 * max(abs(self.c0), abs(self.d0), abs(self.c1))
+        if self.c0 <= 0 or least_quartic <= rounding or min(self.e0, self.f0) < 0:
             raise InputError(
                 "this free energy is unbounded below. It needs c0 > 0, e0 ≥ 0, f0 ≥ 0, and 15 c0 − 8 d0 + 12 c1 > 0 "
                 "(with −6 c1 for c1 > 0)."
             )
+        if self.q > 0.5:
+            warn(f"q = {self.q:g} lies outside the first zone. It is in units of the reciprocal vector, so M is 0.5.")
+
+    @cached_property
+    def _waves(self) -> dict[str, Waves]:
+        return {name: Waves.of(name, self.b0, self.b1, self.c0, self.c1, self.d0) for name in PHASES}
 
     def elastic(self, name: str) -> float:
         """What a wave pays, over φ², for a wave vector other than q."""
@@ -62,68 +91,78 @@ class Landau:
 
     def powers(self, name: str, angles: Array) -> tuple[Array, Array]:
         """F₃ and F₄ for phases (..., 3)."""
-        total, lock, zero = angles.sum(axis=-1), np.cos(3 * angles) * name.endswith("third"), 0 * angles[..., 0]
-        if name.startswith("single"):
-            return self.b1 / 4 * lock[..., 0], zero + 3 * self.c0 / 8
-        umklapp = zero
-        if name == "triple-third":
-            umklapp = 1.5 * np.cos(3 * angles - total[..., None]).sum(axis=-1)
-        elif name == "triple-root13":
-            umklapp = 0.5 * np.cos(3 * angles - np.roll(angles, -1, axis=-1)).sum(axis=-1)
-        return 1.5 * self.b0 * np.cos(total) + self.b1 / 4 * lock.sum(axis=-1), 3 * (
-            15 * self.c0 - 8 * self.d0
-        ) / 8 + self.c1 * umklapp
-
-    def _best(self, name: str, cost: Callable[[Array, Array], Array]) -> Array:
-        """The phases at which a function of F₃ and F₄ is lowest."""
-        start = _grid()[np.argmin(cost(*self.powers(name, _grid())).round(14))]
-        if name in ("triple-third", "triple-root13") and (min(self.b0, self.b1) < 0 or self.c1 > 0):
-            options = {"xatol": 1e-8, "fatol": 1e-16, "initial_simplex": start + 0.1 * np.eye(4, 3)}
-            return minimize(
-                lambda angles: cost(*self.powers(name, angles)), start, method="Nelder-Mead", options=options
-            ).x
-        return start
+        return self._waves[name].powers(angles)
 
     def minimum(self, name: str, a0: float) -> Minimum:
-        quadratic = _waves(name) * (a0 / 2 + self.elastic(name))
-
-        def lowest(cubic: Array, quartic: Array) -> tuple[Array, Array]:
-            phi = ((3 * cubic + np.sqrt((9 * cubic**2 - 32 * quadratic * quartic).clip(0))) / (8 * quartic)).clip(0)
-            return phi, phi**2 * (quadratic - cubic * phi + quartic * phi**2)
-
-        angles = self._best(name, lambda *powers: np.minimum(lowest(*powers)[1], 0))
-        phi, energy = lowest(*self.powers(name, angles))
-        return Minimum(float(phi), float(energy), angles) if energy < 0 else Minimum(0.0, 0.0, 0 * angles)
+        """The lowest state of one of the PHASES at this a₀, over its amplitude and its three phases."""
+        waves = self._waves[name]
+        if a0 < self.onset(name).a0:
+            amplitude, energy, angles = waves.lowest(waves.count * (a0 / 2 + self.elastic(name)))
+            if energy < 0:
+                return Minimum(amplitude, energy, angles)
+        return Minimum(0.0, 0.0, np.zeros(3))
 
     def onset(self, name: str) -> Change:
         """Where the phase first lies below the normal state: at F₂ = F₃²/4F₄, with φ = F₃/2F₄."""
-        cubic, quartic = self.powers(name, self._best(name, lambda cubic, quartic: -cubic * np.abs(cubic) / quartic))
-        a0 = 2 * (cubic**2 / (4 * quartic * _waves(name)) - self.elastic(name))
-        return Change(float(a0), NORMAL, name, float(_waves(name) / 2 * (cubic / (2 * quartic)) ** 2))
+        waves = self._waves[name]
+        cubic, quartic = waves.powers(waves.onset_angles)
+        a0 = 2 * (cubic**2 / (4 * quartic * waves.count) - self.elastic(name))
+        return Change(float(a0), NORMAL, name, float(waves.count / 2 * (cubic / (2 * quartic)) ** 2))
+
+    def lowest(self, a0: float, names: Sequence[str] = PHASES) -> str:
+        """The name of the lowest of these phases at a₀, or "normal".
+
+        It warns if another phase is just as low, or if waves of unequal amplitudes would be lower.
+        """
+        require_in_range("a0", a0)
+        winners = self._winners(a0, names)
+        energy = self.minimum(winners[0], a0).free_energy
+        if energy < 0 and len(winners) > 1:
+            warn(
+                f"At a0 = {a0:g}, {' and '.join(winners)} have the same free energy, so these coefficients do not "
+                "choose among them. The first is named."
+            )
+        # Three waves include a single one, so the comparison is with every phase, asked for or not.
+        least = min(self.minimum(name, a0).free_energy for name in PHASES)
+        for name in names:
+            waves = self._waves[name]
+            if waves.count == 3 and waves.has_lower_unequal_state(a0 / 2 + self.elastic(name), least):
+                warn(
+                    f"At a0 = {a0:g}, the waves of {name} are lower with unequal amplitudes than any of the phases "
+                    "treated, whose amplitudes are equal. The order named is not the true minimum."
+                )
+        return winners[0] if energy < 0 else NORMAL
+
+    def _winners(self, a0: float, names: Sequence[str]) -> list[str]:
+        """The phases that share the lowest free energy."""
+        energies = [self.minimum(name, a0).free_energy for name in names]
+        return [name for name, energy in zip(names, energies, strict=True) if energy <= min(energies) * (1 - _TIE)]
 
     def crossing(self, above: str, below: str, warm: float, cold: float) -> Change:
-        """Between two values of a₀ that bracket it."""
+        """Where one phase falls below another, between two values of a₀ that bracket it."""
 
         def difference(a0: float) -> float:
             return self.minimum(below, a0).free_energy - self.minimum(above, a0).free_energy
 
-        a0 = brentq(difference, cold, warm, xtol=1e-14)
-        first, second = (_waves(name) / 2 * self.minimum(name, a0).amplitude ** 2 for name in (above, below))
+        if difference(cold) > 0:
+            raise InputError(f"{below} does not lie below {above} at a0 = {cold:g}. Give a lower value.")
+        # Above its onset a phase has F = 0, and two such would seem to cross anywhere.
+        warm = max(min(warm, self.onset(below).a0), cold)
+        precision = 1e-15 * (warm - cold)
+        a0 = brentq(difference, cold, warm, xtol=precision, maxiter=500) if difference(warm) > 0 else warm
+        first, second = (self._waves[name].count / 2 * self.minimum(name, a0).amplitude ** 2 for name in (above, below))
         return Change(a0, above, below, second - first)
 
     def lock_in(self, name: str) -> Change | None:
         """Where a commensurate phase falls below the incommensurate one with as many waves, if it ever does."""
-        free = f"{name.partition('-')[0]}-incommensurate"
-        if (own := self.onset(name)).a0 >= (warm := self.onset(free).a0):
-            return own
-        for cold in own.a0 - (warm - own.a0) * np.geomspace(1e-3, 1e7, 31):
-            if self.minimum(name, cold).free_energy < self.minimum(free, cold).free_energy:
-                return self.crossing(free, name, own.a0, cold)
-        return None
+        pair = [f"{name.partition('-')[0]}-incommensurate", name]
+        onsets = [self.onset(phase).a0 for phase in pair]
+        coldest = min(onsets) - 1e7 * (max(map(abs, onsets)) or self.c0)
+        return next((change for change in self._changes(coldest, pair) if change.below == name), None)
 
     def lock_in_at_equal_amplitudes(self, name: str) -> float | None:
         """The a₀ of the usual estimate, which gives the commensurate phase the incommensurate one's amplitude."""
-        count = _waves(name)
+        count = self._waves[name].count
         cubic, quartic = self.powers(f"{name.partition('-')[0]}-incommensurate", np.zeros(3))
         more_cubic, more_quartic = np.subtract(self.powers(name, np.zeros(3)), (cubic, quartic))
         roots = np.roots([more_quartic, -more_cubic, count * self.elastic(name)])
@@ -133,26 +172,50 @@ class Landau:
         return float((3 * cubic - 4 * quartic * amplitudes.min()) * amplitudes.min() / count)
 
     def sequence(self, coldest: float, names: Sequence[str] = PHASES) -> list[Change]:
-        """The changes of the lowest of these phases as a₀ falls to `coldest`."""
-        changes = [max((self.onset(name) for name in names), key=lambda change: change.a0)]
-        if changes[0].a0 <= coldest:
-            return []
-        warm = changes[0].a0 - 1e-9 * (changes[0].a0 - coldest)
-        for cold in changes[0].a0 - (changes[0].a0 - coldest) * np.linspace(0, 1, 61)[1:] ** 2:
-            energies = {name: self.minimum(name, cold).free_energy for name in names}
-            while lower := [name for name in names if energies[name] < energies[changes[-1].below] * (1 + 1e-12)]:
-                changes.append(
-                    max((self.crossing(changes[-1].below, name, warm, cold) for name in lower), key=lambda own: own.a0)
-                )
-                warm = changes[-1].a0
+        """The changes of the lowest of these phases as a₀ falls to `coldest`. Of equal phases, the first is taken."""
+        require_in_range("a0", coldest)
+        return list(self._changes(coldest, names))
+
+    def _changes(self, coldest: float, names: Sequence[str]) -> Iterator[Change]:
+        onsets = {name: self.onset(name) for name in names}
+        top = max(change.a0 for change in onsets.values())
+        if top <= coldest:
+            return
+        steps = _cooling_steps([change.a0 for change in onsets.values()], coldest)
+
+        # With no cubic term several phases set in together, and the quartic terms choose among them just below.
+        earliest = [name for name in names if onsets[name].a0 >= top - _TIE * abs(top)]
+        phase = self._winners(steps[0], earliest)[0]
+        yield onsets[phase]
+
+        warm = top
+        for cold in steps:
+            if phase not in (winners := self._winners(cold, names)):
+                yield from self._between(phase, winners[0], warm, cold, names)
+                phase = winners[0]
             warm = cold
-        return changes
+
+    def _between(self, above: str, below: str, warm: float, cold: float, names: Sequence[str]) -> list[Change]:
+        """The changes from the lowest phase at `warm` to that at `cold`. A third may lie below their crossing."""
+        change = self.crossing(above, below, warm, cold)
+        winners = self._winners(change.a0, names)
+        if above in winners or below in winners or not cold < change.a0 < warm:
+            return [change]
+        return [
+            *self._between(above, winners[0], warm, change.a0, names),
+            *self._between(winners[0], below, change.a0, cold, names),
+        ]
 
 
-def _waves(name: str) -> int:
-    return 1 if name.startswith("single") else 3
+def _cooling_steps(onsets: list[float], coldest: float) -> list[float]:
+    """Values of a₀ from just below the highest onset to `coldest`, evenly spaced in the logarithm of the distance.
 
-
-@cache
-def _grid() -> Array:
-    return 2 * np.pi * np.indices((24, 24, 24)).reshape(3, -1).T / 24
+    The onsets set the first step, so that a far `coldest` hides no change that a near one shows.
+    """
+    top = max(onsets)
+    scales = [top - coldest, abs(top), *(top - onset for onset in onsets)]
+    first = max(1e-3 * min(scale for scale in scales if scale > 0), 1e-9 * abs(top))
+    if first >= top - coldest:
+        return [coldest]
+    count = int(_STEPS_PER_DECADE * np.log10((top - coldest) / first)) + 2
+    return [*(top - np.geomspace(first, top - coldest, min(count, 200))[:-1]).tolist(), coldest]

@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from yuragi.cdw.landau import NORMAL, PHASES, Change, Landau
-from yuragi.errors import located
+from yuragi.cdw.landau import PHASES, Change, Landau, require_in_range
+from yuragi.errors import located, warn
 from yuragi.jobs.schema import Job, Outcome, Problem, Table
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 
 PhaseName = Literal["single-incommensurate", "single-third", "triple-incommensurate", "triple-third", "triple-root13"]
@@ -39,6 +40,10 @@ class LandauJob(Job):
     def prepare(self, folder: Path) -> "LandauProblem":
         with located("coefficients"):
             theory = Landau(**self.coefficients.model_dump(exclude={"a0", "a_prime", "T_star"}))
+            for key in "a0", "a_prime", "T_star":
+                require_in_range(key, getattr(self.coefficients, key))
+        if self.coefficients.T_star > 0 > (temperature := self.coefficients.temperature(self.coefficients.a0)):
+            warn(f"a0 stands for T = {temperature:g}, which is below absolute zero. Check `a_prime` and `T_star`.")
         return LandauProblem(theory, self.coefficients, list(dict.fromkeys(self.phases or PHASES)))
 
 
@@ -51,6 +56,9 @@ class LandauProblem(Problem):
     def describe(self) -> dict[str, str]:
         return {"phases": ", ".join(self.names), "temperature": f"{self.table.temperature(self.table.a0):g}"}
 
+    def costs(self) -> list[Cost]:
+        return [Cost("the phases", "No key sets their size.", memory=2e7, seconds=0.5)]
+
     def _row(self, change: Change) -> dict[str, Any]:
         jump = self.table.a_prime * change.entropy_jump
         return {
@@ -58,18 +66,15 @@ class LandauProblem(Problem):
             "from": change.above,
             "to": change.below,
             "entropy_jump": jump,
-            "first_order": abs(jump) > 1e-12,
+            "first_order": jump != 0,
         }
 
     def solve(self, start: Any = None) -> Outcome:
         theory, table = self.theory, self.table
-        minima, onsets = (
-            {name: theory.minimum(name, table.a0) for name in self.names},
-            {name: theory.onset(name) for name in self.names},
-        )
-        lowest = min(minima, key=lambda name: minima[name].free_energy)
+        minima = {name: theory.minimum(name, table.a0) for name in self.names}
+        onsets = {name: theory.onset(name) for name in self.names}
         summary: dict[str, Any] = {
-            "order": lowest if minima[lowest].amplitude else NORMAL,
+            "order": theory.lowest(table.a0, self.names),
             "temperature": table.temperature(table.a0),
         }
         summary["phases"] = {
