@@ -7,6 +7,7 @@ and temperatures are in units of half the band width, so v = 2.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,14 @@ from scipy.optimize import brentq
 from scipy.special import zeta
 
 from yuragi._types import Array
-from yuragi.errors import ConvergenceError, InputError
-from yuragi.numerics.fermi import smeared
+from yuragi.cdw.pseudogap import VELOCITY, Electrons, Scatterers
+from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.numerics.limits import Cost
 from yuragi.numerics.panels import gauss_panels
 
-VELOCITY = 2.0
+_COLDEST, _HOTTEST = 1e-8, 1e4  # the temperatures that the integrals resolve
+_GRID_TOLERANCE = 3e-3  # of the electrons' results, relative
+_GRID_STEPS = (0.12, 0.06, 0.03, 0.015)  # tried in turn, until two agree
 _FAILED = "the expansion in the fluctuations fails, since ξ² turns negative. Raise b."
 
 
@@ -39,10 +43,11 @@ class Fluctuations(NamedTuple):
         return float(np.sqrt(self.xi2 / self.R)) if self.R > 0 else np.inf
 
 
-class Electrons(NamedTuple):
-    dos: Array  # ρ(ε)/ρ₀
-    susceptibility: float  # χ_s / 2μ_B²
-    resistivity: float  # e = ħ = 1, and the cell has unit volume
+def electrons_cost(temperatures: int, energies: int) -> Cost:
+    """Of `ModeCoupling.electrons` at so many temperatures and energies."""
+    points = 2 * energies + 300
+    what = f"temperatures: {temperatures} of them, at {energies} energies,"
+    return Cost(what, "Give fewer.", memory=3e7 + 1e5 * points, seconds=1e-4 * temperatures * points)
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,11 @@ class ModeCoupling:
     def __post_init__(self) -> None:
         if not (self.coupling > 0 and self.b >= 0 and 0 < self.kF < 1 and self.phonon_energy >= 0):
             raise InputError("the model needs coupling > 0, b ≥ 0, 0 < kF < 1 and phonon_energy ≥ 0.")
+        if max(self.coupling, self.b, self.phonon_energy) > 1e6 or min(self.kF, 1 - self.kF) < 1e-4:
+            raise InputError(
+                "the model needs coupling, b and phonon_energy up to 1e6, and kF from 0.0001 to 0.9999. Energies are "
+                "in half the band width, and kF in the radius of the zone."
+            )
 
     @property
     def _strength(self) -> float:
@@ -87,63 +97,110 @@ class ModeCoupling:
         return state.X2 - self._strength * state.temperature / 2 * mean
 
     def tc_rpa(self) -> float:
+        """The temperature at which λχ₀ = ρ₀, so that the phonon vanishes with no fluctuations."""
+
         def excess(logarithm: float) -> float:
             return self._coefficients(np.exp(logarithm))[0] - 1
 
         if excess(-16) < 0:
             raise InputError("coupling: it is so weak that Tc lies below 1e-7 of the band width. Raise it.")
+        if excess(np.log(_HOTTEST / 10)) > 0:
+            raise InputError("coupling: it is so strong that Tc lies far above the band width. Lower it, or raise kF.")
         return float(np.exp(brentq(excess, -16, np.log(self._strength) + 1, xtol=1e-13)))
 
     def critical(self) -> Fluctuations | None:
-        """At the highest temperature with R = 0. None if the zero-point motion alone prevents the order."""
+        """The state at the highest temperature with R = 0. None if the zero-point motion alone prevents the order."""
+        state = self._critical
+        if state is None:
+            warn("The zero-point motion prevents the order at every temperature down to 1e-3 of that of RPA.")
+        else:
+            self._check_degenerate(state.temperature, "Tc")
+        return state
 
+    @cached_property
+    def _critical(self) -> Fluctuations | None:
         def at(T: float) -> Fluctuations:
             coefficients = self._coefficients(T)
             return self._state(T, max(coefficients[0] - 1, 0.0) / coefficients[1], coefficients)
 
         hot = self.tc_rpa()
         for cold in hot * 0.99 ** np.arange(1, 700):
-            if (state := at(cold)).xi2 <= 0:
+            if fails := at(cold).xi2 <= 0:
+                # The fluctuations diverge as ξ² vanishes, but the order may set in before they are large.
+                cold = brentq(lambda T: at(T).xi2, cold, hot, xtol=1e-14 * hot) * (1 + 1e-9)
+            if cold < hot and self._excess(at(cold)) > 0:
+                if self._excess(at(hot)) < 0:  # else the fluctuations are too weak to move Tc beyond rounding
+                    hot = brentq(lambda T: self._excess(at(T)), cold, hot, xtol=1e-14 * hot)
+                return at(hot)._replace(R=0.0)
+            if fails:
                 raise ConvergenceError(f"below T = {hot:.4g}, before the order sets in, {_FAILED}")
-            if self._excess(state) > 0:
-                return at(brentq(lambda T: self._excess(at(T)), cold, hot, xtol=1e-15))._replace(R=0.0)
             hot = cold
         return None
 
+    def _check_degenerate(self, T: float, name: str) -> None:
+        """c and a are taken on the Fermi surface, which holds while the thermal shell is thin beside the band."""
+        if (edge := VELOCITY * min(self.kF, 1 - self.kF)) < 2 * T:
+            warn(
+                f"{name} is over half the distance from the Fermi level to the band's edge, {edge:.3g}. The dispersion "
+                "ξ² is expanded about the Fermi surface, so what follows from it is only rough."
+            )
+
     def solve(self, T: float) -> Fluctuations:
-        """Above Tc. Of the roots in X², the smallest is the physical one, which iteration would not always find."""
-        chi, A, *_ = coefficients = self._coefficients(T)
+        """The fluctuations at a temperature above Tc, in half the band width.
+
+        Of the roots in X², the smallest is the physical one, which iteration would not always find.
+        """
+        if not _COLDEST <= T <= _HOTTEST:
+            raise InputError(f"T = {T:g} is not from {_COLDEST:g} to {_HOTTEST:g}. Give it in half the band width.")
+        chi, A, _, a = coefficients = self._coefficients(T)
         low = max(chi - 1, 0.0) / A
-        first, second = (self._state(T, X2, coefficients) for X2 in (low, low + 1))
-        if first.xi2 > 0 and self._excess(first) > 0:
+        first = self._state(T, low, coefficients)
+        if (first.xi2 > 0 and self._excess(first) > 0) or (chi > 1 and self._is_below_tc(T)):
             raise InputError(f"T = {T:g} lies in the ordered phase, which this theory does not treat.")
-        trials = low + max(first.xi2, 0) / (first.xi2 - second.xi2) * np.linspace(0, 1, 200, endpoint=False)
-        for high in trials[1:] if first.xi2 > 0 else ():
+
+        span = first.xi2 / (self.b / self.kF**2 * A + a)  # of X², until ξ² vanishes
+        for high in low + span * np.linspace(0, 1, 200, endpoint=False)[1:] if span > 0 else ():
             if self._excess(self._state(T, high, coefficients)) > 0:
-                root = brentq(lambda X2: self._excess(self._state(T, X2, coefficients)), low, high, xtol=1e-16)
+                root = brentq(
+                    lambda X2: self._excess(self._state(T, X2, coefficients)), low, high, xtol=1e-300, maxiter=2000
+                )
+                self._check_degenerate(T, "A temperature")
                 return self._state(T, root, coefficients)
             low = high
         raise ConvergenceError(f"at T = {T:g}, {_FAILED}")
 
+    def _is_below_tc(self, T: float) -> bool:
+        """Far below Tc the equations have roots again, which belong to no state."""
+        try:
+            return self._critical is not None and self._critical.temperature > T
+        except ConvergenceError:
+            return False
+
     def electrons(self, state: Fluctuations, energies: Array) -> Electrons:
-        """Scattered by static fluctuations: Σ_A(k, ε) = ∫ds W(k, s) / (ε + i0 + v (s − kF)). Band B mirrors band A."""
-        T, _, R, xi2 = state
-        h = 1e-3
-        k, s = np.linspace(0, 1, 1001).clip(1e-9)[:, None], h * np.arange(1, 2000)
-        far, near = (R + xi2 * np.minimum(own, 1) ** 2 + 1e-300 for own in (k + s, np.abs(k - s)))
-        W = self._strength * T / 2 * 3 * s / (4 * k * xi2) * np.log(far / near)
-        thermal = T * np.linspace(-14, 14, 281)
-        points, places = np.unique(np.concatenate([energies, -energies, thermal, [0.0]]).round(12), return_inverse=True)
-        # W is linear between its nodes, and is transformed exactly.
-        x = h * np.arange(2001)[:, None] - (self.kF - points / VELOCITY)
-        hats = np.diff(x * np.log(x + 1e-300j), 2, axis=0) / (h * VELOCITY)
-        inverse = points - VELOCITY * (k - self.kF) - W @ hats.real + 1j * (np.abs(W @ hats.imag) + 1e-13)  # 1/G
-        # So is 1/G, which leaves no need for a broadening.
-        cells = np.diff(k**3, axis=0) * np.diff(np.log(inverse), axis=0) / np.diff(inverse, axis=0)
-        above, below, warm, _ = np.split(
-            -cells.imag.sum(axis=0)[places] / np.pi, np.cumsum([len(energies)] * 2 + [len(thermal)])
-        )
-        spectral = (1 / inverse[:, places[-1]]).imag
-        conductivity = 4 / (3 * np.pi) * np.trapezoid(3 * k[:, 0] ** 4 * (VELOCITY / self.kF * spectral) ** 2, k[:, 0])
-        susceptibility = 2 * np.trapezoid(warm * smeared(thermal, T)[1], thermal)
-        return Electrons((above + below) / (3 * self.kF**2), float(susceptibility), float(1 / conductivity))
+        """The density of states at `energies`, the spin susceptibility and the resistivity, for static fluctuations.
+
+        state: as `solve` gives it.
+        energies: from the Fermi level, (n,), in half the band width.
+
+        The grids are refined until ρ(0), χ_s and the resistivity settle to 0.3 %, and it warns if they do not.
+        """
+        electrons_cost(1, len(energies)).require()
+        T = state.temperature
+        scatterers = Scatterers(self.kF, T, self._strength * T / 2, state.R, state.xi2)
+
+        def on_fermi_surface(step: float) -> Array:
+            dos, susceptibility, resistivity = scatterers.electrons(np.zeros(1), step)
+            return np.array([dos[0], susceptibility, resistivity])
+
+        coarse = on_fermi_surface(_GRID_STEPS[0])
+        for step in _GRID_STEPS[1:]:
+            fine = on_fermi_surface(step)
+            # The error goes as the square of the step, so it is a third of the change.
+            if (error := np.abs(coarse / fine - 1).max() / 3) < _GRID_TOLERANCE / 3:
+                break
+            coarse = fine
+        if error > _GRID_TOLERANCE:
+            warn(
+                f"At T = {T:.6g}, the electrons' results are uncertain by {100 * error:.2g} %, even on the finest grid."
+            )
+        return scatterers.electrons(np.asarray(energies, float), step)

@@ -7,13 +7,15 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from yuragi.cdw.fluctuations import ModeCoupling
+from yuragi.cdw.fluctuations import ModeCoupling, electrons_cost
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.jobs.schema import Job, Outcome, Problem
+from yuragi.numerics.limits import Cost
 from yuragi.progress import announce
 from yuragi.record import Variable
 
 _COLUMNS = ("X2", "R", "xi2", "coherence_length", "dos_at_fermi", "spin_susceptibility", "resistivity")
+_TEMPERATURES, _ENERGIES = 16, 81  # by default; and of the density of states
 
 
 class FluctuationsJob(Job):
@@ -37,6 +39,9 @@ class FluctuationsProblem(Problem):
     def describe(self) -> dict[str, str]:
         return {"phonons": "quantum" if self.theory.phonon_energy else "classical", "Tc in RPA": f"{self.tc_rpa:.6g}"}
 
+    def costs(self) -> list[Cost]:
+        return [electrons_cost(len(self.temperatures) if self.temperatures else _TEMPERATURES, _ENERGIES)]
+
     def solve(self, start: Any = None) -> Outcome:
         conventions = {
             "model": "two perfectly nested isotropic bands with linear dispersion, in three dimensions",
@@ -47,13 +52,13 @@ class FluctuationsProblem(Problem):
             critical = self.theory.critical()
         except ConvergenceError as error:
             return Outcome({"not_converged": {"tc_rpa": self.tc_rpa}, "conventions": conventions}, failure=str(error))
-        if critical is None:
-            warn("The zero-point motion prevents the order at every temperature.")
         tc = critical.temperature if critical else 0.0
         summary: dict[str, Any] = {"tc_rpa": self.tc_rpa, "tc_mma": tc, "conventions": conventions}
         summary["at_tc"] = critical and {"X2": critical.X2, "xi2": critical.xi2}
-        temperatures = self.temperatures or ((tc or 0.3 * self.tc_rpa) * (1 + np.geomspace(1e-3, 1.5, 16))).tolist()
-        energies = np.linspace(-4, 4, 81) * self.tc_rpa
+        temperatures = (
+            self.temperatures or ((tc or 0.3 * self.tc_rpa) * (1 + np.geomspace(1e-3, 1.5, _TEMPERATURES))).tolist()
+        )
+        energies = np.linspace(-4, 4, _ENERGIES) * self.tc_rpa
         table, dos = (
             np.full((len(temperatures), len(_COLUMNS)), np.nan),
             np.full((len(temperatures), len(energies)), np.nan),

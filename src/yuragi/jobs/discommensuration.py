@@ -7,8 +7,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from yuragi.cdw.solitons import LOCK_IN, soliton_lattice
+from yuragi.cdw.solitons import LOCK_IN, soliton_lattice, solitons_near_lock_in
 from yuragi.jobs.schema import Job, Outcome, Problem
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 
 
@@ -22,18 +23,22 @@ class DiscommensurationJob(Job):
         return self
 
     def prepare(self, folder: Path) -> "DiscommensurationProblem":
-        return DiscommensurationProblem(LOCK_IN * (1 - (self.t or 0.0)) ** 0.5 if self.Y is None else self.Y)
+        return DiscommensurationProblem(LOCK_IN * (1 - (self.t or 0.0)) ** 0.5 if self.Y is None else self.Y, self.t)
 
 
 @dataclass(frozen=True, eq=False)
 class DiscommensurationProblem(Problem):
     Y: float
+    t: float | None  # if it was given; Y has lost its last digits
 
     def describe(self) -> dict[str, str]:
         return {"Y": f"{self.Y:.7g}; lock-in is at {LOCK_IN:.7g}"}
 
+    def costs(self) -> list[Cost]:
+        return [Cost("the soliton lattice", "No key sets its size.", seconds=0.05)]
+
     def solve(self, start: Any = None) -> Outcome:
-        found = soliton_lattice(self.Y)
+        found = soliton_lattice(self.Y) if self.t is None else solitons_near_lock_in(self.t)
         summary = {
             "delta": found.delta,
             "free_energy": found.energy,
@@ -52,7 +57,7 @@ class DiscommensurationProblem(Problem):
         }
         x, t = np.linspace(0, 3 * found.spacing if found.delta else 10, 400), np.append(0, np.geomspace(1e-8, 1, 120))
         arrays = {"x": Variable(("x",), x), "theta": Variable(("x",), found.phase(x), "rad"), "t": Variable(("t",), t)}
-        arrays["delta"] = Variable(("t",), np.array([soliton_lattice(LOCK_IN * (1 - own) ** 0.5).delta for own in t]))
+        arrays["delta"] = Variable(("t",), np.array([solitons_near_lock_in(distance, 0).delta for distance in t]))
         return Outcome(summary, arrays)
 
 
