@@ -116,12 +116,11 @@ def _check_likelihood(fit: EquationOfState) -> None:
     if not _LIKELY_MODULI[0] < fit.modulus / GPA < _LIKELY_MODULI[1]:
         warn(
             f"A bulk modulus of {fit.modulus / GPA:.3g} GPa is unlike any solid's. Check the units of the volumes and "
-            "the energies, and that both are for the same atoms."
+            "the energies, that both are for the same atoms, and that the volumes are no lattice constants."
         )
     if not _LIKELY_SLOPES[0] < fit.slope < _LIKELY_SLOPES[1]:
         warn(
-            f"dB/dP is {fit.slope:.3g}, where solids have 3 to 8. The energies may be noisy, or the volumes may be "
-            "lattice constants."
+            f"dB/dP is {fit.slope:.3g}, where solids have 3 to 8. The energies may be noisy, or their range too narrow."
         )
 
 

@@ -43,8 +43,9 @@ def _columns(header: Header, width: int) -> tuple[int, int]:
     if energy is None and (pressures := header.columns(PRESSURES)):
         raise InputError(f"{header.where()}: `{header.headings[pressures[0]].text}` is a pressure. Give energies.")
     if width == 2:
-        volume = volume if volume is not None else 1 if energy == 0 else 0
-        energy = energy if energy is not None else 1 - volume
+        if volume is None:  # `Energy curve` is a title, and does not put the energies first
+            volume = 1 if energy == 0 and header.headings[0].unit else 0
+        energy = 1 - volume
     if volume is None or energy is None or volume == energy:
         raise InputError(
             f"{header.where()}: it needs two columns, the volume and the energy, or a header that names them among "

@@ -53,7 +53,11 @@ def _as_headings(remark: Remark, width: int) -> list[Heading]:
 
     if len(headings) > width and all(heading.is_recognised for heading in headings[:width]):
         return headings[:width]  # a remark follows them
-    if len(headings) != width or not any(heading.is_recognised for heading in headings):
+    if len(headings) != width:
+        return []
+    # `cutoff energy (Ry)` has a word for each of two columns, and is a remark all the same.
+    starts_like_header = headings[0].is_named or len(headings[0].name) < 2 or headings[0].name in ("kx", "k1", "k_x")
+    if sum(heading.is_recognised for heading in headings) < (1 if starts_like_header else 2):
         return []
     # `smearing (meV) 0.5` is a setting, but `E (THz) 0.01 0.02` has a column for each smearing.
     has_values = any(re.search(r"=|(?<!\S)[-+]?\.?\d", heading.name) for heading in headings)

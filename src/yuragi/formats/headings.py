@@ -25,7 +25,8 @@ VOLUMES = Kind("volume", r"v|vol|volume[sn]?|vcell|体積", VOLUME)
 PRESSURES = Kind("pressure", r"p|press|pressures?", PRESSURE)
 LENGTHS = Kind("length", r"a|c|alat|acell|celldm|lat|lattice|length|distance", LENGTH)
 ANGLES = Kind("angle", r"theta|phi|θ|φ|angle", ANGLE)
-KINDS = (ENERGIES, FREQUENCIES, TEMPERATURES, VOLUMES, PRESSURES, LENGTHS, ANGLES)
+SPECTRA = Kind("α²F", r"(a|α|alpha)\W*2\W*f", {})
+KINDS = (ENERGIES, FREQUENCIES, TEMPERATURES, VOLUMES, PRESSURES, LENGTHS, ANGLES, SPECTRA)
 
 # Words that change neither what a column holds nor its unit.
 _BEFORE_A_NAME = {"total", "tot", "free", "phonon", "cell", "unit", "primitive", "relative", "calculated", "band"}
@@ -95,9 +96,14 @@ class Heading(NamedTuple):
         return self.beyond(kind) is not None
 
     @property
+    def is_named(self) -> bool:
+        """Whether it names a column of any kind."""
+        return any(self.names(kind) for kind in KINDS)
+
+    @property
     def is_recognised(self) -> bool:
         """Whether its name or its unit is known, so that it is more than a word of a title."""
-        return is_unit(self.unit) or any(self.names(kind) for kind in KINDS)
+        return is_unit(self.unit) or self.is_named
 
 
 def headings_in(line: str) -> list[Heading]:

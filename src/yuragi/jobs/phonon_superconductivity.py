@@ -1,33 +1,37 @@
 """The `phonon-superconductivity` task: α²F, λ, and Tc and the gap by the BCS and Eliashberg equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from yuragi._types import Array
 from yuragi.cdw.response import Response
-from yuragi.cdw.spectral import mode_couplings
-from yuragi.errors import InputError, located, warn
-from yuragi.formats.alpha2f import read_alpha2f
+from yuragi.cdw.spectral import check_meshes, coupling_cost, finer_meshes, mode_couplings
+from yuragi.errors import ConvergenceError, InputError, collect_warnings, located, warn
+from yuragi.formats.alpha2f import Curve, read_smearings, warn_if_smearings_differ
 from yuragi.jobs.lattice_tables import AlloyTable, Crystal
 from yuragi.jobs.model_tables import MeshKey, ModelTable, build_mesh
 from yuragi.jobs.phonon_tables import PhononsTable
 from yuragi.jobs.schema import Job, Outcome, Problem, StatedEnergy, Table, Temperature, resolved
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh
+from yuragi.numerics.limits import Cost
 from yuragi.progress import announce
 from yuragi.record import Variable
-from yuragi.superconductivity.isotropic import BCS, LOWEST, Eliashberg, PhononSpectrum
+from yuragi.superconductivity.isotropic import BCS, LOWEST, Eliashberg, eliashberg_cost, require_cutoff
+from yuragi.superconductivity.phonon_spectrum import PhononSpectrum
 from yuragi.units import KELVIN
+
+_REDUCED_TEMPERATURES = np.array([0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 1.0])  # T/Tc, for the figure
 
 
 class Alpha2FTable(Table):
     file: str
     column: Annotated[int, Field(ge=1)] = 1
-    unit: Literal["eV", "meV", "Ry", "THz", "cm-1", "K"] | None = None
+    unit: str | None = None
 
     @classmethod
     def normalised(cls, data: Any) -> Any:
@@ -61,16 +65,23 @@ class PhononSuperconductivityJob(Job):
         return self
 
     def prepare(self, folder: Path) -> "PhononProblem":
+        if self.cutoff:
+            require_cutoff(self.cutoff)
+        if not self.model and (unused := [key for key in ("q_mesh", "structure", "alloy") if getattr(self, key)]):
+            warn(f"{unused[0]}: it goes with a [model], and is not used here.")
         if self.modes:
-            return PhononProblem(self, PhononSpectrum(*np.array([(own.energy, own.coupling) for own in self.modes]).T))
+            spectrum = PhononSpectrum(*np.array([(mode.energy, mode.coupling) for mode in self.modes]).T)
+            spectrum.check_scale()
+            return PhononProblem(self, spectrum)
         if table := self.alpha2F:
-            curve = read_alpha2f(resolved(folder, table.file), table.column, table.unit)
-            with located(table.file):
-                return PhononProblem(self, PhononSpectrum.from_alpha2f(*curve), curve)
+            curve, smearings = read_smearings(resolved(folder, table.file), table.column, table.unit)
+            with located(curve.label):
+                spectrum = PhononSpectrum.from_alpha2f(curve.energies, curve.values)
+            return PhononProblem(self, spectrum, curve, smearings=smearings)
         crystal = Crystal.of(folder, self.structure, self.model, self.phonons, self.alloy)
         if not (crystal.model and crystal.model.coupling and crystal.phonons):
             raise InputError(f"phonons: this task {crystal.why_no_softening()}")
-        meshes = [build_mesh(own, crystal.structure) for own in (self.mesh, self.q_mesh or self.mesh)]
+        meshes = [build_mesh(key, crystal.structure) for key in (self.mesh, self.q_mesh or self.mesh)]
         if meshes[1].size == 1:
             raise InputError("q_mesh: it holds Γ alone, which is left out. Use a finer one.")
         return PhononProblem(self, crystal, meshes=meshes)
@@ -80,82 +91,132 @@ class PhononSuperconductivityJob(Job):
 class PhononProblem(Problem):
     job: PhononSuperconductivityJob
     source: PhononSpectrum | Crystal
-    curve: tuple[Array, Array] | None = None
+    curve: Curve | None = None  # as a file gave it
     meshes: list[Mesh] | None = None  # of k and of q
+    smearings: list[Curve] = field(default_factory=list)  # `curve` is one of them
 
     def describe(self) -> dict[str, str]:
         if isinstance(self.source, Crystal):
             return self.source.describe() | dict(zip(("k mesh", "q mesh"), map(str, self.meshes or ()), strict=True))
-        return {"λ": f"{self.source.coupling:.5g}", "ω_log": f"{1e3 * self.source.omega_log:.5g} meV"}
+        facts = {"λ": f"{self.source.coupling:.5g}", "ω_log": f"{1e3 * self.source.omega_log:.5g} meV"}
+        if len(self.smearings) > 1:
+            facts["λ at each smearing"] = ", ".join(f"{curve.coupling:.4g}" for curve in self.smearings)
+        return facts | {"cutoff of μ*": f"{1e3 * self._cutoff(self.source):.4g} meV"}
+
+    def costs(self) -> list[Cost]:
+        costs = [eliashberg_cost(len(self.smearings) or 1)]
+        if isinstance(self.source, Crystal) and (model := self.source.model) and self.meshes:
+            mesh, q_mesh = self.meshes
+            pairs = [(mesh, q_mesh)]
+            if self.job.mesh_check:
+                pairs.append(finer_meshes(model, mesh, q_mesh))
+            costs += [coupling_cost(model, *pair, adds_chi=self.source.adds_chi) for pair in pairs]
+        return costs
+
+    def _cutoff(self, spectrum: PhononSpectrum) -> float:
+        return self.job.cutoff or 10 * spectrum.top
 
     def _from_model(self, crystal: Crystal, summary: dict[str, Any]) -> PhononSpectrum:
         assert crystal.model is not None and self.meshes and self.job.temperature
-        (mesh, q_mesh), T = self.meshes, self.job.temperature
+        mesh, q_mesh = self.meshes
+        temperature = self.job.temperature
         dynamics = crystal.dynamics(Response(crystal.model, mesh), summary)
-        found = mode_couplings(dynamics, q_mesh, T, adds_chi=crystal.adds_chi)
-        summary |= {"dos_per_eV": found.dos, "model": crystal.describe()}
+        couplings = mode_couplings(dynamics, q_mesh, temperature, adds_chi=crystal.adds_chi, mesh_check=False)
+        summary |= {"dos_per_eV": couplings.dos, "model": crystal.describe()}
         summary["conventions"]["fermi_surface"] = (
             "δ(ε) is −f′ at `temperature`, at which χ is taken too; the density of states is per spin"
         )
         if self.job.mesh_check:
-            finer = [own.finer(crystal.model.hamiltonian.cells) for own in self.meshes]
-            again = mode_couplings(dynamics.on_mesh(finer[0]), finer[1], T, adds_chi=crystal.adds_chi).strengths.sum()
+            check = check_meshes(couplings, dynamics, q_mesh, temperature, adds_chi=crystal.adds_chi)
             summary["convergence"] |= {
-                "finer_meshes": list(map(str, finer)),
-                "lambda_on_each": [found.strengths.sum(), again],
+                "finer_meshes": list(map(str, check.finer)),
+                "lambda_on_each": list(check.couplings),
+                "omega_log_on_each_meV": [1e3 * omega for omega in check.omega_logs],
             }
-            if abs(again / found.strengths.sum() - 1) > 0.02:
-                warn(f"λ is not converged: finer meshes give {again:.4g}. Use finer ones, or a higher temperature.")
-        return PhononSpectrum(found.energies, found.strengths)
+        return PhononSpectrum(couplings.energies, couplings.strengths)
+
+    def _smearing_row(self, curve: Curve, theory: Eliashberg) -> dict[str, Any]:
+        """With the job's own μ* and cutoff, so that only the smearing differs."""
+        row: dict[str, Any] = {
+            "file": curve.file,
+            "column": curve.column,
+            "smearing_meV": curve.smearing and 1e3 * curve.smearing,
+            "lambda": curve.coupling,
+        }
+        try:
+            with collect_warnings():  # of a spectrum that is only compared
+                spectrum = PhononSpectrum.from_alpha2f(curve.energies, curve.values)
+                tc = Eliashberg(spectrum, theory.mu_star, theory.cutoff).tc
+        except InputError:  # it is unstable or negative
+            return row | {"omega_log_meV": None, "tc_K": None}
+        return row | {"omega_log_meV": 1e3 * spectrum.omega_log, "tc_K": tc and tc / KELVIN}
+
+    def _spectrum_arrays(self, spectrum: PhononSpectrum) -> dict[str, Variable]:
+        energies, values = (self.curve.energies, self.curve.values) if self.curve else _broadened(spectrum)
+        order = np.argsort(spectrum.energies)
+        sums = np.append(0, spectrum.strengths[order].cumsum())
+        running = sums[np.searchsorted(spectrum.energies[order], energies, "right")]
+        return {
+            "energy": Variable(("energy",), 1e3 * energies, "meV"),
+            "alpha2F": Variable(("energy",), values),
+            "running_lambda": Variable(("energy",), running),
+        }
 
     def solve(self, start: Any = None) -> Outcome:
-        job = self.job
         summary: dict[str, Any] = {"conventions": {}, "convergence": {}}
         spectrum = self._from_model(self.source, summary) if isinstance(self.source, Crystal) else self.source
-        strength, omega, cutoff = spectrum.coupling, spectrum.omega_log, job.cutoff or 10 * spectrum.top
         announce("Eliashberg", 0, "Tc")
-        theory, bcs = Eliashberg(spectrum, job.mu_star, cutoff), BCS(strength - job.mu_star, omega)
-        summary |= {"lambda": strength, "omega_log_meV": 1e3 * omega, "omega_2_meV": 1e3 * spectrum.omega_2}
-        summary |= {"tc_K": theory.tc and theory.tc / KELVIN, "gap_meV": None, "gap_ratio": None}
+        theory = Eliashberg(spectrum, self.job.mu_star, self._cutoff(spectrum))
+        bcs = BCS(spectrum.coupling - self.job.mu_star, spectrum.omega_log)
+        summary |= {
+            "lambda": spectrum.coupling,
+            "omega_log_meV": 1e3 * spectrum.omega_log,
+            "omega_2_meV": 1e3 * spectrum.omega_2,
+            "cutoff_meV": 1e3 * theory.cutoff,
+            "tc_K": theory.tc and theory.tc / KELVIN,
+            "gap_meV": None,
+            "gap_ratio": None,
+        }
         summary["bcs"] = {
             "tc_K": bcs.tc / KELVIN,
             "gap_meV": 1e3 * bcs.gap_at_zero,
             "gap_ratio": 2 * bcs.gap_at_zero / bcs.tc if bcs.tc else None,
         }
+        repulsion = f"μ* = {theory.mu_star:g} acts up to {1e3 * theory.cutoff:.4g} meV"
         summary["conventions"] |= {
-            "eliashberg": f"isotropic, with a flat band; μ* = {job.mu_star:g} acts up to {1e3 * cutoff:.4g} meV",
+            "eliashberg": f"isotropic, with a flat band; {repulsion}",
             "bcs": "N(0)V = λ − μ* up to ω_log, with no renormalisation, so it overrates Tc",
         }
-        energies, values = self.curve or _broadened(spectrum)
-        order = np.argsort(spectrum.energies)
-        running = np.append(0, spectrum.strengths[order].cumsum())[
-            np.searchsorted(spectrum.energies[order], energies, "right")
-        ]
-        arrays = {"energy": Variable(("energy",), 1e3 * energies, "meV"), "alpha2F": Variable(("energy",), values)}
-        arrays["running_lambda"] = Variable(("energy",), running)
+        summary["convergence"]["tc_matsubara_change_K"] = theory.tc_change and theory.tc_change / KELVIN
+        if self.curve and len(self.smearings) > 1:
+            summary["smearings"] = [self._smearing_row(curve, theory) for curve in self.smearings]
+            warn_if_smearings_differ(self.curve, self.smearings, [row["tc_K"] or 0.0 for row in summary["smearings"]])
+
+        outcome = Outcome(summary, self._spectrum_arrays(spectrum))
         if theory.tc is None:
             warn(f"Tc lies below {LOWEST * spectrum.top / KELVIN:.2g} K, if there is one.")
-            return Outcome(summary, arrays)
+            return outcome
         announce("Eliashberg", 0.4, "the gap")
-        edge, spread = theory.edge()
-        summary |= {"gap_meV": 1e3 * edge, "gap_ratio": 2 * edge / theory.tc}
-        summary["convergence"]["gap_continuation_spread_meV"] = 1e3 * spread
-        fractions = np.array([0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 1.0])
-        arrays |= {
-            "reduced_temperature": Variable(("reduced_temperature",), fractions, "", "T/Tc"),
-            "gap": Variable(
-                ("reduced_temperature",),
-                1e3 * np.array([theory.gap(t * theory.tc)[1][0] for t in fractions]),
-                "meV",
-                "Δ(iπT)",
-            ),
-            "bcs_gap": Variable(
-                ("reduced_temperature",),
-                1e3 * np.array([bcs.gap(t * bcs.tc) if t < 1 else 0 for t in fractions]),
-                "meV",
-            ),
-        }
-        return Outcome(summary, arrays)
+        try:
+            _add_gap(outcome, theory, theory.tc, bcs)
+        except ConvergenceError as error:
+            warn(f"Tc stands, but the gap is missing: {error}")
+        return outcome
+
+
+def _add_gap(outcome: Outcome, theory: Eliashberg, tc: float, bcs: BCS) -> None:
+    """The gap against temperature, and its edge; each is added as soon as it is known."""
+    gaps = [theory.gap(fraction * tc)[1][0] for fraction in _REDUCED_TEMPERATURES]
+    bcs_gaps = [bcs.gap(fraction * bcs.tc) if fraction < 1 else 0 for fraction in _REDUCED_TEMPERATURES]
+    axis = ("reduced_temperature",)
+    outcome.arrays |= {
+        "reduced_temperature": Variable(axis, _REDUCED_TEMPERATURES, "", "T/Tc"),
+        "gap": Variable(axis, 1e3 * np.array(gaps), "meV", "Δ(iπT)"),
+        "bcs_gap": Variable(axis, 1e3 * np.array(bcs_gaps), "meV"),
+    }
+    edge, spread = theory.edge()
+    outcome.summary |= {"gap_meV": 1e3 * edge, "gap_ratio": 2 * edge / tc}
+    outcome.summary["convergence"]["gap_continuation_spread_meV"] = 1e3 * spread
 
 
 def _broadened(spectrum: PhononSpectrum) -> tuple[Array, Array]:

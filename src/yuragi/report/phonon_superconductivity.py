@@ -1,6 +1,7 @@
 """The report of the `phonon-superconductivity` task."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from yuragi.record import Record
 from yuragi.report.drawing import Section, panels
@@ -8,14 +9,20 @@ from yuragi.report.drawing import Section, panels
 PLOTTED = {"tc_K": "$T_c$, Eliashberg (K)", "lambda": "λ", "omega_log_meV": r"$ω_\mathrm{log}$ (meV)"}
 
 
+def _transition(results: dict[str, Any]) -> str:
+    if not results["tc_K"]:
+        return "no Tc found"
+    if results["gap_meV"] is None:
+        return f"Tc = {results['tc_K']:.5g} K; the gap was not found"
+    return f"Tc = {results['tc_K']:.5g} K, Δ = {results['gap_meV']:.4g} meV, 2Δ/kTc = {results['gap_ratio']:.4g}"
+
+
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
-    rows = {
-        name: f"Tc = {own['tc_K']:.5g} K, Δ = {own['gap_meV']:.4g} meV, 2Δ/kTc = {own['gap_ratio']:.4g}"
-        if own["tc_K"]
-        else "no Tc found"
-        for name, own in (("Eliashberg", summary), ("BCS", summary["bcs"]))
-    }
+    rows = {"Eliashberg": _transition(summary), "BCS": _transition(summary["bcs"])}
+    if smearings := summary.get("smearings"):
+        rows["λ at each smearing"] = ", ".join(f"{row['lambda']:.4g}" for row in smearings)
+        rows["Tc at each (K)"] = ", ".join(f"{row['tc_K']:.4g}" if row["tc_K"] else "none" for row in smearings)
     return rows | {
         "λ": f"{summary['lambda']:.5g}",
         "ω_log": f"{summary['omega_log_meV']:.5g} meV",
@@ -25,6 +32,17 @@ def headline(record: Record) -> dict[str, str]:
 
 def references(record: Record) -> list[str]:
     return []
+
+
+def _smearings(smearings: list[dict[str, Any]]) -> Section:
+    figure, row = panels(2)
+    numbers = range(1, len(smearings) + 1)
+    for axes, key, label in zip(row, ("lambda", "tc_K"), ("λ", "$T_c$ (K)"), strict=True):
+        axes.plot(numbers, [smearing[key] or 0 for smearing in smearings], marker="o", markersize=3)
+        axes.set(xlabel="row of the table", ylabel=label, ylim=0)
+        axes.locator_params(axis="x", integer=True)
+    caption = "Trust a smearing at which both have levelled off. The narrowest is the most sensitive to the mesh."
+    return Section("Smearings", caption, figure, smearings)
 
 
 def sections(record: Record) -> Iterator[Section]:
@@ -39,3 +57,5 @@ def sections(record: Record) -> Iterator[Section]:
     for axes in row:
         axes.legend()
     yield Section("Spectrum and gap", "A computed α²F is broadened for this figure only.", figure)
+    if smearings := record.summary.get("smearings"):
+        yield _smearings(smearings)

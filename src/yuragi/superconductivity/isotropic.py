@@ -16,78 +16,65 @@ from scipy import fft
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.special import digamma
 
 from yuragi._types import Array
-from yuragi.errors import ConvergenceError, InputError
+from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.numerics.limits import Cost
 from yuragi.numerics.mixing import Anderson
 from yuragi.numerics.pade import continued
+from yuragi.superconductivity.phonon_spectrum import PhononSpectrum
+from yuragi.units import KELVIN
 
 LOWEST = 3e-4  # of the highest phonon energy; a lower Tc would take too many frequencies
 
+# The frequencies that are kept, in units of the highest phonon energy: up to the cutoff of μ*, within these bounds.
+_LEAST_REACH = 20
+_MOST_REACH = 60
 
-@dataclass(frozen=True, eq=False)
-class PhononSpectrum:
-    """α²F(ω) = ½ Σ_i λ_i ω_i δ(ω − ω_i)."""
+_HIGHEST_CUTOFF = 1000.0  # eV
+_LIKELY_CUTOFF = 50.0  # eV; wider than any conduction band
+_LIKELY_COUPLING = 5.0  # the largest measured λ are near 3
+_TC_TOLERANCE = 1e-3  # relative, against the number of frequencies
+_EDGE_TOLERANCE = 0.02  # relative, between continuations
 
-    energies: Array  # eV
-    strengths: Array
 
-    def __post_init__(self) -> None:
-        if not (self.energies > 0).all() or not self.strengths.sum() > 0:
-            raise InputError("the spectrum needs positive energies, and a coupling that is not zero.")
-
-    @classmethod
-    def from_alpha2f(cls, energies: Array, values: Array) -> "PhononSpectrum":
-        """From samples at ascending energies. Weight at negative ones marks unstable phonons."""
-        if np.abs(values[energies < 0]).max(initial=0) > 1e-3 * values.max():
-            raise InputError(
-                "α²F has weight at negative frequencies, so the phonons are unstable. Stabilise them first."
-            )
-        kept = (energies > 0) & (values != 0)
-        return cls(energies[kept], 2 * (values * np.gradient(energies))[kept] / energies[kept])
-
-    @property
-    def coupling(self) -> float:
-        """λ."""
-        return float(self.strengths.sum())
-
-    @property
-    def omega_log(self) -> float:
-        return float(np.exp(self.strengths @ np.log(self.energies) / self.coupling))
-
-    @property
-    def omega_2(self) -> float:
-        return float(np.sqrt(self.strengths @ self.energies**2 / self.coupling))
-
-    @property
-    def top(self) -> float:
-        return float(self.energies.max())
-
-    @cached_property
-    def _binned(self) -> tuple[Array, Array]:
-        """ω² and λ in bins 1 % wide, which changes λ(ν) by under 1e-5."""
-        bins = np.unique(np.rint(100 * np.log(self.energies)), return_inverse=True)[1]
-        sizes = np.abs(self.strengths) + 1e-300
-        return np.bincount(bins, sizes * self.energies**2) / np.bincount(bins, sizes), np.bincount(bins, self.strengths)
-
-    def kernel(self, frequencies: Array) -> Array:
-        return sum(
-            strength * square / (square + frequencies**2) for square, strength in zip(*self._binned, strict=True)
+def require_cutoff(cutoff: float) -> None:
+    """Refuse a cutoff of μ*, in eV, that can only be a slip."""
+    if not 0 < cutoff <= _HIGHEST_CUTOFF:
+        raise InputError(
+            f"cutoff: {cutoff:g} eV is no energy of the conduction electrons. Check its unit; μ* usually acts up to "
+            "ten times the highest phonon energy."
         )
 
 
-class _Equations:
-    """On the positive frequencies at one temperature."""
+def eliashberg_cost(spectra: int = 1) -> Cost:
+    """At most, for Tc of so many spectra and the gap of one. The frequencies are bounded, whatever the cutoff."""
+    return Cost(f"alpha2F: Tc at {spectra} smearings", "Keep fewer columns.", memory=1e8, seconds=1 + 0.05 * spectra)
 
-    def __init__(self, spectrum: PhononSpectrum, mu_star: float, cutoff: float, temperature: float) -> None:
+
+class _Equations:
+    """On the positive frequencies at one temperature; `fineness` multiplies their number."""
+
+    def __init__(
+        self, spectrum: PhononSpectrum, mu_star: float, cutoff: float, temperature: float, fineness: int = 1
+    ) -> None:
         self.step = 2 * np.pi * temperature
-        count = max(math.ceil(max(cutoff, 20 * spectrum.top) / self.step), 48)
+        reach = np.clip(cutoff, _LEAST_REACH * spectrum.top, _MOST_REACH * spectrum.top)
+        count = fineness * max(math.ceil(reach / self.step), 48)
+        Cost(f"temperature: {count} Matsubara frequencies", "Use a higher one.", memory=250.0 * count).require()
         self.frequencies = self.step * (np.arange(count) + 0.5)
         kernel = spectrum.kernel(self.step * np.arange(2 * count))
         # The term n = m cancels between the two equations. Leaving it out keeps them well conditioned.
         kernel[0] = 0
         self.normal = self.frequencies + self.step * np.cumsum(kernel[:count])  # Zω, summed to infinity
-        # The last frequency counts in part, so that Tc is continuous in the cutoff.
+
+        # The last frequency below the cutoff counts in part, so that Tc is continuous in the cutoff.
+        whole, part = divmod(cutoff / self.step, 1)
+        if whole >= count:
+            # So far above the phonons Δ is flat, and its sum only screens μ*: 1/μ* grows by Σ 1/(n + ½).
+            beyond = digamma(whole + 0.5) - digamma(count + 0.5) + part / (whole + 0.5)
+            mu_star /= 1 + mu_star * beyond
         self.repulsion = np.sqrt(2 * mu_star * np.clip(cutoff / self.step - np.arange(count), 0, 1))
         self._size = fft.next_fast_len(4 * count, real=True)
         self._kernel = fft.rfft(np.concatenate([kernel, np.zeros(self._size - 4 * count + 1), kernel[:0:-1]]))
@@ -107,17 +94,26 @@ class _Equations:
         operator = LinearOperator((len(root),) * 2, lambda x: root * self.pairing(root * x.ravel()), dtype=float)
         return float(eigsh(operator, 1, which="LA", v0=root, tol=1e-10, return_eigenvectors=False)[0])
 
+    def _iterated(self, gap: Array) -> Array:
+        """The next Δ. The repulsion acts on that, not on the last one, or a large μ* would overshoot for ever."""
+        sizes = np.hypot(self.frequencies, gap)
+        mass = (self.normal + self._sum(self.frequencies / sizes - 1, -1)) / self.frequencies  # Z
+        attracted = self._sum(gap / sizes, 1) / mass
+        # Δ = attracted − repelled × (probe · Δ), which has rank one and is solved exactly.
+        repelled = self.step / 2 * self.repulsion / mass
+        probe = self.repulsion / sizes
+        return attracted - repelled * (probe @ attracted) / (1 + probe @ repelled)
+
     def gap(self, start: Array) -> Array:
-        gap, mixer = start, Anderson(5, 0.7)
+        gap = start
+        mixer = Anderson(5, 1.0)
         for count in range(2000):
-            sizes = np.hypot(self.frequencies, gap)
-            mass = (self.normal + self._sum(self.frequencies / sizes - 1, -1)) / self.frequencies
-            change = self.pairing(gap / sizes) / mass - gap
-            if np.abs(change).max() < 1e-9 * abs(gap[0]):
+            change = self._iterated(gap) - gap
+            error = np.abs(change).max() / abs(gap[0])
+            if error < 1e-9:
                 return gap
             # Extrapolation would find Δ = 0 too, so it waits until the solution is near.
-            near = count > 5 and np.abs(change).max() < 2e-3 * abs(gap[0])
-            gap = mixer.step(gap, change) if near else gap + 0.7 * change
+            gap = mixer.step(gap, change) if count > 5 and error < 2e-3 else gap + 0.9 * change
         raise ConvergenceError("the Eliashberg equations did not converge below Tc. Check mu_star and the cutoff.")
 
 
@@ -129,35 +125,80 @@ class Eliashberg:
     mu_star: float
     cutoff: float  # of μ*, eV
 
-    def _at(self, temperature: float) -> _Equations:
-        return _Equations(self.spectrum, self.mu_star, self.cutoff, temperature)
+    def __post_init__(self) -> None:
+        require_cutoff(self.cutoff)
+        if self.mu_star < 0:
+            raise InputError(f"mu_star: {self.mu_star:g} is negative. It is a repulsion, usually 0.1 to 0.2.")
+        if self.mu_star and self.cutoff < self.spectrum.top:
+            warn(
+                f"cutoff: {1e3 * self.cutoff:.4g} meV is below the highest phonon, {1e3 * self.spectrum.top:.4g} meV, "
+                "so μ* misses part of the pairing and Tc is too high. Use five to ten times that energy."
+            )
+        if self.mu_star and self.cutoff > max(_LIKELY_CUTOFF, 10 * self.spectrum.top):
+            warn(f"cutoff: {self.cutoff:g} eV is wider than any band, and screens μ* too much. Check its unit.")
+        if self.spectrum.coupling > _LIKELY_COUPLING:
+            warn(
+                f"λ = {self.spectrum.coupling:.3g} is far above any that was measured. Look for phonons that are "
+                "nearly unstable, or for a column that is not α²F."
+            )
+
+    def _at(self, temperature: float, fineness: int = 1) -> _Equations:
+        return _Equations(self.spectrum, self.mu_star, self.cutoff, temperature, fineness)
 
     @cached_property
-    def tc(self) -> float | None:
-        """None if it is below LOWEST."""
+    def _transition(self) -> tuple[float, float] | None:
+        """Tc, and its change with twice as many frequencies."""
         hot = 0.2 * self.spectrum.omega_2 * self.spectrum.coupling**0.5  # above the bound of infinite coupling
+        hot = max(hot, 2 * LOWEST * self.spectrum.top)
+        while self._at(hot).eigenvalue() > 1:  # the bound fails if α²F is negative in places
+            hot *= 2
         while self._at(hot / 2).eigenvalue() < 1:
             if (hot := hot / 2) < LOWEST * self.spectrum.top:
                 return None
-        return float(brentq(lambda T: self._at(T).eigenvalue() - 1, hot / 2, hot, rtol=1e-9))
+        tc = float(brentq(lambda T: self._at(T).eigenvalue() - 1, hot / 2, hot, xtol=1e-12 * hot, rtol=1e-9))
+
+        slope = (self._at(1.05 * tc).eigenvalue() - 1) / (0.05 * tc)
+        change = (1 - self._at(tc, fineness=2).eigenvalue()) / slope
+        if abs(change) > _TC_TOLERANCE * tc:
+            warn(f"Tc changes by {change / KELVIN:.2g} K with twice as many Matsubara frequencies.")
+        return tc, change
+
+    @property
+    def tc(self) -> float | None:
+        """The transition temperature in eV; None if it is below LOWEST times the highest phonon energy."""
+        return self._transition[0] if self._transition else None
+
+    @property
+    def tc_change(self) -> float | None:
+        """By how much `tc` moves with twice as many Matsubara frequencies, in eV."""
+        return self._transition[1] if self._transition else None
 
     def gap(self, temperature: float) -> tuple[Array, Array]:
-        """The Matsubara frequencies and Δ on them."""
+        """The positive Matsubara frequencies and Δ on them, each (n,), at a temperature; all in eV."""
         equations = self._at(temperature)
-        size = 2 * (self.tc or 0.0) * max(1 - temperature / (self.tc or 1.0), 0.0) ** 0.5
+        size = 2 * self.tc * max(1 - temperature / self.tc, 0.0) ** 0.5 if self.tc else 0.0
         start = size / (1 + (equations.frequencies / self.spectrum.omega_2) ** 2)
         return equations.frequencies, equations.gap(start) if size else start
 
     def edge(self) -> tuple[float, float]:
-        """The gap that is measured, Re Δ(Δ₀) = Δ₀, at Tc/8; and the spread of its Padé continuations."""
-        frequencies, gap = self.gap((self.tc or 0.0) / 8)
-        nodes = np.unique(
-            np.geomspace(1, min(len(gap), 8 * self.spectrum.top / frequencies[0] + 20), 24).astype(int) - 1
-        )
-        real = gap[0] * np.linspace(0.5, 2, 301)
-        values, spread = continued(1j * frequencies[nodes], gap[nodes], real + 0j)
-        i = max(int(np.argmax(values.real < real)), 1)
-        return float(np.interp(0, (real - values.real)[i - 1 : i + 1], real[i - 1 : i + 1])), float(np.abs(spread[i]))
+        """The gap that is measured, Re Δ(Δ₀) = Δ₀, at Tc/8; and the spread of its Padé continuations. Both in eV."""
+        if self.tc is None:
+            raise ConvergenceError("no Tc was found, so there is no gap to continue.")
+        frequencies, gap = self.gap(self.tc / 8)
+        last = min(len(gap), 8 * self.spectrum.top / frequencies[0] + 20)
+        nodes = np.unique(np.geomspace(1, last, 24).astype(int) - 1)
+        real = gap[0] * np.linspace(0.5, 3, 501)
+        values, spreads = continued(1j * frequencies[nodes], gap[nodes], real + 0j)
+        excess = real - values.real
+        if not (above := int(np.argmax(excess > 0))):
+            raise ConvergenceError("the gap on the real axis has no edge near its value on the imaginary one.")
+        edge = float(np.interp(0, excess[above - 1 : above + 1], real[above - 1 : above + 1]))
+        spread = float(np.abs(spreads[above]))
+        if spread > _EDGE_TOLERANCE * edge:
+            warn(
+                f"The gap is uncertain by {spread / edge:.0%}: its continuations to real frequencies differ that much."
+            )
+        return edge, spread
 
 
 @dataclass(frozen=True)
