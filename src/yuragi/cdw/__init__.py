@@ -6,12 +6,13 @@ from yuragi.cdw.fitting import fit_bands, fit_decay
 from yuragi.cdw.fluctuations import ModeCoupling
 from yuragi.cdw.guests import rkky
 from yuragi.cdw.landau import Landau
-from yuragi.cdw.ordered import find_order
+from yuragi.cdw.ordered_checks import find_order
 from yuragi.cdw.response import Response
 from yuragi.cdw.solitons import soliton_lattice
 from yuragi.cdw.spectral import mode_couplings
 from yuragi.cdw.transition import calibrated, find_tc
-from yuragi.cdw.zone import bare_everywhere, chi_everywhere
+from yuragi.cdw.zone import bare_everywhere
+from yuragi.cdw.zone import checked_chi_everywhere as chi_everywhere
 
 __all__ = [
     "Distortion",

@@ -41,7 +41,7 @@ class Scatterers:
     xi2: float
 
     def electrons(self, energies: Array, step: float) -> Electrons:
-        """The density of states at `energies`, χ_s and the resistivity. The grids' spacing is in proportion to `step`."""
+        """The density of states at `energies`, χ_s and the resistivity, on grids whose spacing goes as `step`."""
         T, kF = self.temperature, self.kF
         # Everything sharp lies at kF: the thermal shell, and the peak of W, as wide as the inverse coherence length.
         finest = max(min(T / VELOCITY, np.sqrt(self.R / self.xi2), kF), 1e-6 * T)
@@ -80,7 +80,7 @@ class Scatterers:
 
 
 def _hilbert(values: Array, nodes: Array, poles: Array) -> Array:
-    """∫dx f(x)/(x − pole + i0), (rows, poles), for rows of f that are linear between the nodes and zero at both ends."""
+    """∫dx f(x)/(x − pole + i0), (rows, poles), for rows of f that are linear between nodes and zero at the ends."""
     x = nodes[:, None] - poles
     widths = np.diff(nodes)[:, None]
     # A hat function's transform is the jump in slope, across its node, of x ln|x| and of −π max(x, 0).

@@ -11,17 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.cdw.costs import Sizes, kept_bytes
 from yuragi.cdw.kernels import product
+from yuragi.cdw.resolution import MeshWatch
 from yuragi.errors import InputError
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
 from yuragi.numerics.fermi import smeared, smeared_potential
-from yuragi.numerics.limits import require_memory
+from yuragi.numerics.limits import Cost
 from yuragi.numerics.machine import in_parallel
 
 _FEW_BANDS = 5  # up to here, our loops beat BLAS
-_KEPT_BYTES = 6e8  # of couplings, which a search over temperatures uses again
 
 
 class Scattering(NamedTuple):
@@ -33,8 +34,8 @@ class Scattering(NamedTuple):
 
 
 def memory_needed(model: ElectronLattice, mesh: Mesh) -> float:
-    moves = len(model.coupling.moves) * (2 if model.overlap else 1) if model.coupling else 0
-    return 16.0 * mesh.size * model.hamiltonian.size**2 * (6 + 3 * moves)
+    """Bytes at the peak of χ at one q."""
+    return Sizes(model, mesh).memory
 
 
 def _gram(left: Array, right: Array, weights: Array) -> Array:
@@ -44,12 +45,16 @@ def _gram(left: Array, right: Array, weights: Array) -> Array:
 
 
 class Response:
-    """The bands on a mesh, solved once. Temperatures are in eV, or are the width of another smearing."""
+    """The bands on a mesh, solved once. Temperatures are in eV, or are the width of another smearing.
+
+    `bare` and `chi` warn if the mesh is too coarse for the temperature; `resolution.py` says how they tell.
+    """
 
     def __init__(self, model: ElectronLattice, mesh: Mesh, smearing: str = "fermi-dirac") -> None:
         if model.hamiltonian.electrons is None:
             raise InputError("model.electrons: this key is required. Count both spins, per cell.")
-        require_memory(memory_needed(model, mesh), f"the mesh {mesh}", "Use a coarser one.")
+        sizes = Sizes(model, mesh)
+        Cost(f"the mesh {mesh}", "Use a coarser one.", sizes.memory, sizes.bands_seconds).require()
         self.model, self.mesh, self.smearing = model, mesh, smearing
         self.size = 3 * len(model.structure.labels)
         self.energies, self.states = self._bands(mesh.points)
@@ -57,6 +62,20 @@ class Response:
         self._occupied: tuple[Any, ...] = (None,)
         self._last: tuple[Any, ...] = (None,)
         self._kept: dict[tuple[float, ...], Scattering] = {}
+        self._kept_bytes = kept_bytes()
+        self._bare_watch, self._chi_watch = MeshWatch("χ0"), MeshWatch("χ")
+
+    @property
+    def finer_mesh(self) -> Mesh:
+        """About half as fine again along the axes on which the electrons hop."""
+        return self.mesh.finer(self.model.hamiltonian.cells)
+
+    @cached_property
+    def finer(self) -> "Response":
+        """The same electrons on `finer_mesh`, against which results are checked."""
+        finer = Response(self.model, self.finer_mesh, self.smearing)
+        finer._kept_bytes = 0  # a check stays with one q at a time
+        return finer
 
     def _bands(self, k: Array) -> tuple[Array, Array]:
         n = self.model.hamiltonian.size
@@ -69,6 +88,9 @@ class Response:
         return energies, states
 
     def mu(self, temperature: float) -> float:
+        """The chemical potential in eV, for the model's electrons on this mesh."""
+        if not 0 < temperature < np.inf:
+            raise InputError(f"temperature: it must be above zero, in eV, not {temperature}.")
         if temperature not in self._mu:
             weights, electrons = np.full(self.mesh.size, 1 / self.mesh.size), self.model.hamiltonian.electrons or 0.0
             self._mu[temperature] = smeared_potential(self.energies, weights, electrons, temperature, self.smearing)
@@ -105,6 +127,10 @@ class Response:
     def scattering(self, q: Array) -> Scattering:
         if (key := tuple((np.round(q, 10) % 1).tolist())) in self._kept:
             return self._kept[key]
+        # Room is made first, so that the oldest couplings and the newest are never held together.
+        each = Sizes(self.model, self.mesh).couplings + self.energies.nbytes
+        while self._kept and (len(self._kept) + 1) * each > self._kept_bytes:
+            del self._kept[next(iter(self._kept))]
         (energies, states), coupling = self._shifted(np.asarray(q, float)), self.model.coupling
         found = Scattering(energies, np.zeros((0, 0)), None)
         if coupling and len(coupling.moves):
@@ -114,11 +140,6 @@ class Response:
                 xi -= rest[0] * ((energies[:, :, None] + self.energies[:, None]) / 2).ravel()
             found = Scattering(energies, xi, rest[0] if rest else None)
         self._kept[key] = found
-        while (
-            len(self._kept) > 1
-            and len(self._kept) * (found.g.nbytes * (1 + (found.eta is not None)) + energies.nbytes) > _KEPT_BYTES
-        ):
-            del self._kept[next(iter(self._kept))]
         return found
 
     def _between(self, left: Array, cells: Array, terms: Array) -> Array:
@@ -159,8 +180,17 @@ class Response:
         """χ₀ = −(1/N) Σ L in 1/eV, and the nesting function (1/N) Σ f′(a) f′(b) in 1/eV²; each per spin and cell."""
         energies = self.scattering(q).energies
         nesting = np.sum(self.occupied(temperature, energies)[1][:, bands].T @ self.occupied(temperature)[1][:, bands])
-        chi0 = -self._slopes(energies, temperature)[0][:, bands][:, :, bands].sum()
-        return chi0 / self.mesh.size, nesting / self.mesh.size
+        chi0 = -self._slopes(energies, temperature)[0][:, bands][:, :, bands].sum() / self.mesh.size
+        self.check_bare(chi0, q, temperature, bands)
+        return chi0, nesting / self.mesh.size
+
+    def check_bare(self, chi0: float, q: Array, temperature: float, bands: Array | slice) -> None:
+        """Warn if a finer mesh would change this value of χ₀."""
+        self._bare_watch.check(self, temperature, chi0, lambda finer: finer.bare(q, temperature, bands)[0])
+
+    def check_chi(self, chi: Array, q: Array, temperature: float) -> None:
+        """Warn if a finer mesh would change this value of χ."""
+        self._chi_watch.check(self, temperature, chi, lambda finer: finer.chi(q, temperature))
 
     def in_full(self, block: Array) -> Array:
         """Matrices over the displacements that couple, with zeros for the others."""
@@ -182,7 +212,10 @@ class Response:
             spread = slopes * (energies[:, :, None] - self.energies[:, None]) ** 2 / 4
             total += _gram(eta, eta, spread) - mixed - mixed.conj().T
         chi = self.in_full(2 * total / self.mesh.size)
-        return chi + self.fermi_shift(temperature) if np.abs(q - np.rint(q)).max() < 1e-9 else chi
+        if np.abs(q - np.rint(q)).max() < 1e-9:
+            chi += self.fermi_shift(temperature)
+        self.check_chi(chi, q, temperature)
+        return chi
 
     def fermi_shift(self, temperature: float) -> Array:
         """What a fixed number of electrons adds to χ(0)."""

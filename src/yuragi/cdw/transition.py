@@ -1,99 +1,195 @@
-"""The mean-field transition: the highest temperature at which the electrons soften a phonon with q ≠ 0 to zero."""
+"""The mean-field transition, and what tells whether to trust it: the meshes of k and q, and the other phonons."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.linalg import null_space
 
 from yuragi._types import Array
 from yuragi.cdw.dynamics import Dynamics
-from yuragi.errors import ConvergenceError, InputError
+from yuragi.cdw.resolution import DOUBTFUL_STEP, TOLERANCE, level_step, unwatched, warn_if_doubtful, warn_of_changes
+from yuragi.cdw.soft_modes import (
+    COLDEST,
+    JUST_ABOVE,
+    SoftMode,
+    Transition,
+    is_off_centre,
+    points_of,
+    search_tc,
+    softest,
+)
+from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.models.mesh import Mesh
+from yuragi.models.phonons import signed_energies
 from yuragi.progress import announce
 from yuragi.units import KELVIN
 
-COLDEST, HOTTEST = 10 * KELVIN, 2.0  # eV
+__all__ = [
+    "SoftMode",
+    "calibrated",
+    "checked_calibration",
+    "checked_tc",
+    "find_tc",
+    "softest",
+    "warn_if_rigid_unstable",
+]
+
+_IMPLAUSIBLE = 4000 * KELVIN  # no crystal is solid there
+_NEGLIGIBLE = 0.05  # of the highest phonon; interpolation alone makes acoustic ones unstable by less
+_LISTED_TOLERANCE = 0.05  # of Tc; a listed q is often a commensurate one, chosen near the softest
 
 
-class SoftMode(NamedTuple):
-    square: float  # ω², eV/Å²/amu
-    q: Array
-    pattern: Array  # (atoms, 3), complex, its largest component 1; atom i of cell R moves by Re[pattern_i exp(2πi q·R)]
+class CheckedTransition(NamedTuple):
+    transition: Transition
+    on_finer_mesh: float | None  # Tc in eV at the same q; 0 if there is none, and None if it was not sought
 
 
-class Transition(NamedTuple):
-    temperature: float | None  # eV; None if every phonon is stable down to COLDEST
-    mode: SoftMode
+def find_tc(dynamics: Dynamics, q: Array | Mesh, start: float, *, mesh_check: bool = True) -> Transition:
+    """The highest temperature, in eV, at which a phonon with q ≠ 0 softens to zero, and that phonon.
 
+    dynamics: the force constants, and the electrons that soften them.
+    q: reduced wave vectors, (n, 3), or a Mesh.
+    start: where the search begins, in eV.
+    mesh_check: find it again on a finer k mesh, and try the wave vectors beside the soft one.
 
-def softest(dynamics: Dynamics, q: Array | Mesh, temperature: float) -> SoftMode:
-    """Among the modes with q ≠ 0, the one whose stiffness the electrons cancel most.
-
-    The lowest frequency would not do: it is an acoustic one near Γ, which interpolation may even make negative.
+    The result's `temperature` is None if all are stable down to 10 K. It warns if either mesh moves it, or if another
+    phonon is unstable already.
     """
-    points = q.points if isinstance(q, Mesh) else np.reshape(q, (-1, 3))
-    rigid, chi = dynamics.parts(q, temperature)
-    squares, modes = np.linalg.eigh(rigid + chi)
-    softening = -np.einsum("qxm,qxm->qm", modes.conj(), chi @ modes).real
-    noise = 1e-12 * np.abs(squares).max()  # a mode that no spring holds is not soft
-    counts = (softening > 0.5 * np.abs(squares) + noise) & (np.abs(points - np.rint(points)).max(axis=1) > 1e-9)[
-        :, None
-    ]
-    ranks = np.where(
-        counts, squares / softening.clip(1e-300), 10 - softening / (np.abs(squares) + np.abs(softening) + 1e-12)
+    return checked_tc(dynamics, q, start, mesh_check).transition
+
+
+def checked_tc(dynamics: Dynamics, q: Array | Mesh, start: float, mesh_check: bool) -> CheckedTransition:
+    """The transition of `find_tc`, with the temperature that a finer mesh gives."""
+    if not is_off_centre(points_of(q)).any():
+        raise InputError("q: a transition is sought at q ≠ 0. List such a wave vector.")
+    with unwatched():
+        tc, mode = transition = search_tc(dynamics, q, start)
+        energies = dynamics.energies(q, tc * JUST_ABOVE if tc else min(start, COLDEST))
+        warn_if_rigid_unstable(points_of(q), energies)
+        _check_zone_centre(dynamics, tc or start)
+        if tc is None:
+            _warn_of_none(dynamics, start)
+        elif tc > _IMPLAUSIBLE:
+            warn(
+                f"A transition at {tc / KELVIN:.4g} K is above any melting point. If the force constants hold χ "
+                "already, as those of a DFT run do, it is counted twice: set bare = false."
+            )
+        if not mesh_check:
+            if tc:
+                warn_if_doubtful(dynamics.response, tc)
+            return CheckedTransition(transition, None)
+
+        announce("Mesh check", 0, "the transition on a finer mesh")
+        finer = replace(dynamics, response=dynamics.response.finer)
+        again = search_tc(finer, mode.q, tc or start).temperature or 0.0
+        if tc is None:
+            if again:
+                warn_of_changes(dynamics.response, again, [f"tc_K from none to {again / KELVIN:.4g}"])
+        elif (change := abs(again / tc - 1)) > TOLERANCE:
+            warn_of_changes(dynamics.response, tc, [f"tc_K by {100 * change:.2g} %"])
+        else:  # on a mesh that is too coarse, the neighbours would differ by its noise
+            _check_neighbours(dynamics, q, mode.q, tc)
+    return CheckedTransition(transition, again)
+
+
+def _warn_of_none(dynamics: Dynamics, start: float) -> None:
+    resolved = level_step(dynamics.response, max(start, COLDEST)) / DOUBTFUL_STEP
+    doubt = f" The mesh resolves only about {resolved / KELVIN:.2g} K, so a colder transition may be missed."
+    warn(
+        f"No phonon at these wave vectors turns soft above {COLDEST / KELVIN:g} K."
+        + (doubt if resolved > COLDEST else "")
     )
-    ranks[np.abs(points - np.rint(points)).max(axis=1) <= 1e-9] = np.inf
-    i, mode = np.unravel_index(np.argmax(ranks <= ranks.min() + 1e-7), ranks.shape)
-    pattern = modes[i, :, mode].reshape(-1, 3) / np.sqrt(dynamics.short.masses)[:, None]
-    largest = pattern.flat[np.argmax(np.abs(pattern) > 0.999999 * np.abs(pattern).max())]
-    return SoftMode(float(squares[i, mode] if counts[i, mode] else abs(squares[i, mode])), points[i], pattern / largest)
 
 
-def find_tc(dynamics: Dynamics, q: Array | Mesh, start: float) -> Transition:
-    """Over some q or a mesh of them. The root is found at one, whose couplings are kept; then all are checked."""
-    cold = start
-    while (mode := softest(dynamics, q, cold)).square > 0:
-        announce("Transition", 0.1, f"stable at {cold / KELVIN:.4g} K")
-        if cold <= COLDEST:
-            return Transition(None, mode)
-        cold = max(cold / 1.6, COLDEST)
-    while True:
-
-        def square(temperature: float, at: Array = mode.q) -> float:
-            return softest(dynamics, at, temperature).square
-
-        hot = 1.3 * cold
-        while square(hot) <= 0:
-            announce("Transition", 0.3, f"unstable at {hot / KELVIN:.4g} K")
-            if hot > HOTTEST:
-                raise ConvergenceError(
-                    f"the phonon at q = {mode.q.round(4).tolist()} is still unstable at {HOTTEST:g} eV. The force "
-                    "constants are too soft for this coupling; if they already hold χ, set bare = false."
-                )
-            cold, hot = hot, 1.6 * hot
-        root = brentq(square, cold, hot, rtol=1e-7)
-        announce("Transition", 0.7, f"{root / KELVIN:.5g} K at q = {mode.q.round(4).tolist()}")
-        cold = root * (1 + 1e-5)
-        if (other := softest(dynamics, q, cold)).square > 0:
-            return Transition(root, softest(dynamics, mode.q, root))
-        mode = other
+def warn_if_rigid_unstable(points: Array, energies: Array) -> None:
+    """Warn of an unstable one among phonons, (q, mode) in eV, none of which the electrons have softened to zero."""
+    lowest = np.where(is_off_centre(points), energies[:, 0], np.inf)
+    if lowest.min() < -_NEGLIGIBLE * np.abs(energies).max():
+        warn(
+            f"The phonon at q = {points[lowest.argmin()].round(4).tolist()} is unstable, at {1e3 * lowest.min():.3g} "
+            "meV, by the force constants themselves and not by the electrons. The soft mode and Tc leave it out."
+        )
 
 
-def calibrated(dynamics: Dynamics, q: Array | Mesh, temperature: float) -> Dynamics:
-    """With χ scaled so that the first phonon vanishes at this temperature."""
+def _check_zone_centre(dynamics: Dynamics, temperature: float) -> None:
+    """The search leaves out Γ, where the acoustic phonons vanish. But an optical one may be unstable there."""
+    shifts = np.kron(np.sqrt(dynamics.short.masses), np.eye(3))  # (3, 3n), over the roots of the masses
+    optical = null_space(shifts)
+    matrix = np.add(*dynamics.parts(np.zeros(3), temperature))[0]
+    energies = signed_energies(np.linalg.eigvalsh(optical.T @ matrix @ optical))
+    if len(energies) and energies[0] < -_NEGLIGIBLE * np.abs(energies).max():
+        warn(
+            f"At {temperature / KELVIN:.4g} K an optical phonon at q = 0 is unstable, at {1e3 * energies[0]:.3g} meV. "
+            "So the crystal distorts within its cell first, which the search for Tc leaves out."
+        )
+
+
+def _check_neighbours(dynamics: Dynamics, q: Array | Mesh, soft_q: Array, tc: float) -> None:
+    """Warn if a wave vector that the search did not have, beside the soft one, orders at a higher temperature."""
+    mesh = q if isinstance(q, Mesh) else dynamics.response.mesh
+    counts = np.array(mesh.shape)
+    if isinstance(q, Mesh):
+        strides, tolerance = np.full(3, 0.5), TOLERANCE
+        cure = "Use a finer mesh of q, or list that one."
+    else:
+        strides, tolerance = np.maximum(np.rint(counts / 24), 1), _LISTED_TOLERANCE  # on the k mesh, which is cheaper
+        cure = 'List that one too, or set q = "all".'
+    hops = (mesh.axes @ dynamics.response.model.hamiltonian.cells.T).any(axis=1)
+    steps = (mesh.axes * (strides / counts)[:, None])[hops]
+    if dynamics.response.model.is_real and not is_off_centre(2 * soft_q[None])[0]:
+        neighbours = soft_q + steps  # q − s is −(q + s) here, and has the same phonons
+    else:
+        neighbours = soft_q + np.vstack([steps, -steps])
+    neighbours = neighbours[is_off_centre(neighbours)]
+    if not len(neighbours) or softest(dynamics, neighbours, tc * (1 + tolerance)).square > 0:
+        return
+    higher, mode = search_tc(dynamics, neighbours, tc * (1 + tolerance))
+    warn(
+        f"The wave vectors miss the softest phonon: that at q = {mode.q.round(4).tolist()} vanishes at "
+        f"{(higher or tc) / KELVIN:.4g} K, above the {tc / KELVIN:.4g} K found. {cure}"
+    )
+
+
+def calibrated(dynamics: Dynamics, q: Array | Mesh, temperature: float, *, mesh_check: bool = True) -> Dynamics:
+    """The dynamics with χ scaled so that the first phonon vanishes at this temperature, in eV.
+
+    q: reduced wave vectors, (n, 3), or a Mesh.
+    mesh_check: find the factor again on a finer k mesh, and warn if it moves.
+    """
+    return checked_calibration(dynamics, q, temperature, mesh_check)[0]
+
+
+def checked_calibration(
+    dynamics: Dynamics, q: Array | Mesh, temperature: float, mesh_check: bool
+) -> tuple[Dynamics, float | None]:
+    """The dynamics of `calibrated`, and the factor on a finer mesh if that was sought."""
+    with unwatched():
+        scale, critical = _critical_scale(dynamics, q, temperature)
+        scaled = replace(dynamics, scale=scale)
+        if softest(scaled, critical, 1.05 * temperature).square < 0:
+            raise ConvergenceError(
+                f"calibrate: at {temperature / KELVIN:.4g} K the response grows on warming, so the crystal would "
+                "order at a higher temperature. The mesh is probably too coarse for this one; use a finer mesh."
+            )
+        if not 0.5 < scale < 2:
+            warn(f"The calibration scales χ by {scale:.3g}, so the coupling and the force constants hardly fit it.")
+        if not mesh_check:
+            warn_if_doubtful(dynamics.response, temperature)
+            return scaled, None
+        again = _critical_scale(replace(dynamics, response=dynamics.response.finer), critical, temperature)[0]
+    if (change := abs(again / scale - 1)) > TOLERANCE:
+        warn_of_changes(dynamics.response, temperature, [f"chi_scale by {100 * change:.2g} %"])
+    return scaled, again
+
+
+def _critical_scale(dynamics: Dynamics, q: Array | Mesh, temperature: float) -> tuple[float, Array]:
+    """The least factor of χ that makes a phonon vanish, and that phonon's q."""
     rigid, chi = replace(dynamics, scale=1.0).parts(q, temperature)
-    points = q.points if isinstance(q, Mesh) else np.reshape(q, (-1, 3))
-    away = np.abs(points - np.rint(points)).max(axis=1) > 1e-9
+    points = points_of(q)
+    away = is_off_centre(points)
     # C + sχ is singular where −1/s is an eigenvalue of C⁻¹χ.
     ratios = np.linalg.eigvals(np.linalg.pinv(rigid[away], 1e-10, hermitian=True) @ chi[away]).real
     if ratios.min(initial=0) > -1e-3:
         raise InputError("calibrate: the electrons soften no phonon at these wave vectors. List others.")
-    scaled, critical = replace(dynamics, scale=float(-1 / ratios.min())), points[away][ratios.min(axis=1).argmin()]
-    if softest(scaled, critical, 1.05 * temperature).square < 0:
-        raise ConvergenceError(
-            f"calibrate: at {temperature / KELVIN:.4g} K the response grows on warming, so the crystal would order at "
-            "a "
-            "higher temperature. The mesh is probably too coarse for this one; use a finer mesh."
-        )
-    return scaled
+    return float(-1 / ratios.min()), points[away][ratios.min(axis=1).argmin()]

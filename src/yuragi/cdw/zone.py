@@ -11,12 +11,13 @@ import numpy as np
 from scipy import fft
 
 from yuragi._types import Array
+from yuragi.cdw.costs import Sizes, pole_count, poles_cost
 from yuragi.cdw.kernels import add_convolution, product
+from yuragi.cdw.resolution import unwatched
 from yuragi.cdw.response import Response
 from yuragi.models.electron_lattice import TwoCentre
 from yuragi.models.mesh import Mesh
 from yuragi.numerics.fermi import fermi_poles
-from yuragi.numerics.limits import require_memory
 from yuragi.numerics.machine import in_parallel, threads_for
 from yuragi.progress import announce
 
@@ -35,10 +36,17 @@ def _to_zone(mesh: Mesh, values: Array) -> Array:
     return fft.ifftn(values.reshape(-1, *mesh.shape), axes=(1, 2, 3), norm="forward").reshape(values.shape)
 
 
+def _reach(response: Response, temperature: float) -> float:
+    """Of the bands from μ, in kT."""
+    return max(float(np.abs(response.energies - response.mu(temperature)).max()) / temperature, 1e-9)
+
+
 def poles(response: Response, temperature: float) -> Iterator[tuple[complex, float]]:
     """z and w with [f(a) − f(b)]/(a − b) = Σ w/(z − a)(z − b) + c.c."""
     mu = response.mu(temperature)
-    for pole, weight in zip(*fermi_poles(np.abs(response.energies - mu).max() / temperature), strict=True):
+    reach = _reach(response, temperature)
+    poles_cost(reach).require()
+    for pole, weight in zip(*fermi_poles(reach), strict=True):
         yield mu + 1j * pole * temperature, weight * temperature
 
 
@@ -49,7 +57,10 @@ def bare_everywhere(response: Response, temperature: float, bands: Array | slice
         green = _to_space(mesh, (1 / (z - energies)).sum(axis=1))
         total += weight * green * green[mesh.negatives]
     bell = _to_space(mesh, response.occupied(temperature, energies)[1].sum(axis=1))
-    return -2 * _to_zone(mesh, total).real, _to_zone(mesh, np.abs(bell) ** 2).real
+    chi0 = -2 * _to_zone(mesh, total).real
+    peak = chi0.argmax()
+    response.check_bare(chi0[peak], mesh.points[peak], temperature, bands)
+    return chi0, _to_zone(mesh, np.abs(bell) ** 2).real
 
 
 class _Convolution:
@@ -63,8 +74,6 @@ class _Convolution:
         self.mesh, self.states = response.mesh, response.states.transpose(1, 2, 0)
         self.moves, self.orbitals = np.nonzero(np.abs(coupling.terms).max(axis=(0, 1, 4)) > 1e-12)
         self.size = len(self.states) + len(self.moves)
-        needed = 16.0 * self.mesh.size * self.size**2 * (2 + len(coupling.terms))
-        require_memory(needed, f"χ on every q of {self.mesh}", "Use a coarser mesh, or list the q.")
         rows = (self.mesh.evaluate(coupling.cells, own[:, self.moves, self.orbitals]) for own in coupling.terms)
         self.pulled = [np.ascontiguousarray((own @ response.states).transpose(1, 2, 0)) for own in rows]
         self.total = np.zeros((len(coupling.moves), len(coupling.moves), self.mesh.size), complex)
@@ -91,13 +100,17 @@ class _Convolution:
         return _to_zone(self.mesh, self.total).transpose(2, 0, 1)
 
 
-def _places(response: Response, q_mesh: Mesh) -> Array | None:
-    """Where the points of `q_mesh` are in the response's, if the convolution applies and is the faster way."""
-    coupling, mesh = response.model.coupling, response.mesh
-    steps = q_mesh.points @ np.linalg.inv(mesh.axes) * mesh.shape
-    if not isinstance(coupling, TwoCentre) or not len(coupling.moves) or response.smearing != "fermi-dirac":
+def _places(response: Response, q_mesh: Mesh, pole_number: float) -> Array | None:
+    """Where the points of `q_mesh` are in the response's, if the convolution applies and is the faster way.
+
+    Either way, it first refuses a mesh of q that is too large.
+    """
+    mesh, sizes = response.mesh, Sizes(response.model, response.mesh)
+    convolves = response.smearing == "fermi-dirac" and sizes.can_convolve(q_mesh)
+    sizes.zone(q_mesh, pole_number, f"χ on every q of {q_mesh}", convolves=convolves).require()
+    if not convolves:
         return None
-    return mesh.index(np.rint(steps).astype(int)) if q_mesh.size > 100 and np.allclose(steps, np.rint(steps)) else None
+    return mesh.index(np.rint(q_mesh.points @ np.linalg.inv(mesh.axes) * mesh.shape).astype(int))
 
 
 def _one_by_one(response: Response, q_mesh: Mesh, temperature: float, quantity: str) -> Array:
@@ -105,21 +118,37 @@ def _one_by_one(response: Response, q_mesh: Mesh, temperature: float, quantity: 
     for i, (q, opposite) in enumerate(zip(q_mesh.points, q_mesh.negatives, strict=True)):
         announce("Susceptibility", i / q_mesh.size, f"{q_mesh.size} wave vectors")
         known = opposite < i and response.model.is_real
-        found[i] = found[opposite].conj() if known else getattr(response, quantity)(q, temperature)
+        with unwatched():
+            found[i] = found[opposite].conj() if known else getattr(response, quantity)(q, temperature)
     return found
 
 
 def chi_everywhere(response: Response, temperature: float, q_mesh: Mesh | None = None) -> Array:
-    """χ, (N_q, 3n, 3n), on a mesh that by default is the response's own."""
+    """χ, (N_q, 3n, 3n), on a mesh that by default is the response's own.
+
+    The k mesh is taken as it is, as when a DFT run is to be repeated. `checked_chi_everywhere` also checks it.
+    """
     q_mesh = q_mesh or response.mesh
     if (last := _latest.get(response)) is None or last[:2] != (temperature, q_mesh):
         last = _latest[response] = temperature, q_mesh, _chi_everywhere(response, temperature, q_mesh)
     return last[2].copy()
 
 
+def checked_chi_everywhere(response: Response, temperature: float, q_mesh: Mesh | None = None) -> Array:
+    """χ in eV/Å², (N_q, 3n, 3n), at a temperature in eV, on a mesh of q that by default is the response's own.
+
+    It warns if the k mesh is too coarse for the temperature, which it tells at the q where χ is largest.
+    """
+    chi = chi_everywhere(response, temperature, q_mesh)
+    peak = np.abs(chi).max(axis=(1, 2)).argmax()
+    response.check_chi(chi[peak], (q_mesh or response.mesh).points[peak], temperature)
+    return chi
+
+
 def _chi_everywhere(response: Response, temperature: float, q_mesh: Mesh) -> Array:
     coupling = response.model.coupling
-    if (places := _places(response, q_mesh)) is None or not isinstance(coupling, TwoCentre):
+    places = _places(response, q_mesh, pole_count(_reach(response, temperature)))
+    if places is None or not isinstance(coupling, TwoCentre):
         return _one_by_one(response, q_mesh, temperature, "chi")
     sums, energies, every = _Convolution(response, coupling), response.energies, list(poles(response, temperature))
     green = None
@@ -143,7 +172,7 @@ def _chi_everywhere(response: Response, temperature: float, q_mesh: Mesh) -> Arr
 def fermi_surface_everywhere(response: Response, temperature: float, q_mesh: Mesh) -> Array:
     """`Response.on_fermi_surface` on a mesh."""
     coupling = response.model.coupling
-    if (places := _places(response, q_mesh)) is None or not isinstance(coupling, TwoCentre):
+    if (places := _places(response, q_mesh, 1)) is None or not isinstance(coupling, TwoCentre):
         return _one_by_one(response, q_mesh, temperature, "on_fermi_surface")
     sums = _Convolution(response, coupling)
     vertex = sums.vertex(response.mu(temperature))

@@ -8,9 +8,10 @@ import numpy as np
 from pydantic import Field, WrapSerializer, WrapValidator, model_validator
 
 from yuragi._types import Array
-from yuragi.cdw.response import memory_needed
+from yuragi.cdw.soft_modes import is_off_centre
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.jobs.bands import CornerTable, padded
+from yuragi.jobs.cdw_costs import stages
 from yuragi.jobs.cdw_ordered import OrderedTable
 from yuragi.jobs.cdw_results import Study
 from yuragi.jobs.lattice_tables import AlloyTable, Crystal
@@ -19,7 +20,7 @@ from yuragi.jobs.phonon_tables import PhononsTable
 from yuragi.jobs.schema import Job, Outcome, Problem, Temperature, UpToThree, list_or_file
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh
-from yuragi.numerics.limits import format_bytes, require_memory
+from yuragi.numerics.limits import Cost
 
 
 class CdwJob(Job):
@@ -59,17 +60,15 @@ class CdwJob(Job):
             if getattr(self, key) and not crystal.adds_chi:
                 raise InputError(f"{key}: this {crystal.why_no_softening()}")
         listed = np.array([padded(q) for q in self.q] if isinstance(self.q, list) else []).reshape(-1, 3)
-        if (self.find_tc or self.calibrate) and not self.path and len(listed) and not (listed % 1).any():
+        if (self.find_tc or self.calibrate) and not self.path and len(listed) and not is_off_centre(listed).any():
             raise InputError("q: a transition is sought at q ≠ 0. List such a wave vector.")
         mesh = None
         if model := crystal.model:
             mesh = build_mesh(self.mesh, crystal.structure)
             if max(self.chi0_bands or [0]) > model.hamiltonian.size:
                 raise InputError(f"chi0_bands: the model has {model.hamiltonian.size} bands, counted from 1.")
-            largest = mesh.finer(model.hamiltonian.cells) if self.mesh_check else mesh
-            require_memory(memory_needed(model, largest), f"mesh: {mesh}, with its check,", "Use a coarser one.")
             if self.ordered:
-                self.ordered.check(crystal, mesh, self.calibrate)
+                self.ordered.check(crystal, self.calibrate)
             if crystal.phonons and model.coupling and not crystal.adds_chi:
                 warn("The force constants hold χ already, so the phonons are shown as given, whatever the temperature.")
         return CdwProblem(self, crystal, mesh, listed)
@@ -83,14 +82,10 @@ class CdwProblem(Problem):
     listed: Array
 
     def describe(self) -> dict[str, str]:
-        facts = self.crystal.describe()
-        if self.mesh and self.crystal.model:
-            finer = self.mesh.finer(self.crystal.model.hamiltonian.cells) if self.job.mesh_check else self.mesh
-            facts |= {
-                "mesh": str(self.mesh),
-                "memory": f"about {format_bytes(3e8 + memory_needed(self.crystal.model, finer))}",
-            }
-        return facts
+        return self.crystal.describe() | ({"mesh": str(self.mesh)} if self.mesh else {})
+
+    def costs(self) -> list[Cost]:
+        return stages(self)
 
     def solve(self, start: Any = None) -> Outcome:
         outcome = Outcome({"convergence": {}, "model": self.crystal.describe()})

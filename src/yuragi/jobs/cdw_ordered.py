@@ -7,19 +7,18 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from yuragi._types import Array
-from yuragi.cdw.distortion import Distortion, fitting_mesh, memory_needed
+from yuragi.cdw.distortion import Distortion
 from yuragi.cdw.dynamics import Dynamics
-from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, State, find_order
-from yuragi.errors import InputError, located, warn
+from yuragi.cdw.ordered import Ordered, State
+from yuragi.cdw.ordered_checks import band_gap, checked_order
+from yuragi.errors import InputError, located
 from yuragi.jobs.lattice_tables import Crystal
 from yuragi.jobs.schema import Form, Outcome, Table
 from yuragi.jobs.structure_tables import checked_supercell
-from yuragi.models.mesh import Mesh
-from yuragi.models.structure import Structure
+from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
 from yuragi.models.supercell import Supercell
 from yuragi.models.zone import KPath, legs_of
 from yuragi.numerics.fermi import smeared
-from yuragi.numerics.limits import require_memory
 from yuragi.record import Variable
 
 _ROOTS = {"root3": (2, 1), "root7": (3, 1), "root13": (4, 1)}  # the first vector, for axes 120° apart
@@ -45,13 +44,21 @@ def build_supercell(key: Any, structure: Structure) -> Supercell:
     )
 
 
+def _shortest_images(structure: Structure, q: Array) -> Array:
+    """The Cartesian q + G in the first zone, (n, 3), whatever the choice of cell. On its boundary there are several."""
+    basis = reduced_basis(structure.reciprocal) @ structure.reciprocal
+    reduced = q @ structure.reciprocal @ np.linalg.inv(basis)
+    images = (reduced - np.rint(reduced) + NEIGHBOURS) @ basis
+    lengths = np.linalg.norm(images, axis=1)
+    return images[lengths <= lengths.min() * (1 + 1e-4)]
+
+
 def mode_summary(structure: Structure, q: Array, pattern: Array) -> dict[str, Any]:
     """The pattern with its largest component 1, and how much of it lies along q."""
     pattern = np.reshape(pattern / pattern.flat[np.argmax(np.abs(pattern) > 0.999999 * np.abs(pattern).max())], (-1, 3))
-    direction = (q - np.ceil(q - 0.5 - 1e-9)) @ structure.reciprocal
-    along = np.linalg.norm(pattern @ direction) ** 2 / (
-        np.linalg.norm(pattern) ** 2 * max(direction @ direction, 1e-30)
-    )
+    directions = _shortest_images(structure, q)
+    lengths = np.maximum((directions**2).sum(axis=1), 1e-30)
+    along = np.mean(np.linalg.norm(pattern @ directions.T, axis=0) ** 2 / lengths) / np.linalg.norm(pattern) ** 2
     sizes = dict(
         zip(structure.labels, np.linalg.norm(pattern, axis=1) / np.linalg.norm(pattern, axis=1).max(), strict=True)
     )
@@ -64,7 +71,7 @@ class OrderedTable(Table):
     random_starts: Annotated[int, Field(ge=0, le=100)] = 2
     seed: Annotated[int, Field(ge=0)] = 0
 
-    def check(self, crystal: Crystal, mesh: Mesh, calibration: float | None) -> None:
+    def check(self, crystal: Crystal, calibration: float | None) -> None:
         assert crystal.model is not None
         with located("ordered"):
             supercell = build_supercell(self.supercell, crystal.structure)
@@ -72,16 +79,16 @@ class OrderedTable(Table):
                 raise InputError("the supercell must be larger than the cell.")
             if self.expansion == "exact" and (crystal.model.bonds is None or calibration):
                 raise InputError('expansion = "exact" needs Slater-Koster bonds, and no calibration. Use "linear".')
-            needed = memory_needed(crystal.model, fitting_mesh(mesh, supercell, crystal.model), supercell)
-            require_memory(needed, "the supercell", "Use a smaller one, or a coarser mesh.")
 
-    def add(self, dynamics: Dynamics, temperature: float, q: Array, outcome: Outcome) -> None:
+    def add(
+        self, dynamics: Dynamics, temperature: float, q: Array, soft_q: Array, mesh_check: bool, outcome: Outcome
+    ) -> None:
         import ase.io
 
         structure = dynamics.response.model.structure
         supercell = build_supercell(self.supercell, structure)
         distortion = Distortion(dynamics, supercell, temperature, exact=self.expansion == "exact")
-        found = find_order(distortion, self.random_starts, self.seed, q)
+        found, reached, on_both_meshes = checked_order(distortion, self.random_starts, self.seed, q, mesh_check, soft_q)
         species, best = np.array(structure.species), found.states[0]
 
         def row(state: State) -> dict[str, Any]:
@@ -97,15 +104,23 @@ class OrderedTable(Table):
         summary = row(best) | {"displacements_A": best.displacements.reshape(-1, 3), "supercell": supercell.matrix}
         summary["states"] = [{"start": state.start} | row(state) for state in found.states]
         outcome.summary["ordered"] = summary | _spectra(found, outcome.arrays)
+        if on_both_meshes:
+            coarse, fine = on_both_meshes
+            outcome.summary["ordered"]["energy_error_meV"] = 1e3 * abs(fine.energy - coarse.energy)
+            outcome.summary["convergence"] |= {
+                "ordered_finer_mesh": str(fine.mesh),
+                "ordered_energy_meV_on_each": [1e3 * coarse.energy, 1e3 * fine.energy],
+                "ordered_dos_at_mu_per_eV_on_each": [coarse.dos, fine.dos],
+                "ordered_gap_eV_on_each": [coarse.gap, fine.gap],
+            }
         outcome.summary["conventions"]["ordered"] = (
             f"free energy per primitive cell; hoppings {self.expansion} in the displacements"
         )
         outcome.summary["convergence"] |= {
             "ordered_mesh": str(distortion.dynamics.response.mesh),
             "largest_force_eV_per_A": max(state.force for state in found.states),
+            "starts_that_reached_the_lowest": reached,
         }
-        if best.energy > -FORCE_TOLERANCE * 1e-2:
-            warn("In this supercell and at this temperature, the undistorted crystal is the lowest state found.")
         for name, (amplitudes, energies) in found.curves.items():
             key = name.replace("-", "_")
             outcome.arrays[f"{key}_amplitude"] = Variable((key,), amplitudes, "Å", "the largest component of each wave")
@@ -138,10 +153,7 @@ def _spectra(found: Ordered, arrays: dict[str, Variable]) -> dict[str, Any]:
     hops = model.hamiltonian.cells.any(axis=0)
     path = KPath.through(legs_of(model.structure, np.flatnonzero(hops)), model.structure.reciprocal, 200)
     energies, shares = distortion.unfolded(u, path.points)
-    filled, gap = (model.hamiltonian.electrons or 0.0) * distortion.supercell.size / 2, None
-    if abs(filled - round(filled)) < 1e-9:
-        both = np.vstack([levels, energies])
-        gap = both[:, round(filled)].min() - both[:, round(filled) - 1].max()
+    gap = band_gap(distortion, np.vstack([levels, energies]))
     arrays |= {
         "energy": Variable(("energy",), grid, "eV", "from μ"),
         "unfolded": Variable(("unfolded",), path.distances, "1/Å"),

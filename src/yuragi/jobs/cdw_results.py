@@ -8,10 +8,12 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.cdw.dynamics import Dynamics
+from yuragi.cdw.mesh_check import MOST_POINTS, check_mesh
+from yuragi.cdw.resolution import is_resolved, level_step, unwatched, warn_if_doubtful
 from yuragi.cdw.response import Response
-from yuragi.cdw.transition import COLDEST, calibrated, find_tc, softest
+from yuragi.cdw.soft_modes import is_off_centre, softest
+from yuragi.cdw.transition import checked_calibration, checked_tc, warn_if_rigid_unstable
 from yuragi.cdw.zone import bare_everywhere, chi_everywhere
-from yuragi.errors import warn
 from yuragi.jobs.bands import padded, path_arrays
 from yuragi.jobs.cdw_ordered import mode_summary
 from yuragi.jobs.schema import Outcome
@@ -66,6 +68,10 @@ class Study:
         return self.zone or (self.listed if len(self.listed) or self.path is None else self.path.points)
 
     def run(self) -> None:
+        with unwatched():  # the steps check what they store
+            self._steps()
+
+    def _steps(self) -> None:
         if self.dynamics and self.job.calibrate:
             # An alloy keeps the calibration of its host.
             host = self.crystal.host
@@ -74,22 +80,25 @@ class Study:
                 if host and self.job.alloy
                 else self.dynamics
             )
-            self.dynamics = replace(self.dynamics, scale=calibrated(pure, self.candidates, self.job.calibrate).scale)
+            pure, finer_scale = checked_calibration(pure, self.candidates, self.job.calibrate, self.job.mesh_check)
+            self.dynamics = replace(self.dynamics, scale=pure.scale)
+            if finer_scale:
+                self.summary["convergence"]["chi_scale_on_each"] = [pure.scale, finer_scale]
             self.summary["chi_scale"] = self.dynamics.scale
             self.summary["conventions"]["calibration"] = (
                 f"χ is scaled so that the pure crystal orders at {self.job.calibrate / KELVIN:.5g} K"
             )
         if self.response:
             self.summary["mu_eV"] = self.response.mu(self.T)
-        focus = self._tables()
+        focus = soft_q = self._tables()
         if self.dynamics and self.job.find_tc:
             focus = self._transition(self.dynamics)
         if self.dynamics and (self.job.temperatures or self.summary.get("tc_K")):
             self._against_temperature(self.dynamics, focus)
-        if self.response and self.job.mesh_check:
+        if self.response:
             self._mesh_check(self.response, focus)
         if self.dynamics and self.job.ordered:
-            self.job.ordered.add(self.dynamics, self.T, self.listed, self.outcome)
+            self.job.ordered.add(self.dynamics, self.T, self.listed, soft_q, self.job.mesh_check, self.outcome)
 
     def _evaluate(self, q: Array | Mesh) -> dict[str, Variable]:
         """Every quantity that the job has the inputs for, with `q` as the first dimension."""
@@ -173,7 +182,7 @@ class Study:
                 self.arrays[f"listed_d2_{part}"] = Variable(("listed", "move", "other_move"), values, "eV/Å²")
 
     def _peaks(self, found: dict[str, Variable], points: Array) -> Array:
-        away = np.abs(points - np.rint(points)).max(axis=1) > 1e-9
+        away = is_off_centre(points)
         away, focus = away if away.any() else ~away, points[0]
         if "chi0" in found:
             focus = points[i := np.where(away, found["chi0"].values, -np.inf).round(9).argmax()]
@@ -193,6 +202,8 @@ class Study:
                 self.dynamics, np.array([points[lowest], focus]) if self.zone or len(points) > 8 else points, self.T
             )
             focus, energy = mode.q, 1e3 * signed_energies(np.array(mode.square))
+            if mode.square > 0:
+                warn_if_rigid_unstable(points, 1e-3 * found["phonons"].values)
             self.summary["soft_mode"] = {"energy_meV": energy} | mode_summary(
                 self.crystal.structure, mode.q, mode.pattern
             )
@@ -218,13 +229,14 @@ class Study:
         }
 
     def _transition(self, dynamics: Dynamics) -> Array:
-        tc, mode = find_tc(dynamics, self.candidates, self.T)
+        (tc, mode), finer_tc = checked_tc(dynamics, self.candidates, self.T, self.job.mesh_check)
         self.summary["tc_K"] = tc and tc / KELVIN
         self.summary["transition"] = {"theory": "mean field"} | (
             mode_summary(self.crystal.structure, mode.q, mode.pattern) if tc else {}
         )
-        if tc is None:
-            warn(f"No phonon at these wave vectors turns soft above {COLDEST / KELVIN:g} K.")
+        if tc and finer_tc is not None:
+            self.summary["tc_error_K"] = abs(finer_tc - tc) / KELVIN
+            self.summary["convergence"]["tc_K_on_each"] = [tc / KELVIN, finer_tc / KELVIN]
         return mode.q
 
     def _against_temperature(self, dynamics: Dynamics, q: Array) -> None:
@@ -239,21 +251,31 @@ class Study:
             "cooling_phonons": Variable(("cooling", "temperature", "mode"), energies, "meV"),
         }
 
-    def _mesh_check(self, response: Response, q: Array) -> None:
+    def _mesh_check(self, response: Response, focus: Array) -> None:
+        """At the job's temperature, and at the coldest of its `temperatures`."""
+        convergence, coldest = self.summary["convergence"], min([self.T, *(self.job.temperatures or [])])
+        convergence |= {"mesh": str(response.mesh), "level_step_over_kT": level_step(response, self.T) / self.T}
+        if not self.job.mesh_check:
+            warn_if_doubtful(response, coldest)
+            return
+
         announce("Mesh check", 0, "on a finer mesh")
-        finer, check = (
-            Response(response.model, response.mesh.finer(response.model.hamiltonian.cells)),
-            self.summary["convergence"],
-        )
-        check |= {"mesh": str(response.mesh), "finer_mesh": str(finer.mesh), "at_q": q}
-        pairs = {"chi0_per_eV": [own.bare(q, self.T, self.bands)[0] for own in (response, finer)]}
-        if response.model.coupling:
-            pairs["lowest_chi_eV_per_A2"] = [np.linalg.eigvalsh(own.chi(q, self.T))[0] for own in (response, finer)]
-        if self.dynamics and (tc := self.summary.get("tc_K")):
-            again = find_tc(replace(self.dynamics, response=finer), q, tc * KELVIN).temperature
-            pairs["tc_K"] = [tc, (again or 0.0) / KELVIN]
-            self.summary["tc_error_K"] = abs(pairs["tc_K"][1] - tc)
-        check |= {f"{key}_on_each": values for key, values in pairs.items()}
-        changes = {key: abs(fine - coarse) / max(abs(coarse), 1e-12) for key, (coarse, fine) in pairs.items()}
-        if moved := [f"{key} by {100 * change:.2g} %" for key, change in changes.items() if change > 0.01]:
-            warn(f"The mesh is too coarse for this temperature: {finer.mesh} changes {' and '.join(moved)}.")
+        # The peak of χ₀ is where the mesh is likeliest to have made one up.
+        points = np.vstack([focus, self.summary["chi0_peak"]["q"], self.listed[:MOST_POINTS]])
+        points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        tried = check_mesh(response, self.dynamics, points, self.T, self.bands, with_nesting=len(self.listed) > 0)
+        first = tried[0]
+        convergence |= {
+            "finer_mesh": str(response.finer_mesh),
+            "at_q": first.q,
+            "mu_eV_on_each": [response.mu(self.T), response.finer.mu(self.T)],
+            "chi0_per_eV_on_each": first.chi0,
+            "nesting_per_eV2_on_each": first.nesting,
+        }
+        if first.chi is not None:
+            convergence["lowest_chi_eV_per_A2_on_each"] = first.chi[:, 0]
+        if self.dynamics:
+            self.summary["phonon_error_meV"] = 1e3 * max(values.phonon_error for values in tried)
+        if coldest < self.T and not is_resolved(response, coldest):
+            tried = check_mesh(response, self.dynamics, points[:1], coldest, self.bands)
+            convergence["coldest_phonon_error_meV"] = 1e3 * tried[0].phonon_error

@@ -1,0 +1,126 @@
+"""Whether a k mesh resolves the Fermi surface at a temperature.
+
+A sum over the mesh misses the integral by about exp(−2π²T/Δ), where Δ is the step of a band's energy between
+neighbouring points. Below Δ = 3T that is nothing. Above, the errors of different points cancel to a degree that no rule
+foretells, so the sum is repeated on a finer mesh.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from yuragi._context import holding
+from yuragi._types import Array
+from yuragi.errors import InputError, warn
+from yuragi.units import KELVIN
+
+if TYPE_CHECKING:
+    from yuragi.cdw.response import Response
+
+TOLERANCE = 0.01  # of χ₀, χ and Tc, relative
+_SAFE_STEP = 3.0  # Δ/T up to which chains and layers had errors of 0.15 % at most
+DOUBTFUL_STEP = 5.0  # and from which they had errors over the tolerance
+_FEWEST_POINTS = 12  # along an axis; fewer may not even follow the bands
+
+_is_watched: ContextVar[bool] = ContextVar("mesh_watch", default=True)
+
+
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Inside, χ and χ₀ do not check their own mesh. It is for a caller that checks what it makes of them."""
+    with holding(_is_watched, False):
+        yield
+
+
+def level_step(response: "Response", temperature: float) -> float:
+    """Δ in eV: the largest step of a band between neighbours of the mesh, within 3T of μ. Zero if none is so near."""
+    levels = (response.energies - response.mu(temperature)).reshape(*response.mesh.shape, -1)
+    largest = 0.0
+    for axis in range(3):
+        next_levels = np.roll(levels, 1, axis)
+        low, high = np.minimum(levels, next_levels), np.maximum(levels, next_levels)
+        is_near = (low < 3 * temperature) & (high > -3 * temperature)
+        largest = max(largest, float((high - low)[is_near].max(initial=0)))
+    return largest
+
+
+def _counts_along_hoppings(response: "Response") -> Array:
+    mesh = response.mesh
+    return np.array(mesh.shape)[(mesh.axes @ response.model.hamiltonian.cells.T).any(axis=1)]
+
+
+def is_resolved(response: "Response", temperature: float) -> bool:
+    """Whether the mesh is so fine that a finer one need not be tried. In an insulator the steps cannot tell."""
+    has_enough_points = (_counts_along_hoppings(response) >= _FEWEST_POINTS).all()
+    return bool(has_enough_points and 0 < level_step(response, temperature) < _SAFE_STEP * temperature)
+
+
+def warn_if_doubtful(response: "Response", temperature: float) -> None:
+    """The check that costs nothing, for when no finer mesh is tried."""
+    ratio = level_step(response, temperature) / temperature
+    if ratio > DOUBTFUL_STEP:
+        reason = f"the bands step by {ratio:.2g} kT between its points at the Fermi level"
+    elif (_counts_along_hoppings(response) < 4).any():
+        reason = "it has under four points along an axis on which the electrons hop"
+    else:
+        return
+    warn(
+        f"The mesh {response.mesh} may be too coarse for {temperature / KELVIN:.4g} K: {reason}, and no finer mesh "
+        "was tried."
+    )
+
+
+def warn_of_changes(response: "Response", temperature: float, changes: list[str]) -> None:
+    """Say what the finer mesh changes, like "tc_K by 3 %", and which mesh would do."""
+    ratio = level_step(response, temperature) / temperature
+    cure = "Use a finer one."
+    if ratio > 1.5 * DOUBTFUL_STEP:
+        cure = f"The bands step by {ratio:.2g} kT between its points, and steps under {DOUBTFUL_STEP:g} kT are safe."
+    warn(
+        f"The mesh is too coarse for this temperature: at {temperature / KELVIN:.4g} K, {response.finer_mesh} changes "
+        f"{' and '.join(changes)}. {cure}"
+    )
+
+
+def relative_change(coarse: Array | float, fine: Array | float, least: float = 1e-9) -> float:
+    """The largest change over the largest value, or over `least` if all values are smaller."""
+    return float(np.abs(np.subtract(fine, coarse)).max() / max(np.abs(coarse).max(), least))
+
+
+class MeshWatch:
+    """Checks one quantity of a response as it is asked for, seldom enough that a scan over q or T is hardly slower."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._passed: list[tuple[float, float]] = []  # temperatures, and the size of the value there
+        self._failed_at = 0.0  # the highest temperature that was warned of
+
+    def check(
+        self, response: "Response", temperature: float, value: Array | float, on: Callable[["Response"], Array | float]
+    ) -> None:
+        """Warn if `value` is not converged. `on` computes it from another response."""
+        # Other smearings are there to repeat a DFT run on its own mesh, however coarse.
+        if not _is_watched.get() or response.smearing != "fermi-dirac" or temperature <= self._failed_at:
+            return
+        # A pass holds for warmer electrons too, but not for a peak that is much higher.
+        size = float(np.abs(value).max())
+        if any(temperature >= colder and size <= 1.5 * checked for colder, checked in self._passed):
+            return
+        if is_resolved(response, temperature):
+            self._passed.append((temperature, np.inf))
+            return
+        try:
+            with unwatched():
+                change = relative_change(value, on(response.finer))
+        except InputError:  # the finer mesh does not fit in memory
+            warn_if_doubtful(response, temperature)
+            self._failed_at = temperature
+            return
+        if change > TOLERANCE:
+            warn_of_changes(response, temperature, [f"{self._name} by {100 * change:.2g} %"])
+            self._failed_at = temperature
+        else:
+            self._passed.append((temperature, size))
