@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from yuragi.errors import ConvergenceError, InputError, located, warn
+from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_warnings, located, warn
 from yuragi.jobs import model_tables as tables
 from yuragi.jobs import superconductivity_results as results
 from yuragi.jobs.attachments import attach, collect_attachments
@@ -17,13 +17,18 @@ from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models import Interaction, Mesh, Symmetry, TightBinding
 from yuragi.models.changes import BandShape
 from yuragi.models.stored import mesh_arrays, model_arrays
-from yuragi.numerics.limits import format_bytes
+from yuragi.numerics.limits import Cost, memory_limit
 from yuragi.superconductivity import FlexSettings, NormalState, Pairing, Transition, WarmStart, find_tc, flex, solve_gap
+from yuragi.superconductivity.costs import Sizes
+from yuragi.superconductivity.flex import Ordered
 from yuragi.superconductivity.lattice import usable_symmetry
-from yuragi.superconductivity.memory import require_room
-from yuragi.superconductivity.refinement import finer_and_finer, refine
+from yuragi.superconductivity.refinement import finer_basis, meshes_for, refine
+from yuragi.superconductivity.resolution import warn_if_flat
 from yuragi.superconductivity.settings import HartreeFock, SecondOrder
 from yuragi.units import KELVIN
+
+_SOLUTIONS_FOR_TC = 5  # as a rule, in units of one from a cold start
+_USUAL_COOLING = 10  # the factor by which the search for Tc is expected to cool, unless tc.lowest says
 
 
 class FlexTable(Table):
@@ -105,20 +110,15 @@ class SuperconductivityJob(Job):
                         "both models need an orbital that hops on a square lattice; see model.changes.orbital."
                     )
             attach(Outcome({f"compared_{key}": value for key, value in attached.summary.items()}))
-        mesh = (
-            next(finer_and_finer(own.model))
-            if self.mesh == "auto"
-            else tables.build_mesh(self.mesh, own.model.structure)
-        )
-        if isinstance(self.mesh, list) and (own.model.cells @ mesh.axes[np.array(mesh.shape) == 1].T).any():
-            warn(
-                "The mesh has a single point along a direction in which electrons hop, so that dispersion "
-                "is not sampled."
-            )
-        symmetry = usable_symmetry(own.symmetry, own.interaction, mesh)
-        with located("mesh"):
-            memory = require_room(own.model, own.interaction, mesh, symmetry, self.temperature, settings.tolerance)
-        return SuperconductivityProblem(self, own, other, mesh, settings, memory)
+        problem = SuperconductivityProblem(self, own, other, [], settings)
+        if self.mesh == "auto":
+            meshes = meshes_for(own.model, self.temperature, self.method, problem.fits)
+        else:
+            meshes = [tables.build_mesh(self.mesh, own.model.structure)]
+        # The solver warns of these too, but `check` should show them.
+        usable_symmetry(own.symmetry, own.interaction, meshes[0])
+        warn_if_flat(meshes[0], own.model)
+        return replace(problem, meshes=meshes)
 
     def _material(
         self,
@@ -148,8 +148,13 @@ class Material:
     def solve(
         self, method: str, mesh: Mesh, temperature: float, settings: FlexSettings, start: WarmStart | None
     ) -> NormalState:
-        lattice = flex.prepare(self.model, self.interaction, mesh, temperature, settings, self.symmetry)
+        lattice = flex.prepare(method, self.model, self.interaction, mesh, temperature, settings, self.symmetry)
         return flex.solve(method, lattice, temperature, settings, start)
+
+    def sizes(self, mesh: Mesh, temperature: float, settings: FlexSettings) -> Sizes:
+        with collect_warnings():  # an estimate has nothing to warn of
+            symmetry = usable_symmetry(self.symmetry, self.interaction, mesh)
+        return Sizes.of(self.model, self.interaction, mesh, symmetry, temperature, settings.tolerance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,9 +162,8 @@ class SuperconductivityProblem(Problem):
     job: SuperconductivityJob
     material: Material
     other: Material | None  # to compare with
-    mesh: Mesh  # the first, if it is to be refined
+    meshes: list[Mesh]  # one, or those that refinement may try
     settings: FlexSettings
-    memory: float
 
     def describe(self) -> dict[str, str]:
         job, own = self.job, self.material
@@ -172,10 +176,44 @@ class SuperconductivityProblem(Problem):
         return tables.describe_model(own.model, own.symmetry, job.model) | {
             "interaction (eV)": "\n".join(shells),
             "temperature": f"{job.temperature:.6g} eV = {job.temperature / KELVIN:.6g} K",
-            "mesh": f"{self.mesh}{growing}",
+            "mesh": f"{self.meshes[0]}{growing}",
             "conventions": ", ".join(f"{key} = {value}" for key, value in self._conventions().items()),
-            "memory": f"about {format_bytes(self.memory)}{growing}",
         }
+
+    def costs(self) -> list[Cost]:
+        """With mesh = "auto", those of the three meshes that it needs at least. It tries no mesh that does not fit."""
+        if self.job.mesh != "auto":
+            return self._costs_on(self.meshes[0], self.settings)
+        first = self.meshes[:3]
+        last, *others = self._costs_on(first[-1], finer_basis(self.settings))
+        earlier = sum(self._costs_on(mesh, self.settings)[0].seconds for mesh in first)
+        return [replace(last, seconds=last.seconds + earlier), *others]
+
+    def fits(self, mesh: Mesh) -> bool:
+        """Whether refinement could end on this mesh, within the memory that there is."""
+        return all(cost.memory < memory_limit() for cost in self._costs_on(mesh, finer_basis(self.settings)))
+
+    def _costs_on(self, mesh: Mesh, settings: FlexSettings) -> list[Cost]:
+        """The solution or the search for Tc first, and then what is derived from it."""
+        job = self.job
+        coldest = job.temperature
+        if job.find_tc:
+            coldest = min(job.temperature, job.tc.lowest or job.temperature / _USUAL_COOLING)
+        sizes = self.material.sizes(mesh, coldest, settings)
+        solution = sizes.solution(job.method, job.gap.count)
+        search = sizes.solution(job.method, 1).seconds * _SOLUTIONS_FOR_TC if job.find_tc else 0
+        kept_states = 2 * job.find_tc + (job.mesh == "auto")  # on both sides of Tc, and on the mesh before
+        memory = solution.memory + kept_states * sizes.state_memory
+        costs = [replace(solution, memory=memory, seconds=solution.seconds + search)]
+        if job.derivatives:
+            costs.append(sizes.derivatives(job.method))
+        if job.spectra:
+            costs.append(sizes.spectra(job.spectra.points))
+        if self.other:  # the other model, and this one with each of three parameters changed
+            changed, other = sizes.solution(job.method), self.other.sizes(mesh, coldest, settings).solution(job.method)
+            memory = max(changed.memory, other.memory) + sizes.state_memory
+            costs.append(Cost(f"compare: a mesh of {mesh}", other.cure, memory, other.seconds + 3 * changed.seconds))
+        return costs
 
     def _conventions(self) -> dict[str, Any]:
         return {"method": self.job.method} | dict(list(asdict(self.settings).items())[:4])
@@ -193,11 +231,11 @@ class SuperconductivityProblem(Problem):
     def _answer(self, start: WarmStart | None) -> Outcome:
         job, parts = self.job, []
         if job.mesh == "auto":
-            refined = refine(self.material.model, self.settings, self._trial, job.tolerance or 0.0)
+            refined = refine(self.material.model, self.settings, self._trial, job.tolerance or 0.0, self.meshes)
             state, transition = refined.answer
             parts.append(results.refinement_results(refined, transition))
         else:
-            state, transition = self._normal_state(self.mesh, self.settings, job.temperature, start)
+            state, transition = self._normal_state(self.meshes[0], self.settings, job.temperature, start)
         pairing = solve_gap(state, job.gap.count)
         parts[:0] = [results.gap_results(state, pairing), results.state_results(state)]
         parts.append(results.order_results(state, pairing, transition, job.magnetic_threshold))
@@ -220,9 +258,10 @@ class SuperconductivityProblem(Problem):
     ) -> tuple[NormalState, Transition | None]:
         """The solution at the temperature, or else the one nearest Tc."""
         job = self.job
-        state = self.material.solve(job.method, mesh, temperature, settings, start)
         if not job.find_tc:
-            return state, None
+            return self.material.solve(job.method, mesh, temperature, settings, start), None
+        with collect_warnings(), collect_notes():  # the search gives those of the state that it reports
+            state = self.material.solve(job.method, mesh, temperature, settings, start)
         transition = find_tc(state, lowest=job.tc.lowest, tolerance=job.tc.tolerance)
         return transition.state, transition
 
@@ -231,7 +270,13 @@ class SuperconductivityProblem(Problem):
     ) -> tuple[float, NormalState, tuple[NormalState, Transition | None]]:
         """One step of `mesh = "auto"`. The number that must settle is λ, or ln Tc."""
         temperature, start = (last.temperature, last.warm_start()) if last else (self.job.temperature, None)
-        state, transition = answer = self._normal_state(mesh, settings, temperature, start)
+        try:
+            answer = self._normal_state(mesh, settings, temperature, start)
+        except Ordered:
+            if temperature == self.job.temperature:
+                raise
+            answer = self._normal_state(mesh, settings, self.job.temperature, None)  # the last Tc was too low a start
+        state, transition = answer
         if transition is None:
             return solve_gap(state, 1, even=False).leading.eigenvalue, state, answer
         if transition.tc:

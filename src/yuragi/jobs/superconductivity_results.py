@@ -54,6 +54,7 @@ def state_results(state: NormalState) -> Outcome:
             "basis_size": state.basis.size,
             "omega_max_eV": state.basis.omega_max,
             "basis_error": state.basis_error,
+            "mesh_coarseness": state.mesh_coarseness,
         },
     }
     labels = np.array(lattice.model.labels)[lattice.interacting]
@@ -85,7 +86,10 @@ def describe_gap(gap: Gap) -> dict[str, Any]:
 
 
 def gap_results(state: NormalState, pairing: Pairing) -> Outcome:
-    summary: dict[str, Any] = {"leading": f"{pairing.leading.channel} {pairing.leading.irrep}"}
+    summary: dict[str, Any] = {
+        "leading": f"{pairing.leading.channel} {pairing.leading.irrep}",
+        "leading_frequency_parity": pairing.leading.frequency_parity,
+    }
     arrays: dict[str, Variable] = {}
     for channel in ("singlet", "triplet"):
         gaps, even = getattr(pairing, channel), pairing.even_frequency(channel)
@@ -107,7 +111,7 @@ def gap_results(state: NormalState, pairing: Pairing) -> Outcome:
 def order_results(state: NormalState, pairing: Pairing, transition: Transition | None, threshold: float) -> Outcome:
     """Which order has set in, and Tc if it was searched for."""
     paired = transition.tc is not None if transition else pairing.leading.eigenvalue >= 1
-    orders = {f"{pairing.leading.channel} {pairing.leading.irrep}": paired, "magnetic": state.stoner >= threshold}
+    orders = {pairing.leading.name: paired, "magnetic": state.stoner >= threshold}
     orders["charge"] = state.charge_factor >= threshold
     order = " + ".join(name for name, reached in orders.items() if reached) or "normal"
     summary: dict[str, Any] = {"order": order, "magnetic_threshold": threshold}

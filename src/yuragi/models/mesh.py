@@ -1,6 +1,7 @@
 """Γ-centred meshes of wave vectors, and the periodic lattices they stand for."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -137,11 +138,46 @@ class Mesh:
         interpolation, and one with the symmetry of the lattice.
         """
         terms = np.fft.fftn(values.reshape(*self.shape, -1), axes=(0, 1, 2), norm="forward").reshape(values.shape)
+        cells, point, sharers = self._shortest_images(structure)
+        return cells, (terms[point].T / sharers).T
+
+    def neighbour_steps(self, structure: Structure, cells: Array) -> Array:
+        """The shortest independent steps between points, as reduced wave vectors, (n ≤ 3, 3).
+
+        There are as many as the lattice vectors `cells` span directions: a layer has none across it.
+        """
+        spacing = self.axes / np.array(self.shape)[:, None]
+        steps = reduced_basis(spacing @ structure.reciprocal) @ spacing
+        kept: list[int] = []
+        for number in range(3):
+            phases = steps[[*kept, number]] @ cells.T
+            if np.linalg.matrix_rank(phases, tol=1e-9) > len(kept):
+                kept.append(number)
+        return steps[kept]
+
+    def interpolated(self, structure: Structure, values: Array, shifts: Array) -> Iterator[Array]:
+        """X(k + shift) at every point k, (N, ...), for each of the reduced `shifts`, (n, 3), from X(k), (N, ...).
+
+        It is the interpolation of `fourier_terms`.
+        """
+        terms = np.fft.fftn(values.reshape(*self.shape, -1), axes=(0, 1, 2))
+        cells, point, sharers = self._shortest_images(structure)
+        for shift in shifts:
+            phases = np.exp(2j * np.pi * (cells @ shift)) / sharers
+            factors = np.bincount(point, phases.real) + 1j * np.bincount(point, phases.imag)
+            shifted = np.fft.ifftn(terms * factors.reshape(*self.shape, 1), axes=(0, 1, 2))
+            yield shifted.reshape(values.shape)
+
+    def _shortest_images(self, structure: Structure) -> tuple[Array, Array, Array]:
+        """The shortest images R of all cells, (n, 3); the index of the cell of each; and how many share that cell."""
         periods = reduced_basis(self.supercell @ structure.cell) @ self.supercell
         cells = self.steps @ self._dual
         cells = cells - np.rint(cells @ np.linalg.inv(periods)).astype(int) @ periods
-        images = cells[:, None] + NEIGHBOURS @ periods
-        lengths = np.linalg.norm(images @ structure.cell, axis=2)
-        shortest = lengths < lengths.min(axis=1, keepdims=True) + 1e-4
-        point = np.nonzero(shortest)[0]
-        return images[shortest], (terms[point].T / shortest.sum(axis=1)[point]).T
+        offsets = NEIGHBOURS @ periods
+        x, y = cells @ structure.cell, offsets @ structure.cell  # Å
+        squares = x @ (2 * y.T)  # |x + y|², (N, offset), without an array of all the images
+        squares += np.sum(x**2, axis=1)[:, None]
+        squares += np.sum(y**2, axis=1)
+        shortest = np.sqrt(squares.min(axis=1, keepdims=True).clip(0))
+        point, offset = np.nonzero(squares < (shortest + 1e-4) ** 2)
+        return cells[point] + offsets[offset], point, np.bincount(point)[point]

@@ -14,16 +14,34 @@ from yuragi.models.symmetry_search import find_symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.machine import use_threads
 from yuragi.numerics.matsubara import MatsubaraBasis
+from yuragi.superconductivity.costs import Sizes
 from yuragi.superconductivity.equations import Equations, Unphysical, spectral_range
 from yuragi.superconductivity.fields import in_time
 from yuragi.superconductivity.lattice import Lattice, usable_symmetry
-from yuragi.superconductivity.memory import require_room
+from yuragi.superconductivity.level_shifts import report_level_shifts
+from yuragi.superconductivity.resolution import (
+    Resolution,
+    finer_mesh_advice,
+    measure_resolution,
+    warn_if_coarse,
+    warn_if_flat,
+)
 from yuragi.superconductivity.self_consistency import Iterate, Loop, State, Step, without_fluctuations
 from yuragi.superconductivity.settings import FlexSettings
 from yuragi.superconductivity.vertices import instability
 from yuragi.superconductivity.warm_start import WarmStart
+from yuragi.units import KELVIN
 
 NEAR_ORDER = 0.995  # above this Stoner factor, the peak of χ is usually narrower than the mesh
+_LOOSE = 1e-3  # above this tolerance, λ may be off by a few per cent
+
+
+class Ordered(InputError):
+    """RPA's Stoner or charge factor has reached 1. `mesh_may_be_cause` if a finer mesh might bring it below."""
+
+    def __init__(self, message: str, mesh_may_be_cause: bool = False) -> None:
+        super().__init__(message)
+        self.mesh_may_be_cause = mesh_may_be_cause
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +110,22 @@ class NormalState:
         green = self.lattice.restricted(self.iterate.green)
         return self.basis.truncation(in_time(green, self.basis.fermions.to_time))
 
+    @cached_property
+    def resolution(self) -> Resolution:
+        """How well the mesh resolves this solution, direction by direction."""
+        return measure_resolution(self.lattice, self.iterate, self.temperature, self.method)
+
+    @property
+    def mesh_coarseness(self) -> float:
+        """The estimated error of the mesh, over what is safe. Above 1, λ may be off by 5 % or α by 0.02."""
+        return self.resolution.coarseness
+
+    @property
+    def sizes(self) -> Sizes:
+        """The lengths of its arrays, from which the cost of further work follows."""
+        lattice, tolerance = self.lattice, self.settings.tolerance
+        return Sizes.of(lattice.model, lattice.interaction, lattice.mesh, lattice.symmetry, self.temperature, tolerance)
+
     def green(self) -> Array:
         """G(k, iω) on the mesh and on all the model's orbitals, (N, n, n, ω), in 1/eV."""
         return self.lattice.all_orbitals.on_mesh(self.iterate.green)
@@ -133,9 +167,8 @@ def solve_flex(
     """Solve the FLEX equations at `temperature` (eV). By default the model's exact symmetry is found and used."""
     settings = settings or FlexSettings()
     with use_threads():
-        return _converge(
-            prepare(model, interaction, mesh, temperature, settings, symmetry), temperature, settings, start
-        )
+        lattice = prepare("flex", model, interaction, mesh, temperature, settings, symmetry)
+        return _converge(lattice, temperature, settings, start)
 
 
 def solve_rpa(
@@ -150,10 +183,12 @@ def solve_rpa(
     """The ladders on the bare bands, or on Hartree-Fock bands if `settings` are given and ask for that term."""
     settings = settings or FlexSettings(hartree_fock="none")
     with use_threads():
-        return _random_phase(prepare(model, interaction, mesh, temperature, settings, symmetry), temperature, settings)
+        lattice = prepare("rpa", model, interaction, mesh, temperature, settings, symmetry)
+        return _random_phase(lattice, temperature, settings)
 
 
 def prepare(
+    method: str,
     model: TightBinding,
     interaction: Interaction,
     mesh: Mesh,
@@ -161,11 +196,12 @@ def prepare(
     settings: FlexSettings,
     symmetry: Symmetry | None,
 ) -> Lattice:
-    """Everything that solutions at `temperature` and above share."""
+    """Everything that solutions by "flex" or "rpa" at `temperature` and above share."""
     if not 0 < temperature < np.inf:
         raise InputError(f"the temperature must be positive, not {temperature:g} eV.")
     symmetry = usable_symmetry(symmetry or find_symmetry(model), interaction, mesh)
-    require_room(model, interaction, mesh, symmetry, temperature, settings.tolerance)
+    Sizes.of(model, interaction, mesh, symmetry, temperature, settings.tolerance).normal_state(method).require()
+    warn_if_flat(mesh, model)
     return Lattice(model, interaction, mesh, symmetry)
 
 
@@ -193,15 +229,12 @@ def _converge(
     solution, strategy = loop.solve(seed and State(*seed))
     if solution is None:
         reached = loop.last and NormalState(loop.equations, loop.last, tuple(loop.history), strategy)
-        raise ConvergenceError(_advice(loop), reached)
+        raise ConvergenceError(_advice(loop) + _doubt_of_mesh(reached), reached)
     state = NormalState(loop.equations, solution, tuple(loop.history), strategy)
-    if state.basis_error > 10 * max(settings.tolerance, 1e-10):
-        if settings.omega_max is None:
-            wider = replace(settings, omega_max=3 * state.basis.omega_max)
-            return _converge(lattice, temperature, wider, state.warm_start())
-        warn(f"The Matsubara basis holds G only to {state.basis_error:.0e}. Raise flex.omega_max.")
-    _vet(state)
-    return state
+    if _basis_is_narrow(state) and settings.omega_max is None:
+        wider = replace(settings, omega_max=3 * state.basis.omega_max)
+        return _converge(lattice, temperature, wider, state.warm_start())
+    return vet(state)
 
 
 def _random_phase(lattice: Lattice, temperature: float, settings: FlexSettings) -> NormalState:
@@ -214,16 +247,39 @@ def _random_phase(lattice: Lattice, temperature: float, settings: FlexSettings) 
         raise ConvergenceError(f"the Hartree-Fock bands did not converge: {error}. Try a higher temperature.") from None
     state = NormalState(equations, solution, (Step(solution.residual, solution.alpha),), "none needed", "rpa")
     if not solution.converged:
-        raise ConvergenceError('the Hartree-Fock bands did not converge. Try hartree_fock = "none".', state)
+        message = 'the Hartree-Fock bands did not converge. Try hartree_fock = "none".'
+        raise ConvergenceError(message + _doubt_of_mesh(state), state)
     if solution.alpha >= 1:
-        kind = "Stoner" if state.stoner >= state.charge_factor else "charge"
-        raise InputError(
-            "RPA cannot treat an ordered state: "
-            f"the {kind} factor is {solution.alpha:.3f}, and must be below 1. Use less "
-            f"than {1 / solution.alpha:.3f} of this interaction, a higher temperature, or FLEX."
-        )
-    _vet(state)
-    return state
+        raise _ordered(state)
+    return vet(state)
+
+
+def _basis_is_narrow(state: NormalState) -> bool:
+    return state.basis_error > 10 * max(state.settings.tolerance, 1e-10)
+
+
+def _leading_kind(state: NormalState) -> str:
+    return "Stoner" if state.stoner >= state.charge_factor else "charge"
+
+
+def _ordered(state: NormalState) -> Ordered:
+    """The refusal of an RPA state whose ladder diverges."""
+    alpha = state.iterate.alpha
+    fault = f"RPA cannot treat an ordered state: the {_leading_kind(state)} factor is {alpha:.3f}, and must be below 1."
+    cure = f"less than {1 / alpha:.3f} of this interaction, a higher temperature, or FLEX."
+    if alpha - 3 * state.resolution.factor_error < 1:
+        return Ordered(f"{fault}{_doubt_of_mesh(state)} If it stays, use {cure}", mesh_may_be_cause=True)
+    return Ordered(f"{fault} Use {cure}")
+
+
+def _doubt_of_mesh(state: NormalState | None) -> str:
+    """To follow the message of a failure; empty if the mesh resolves the last state."""
+    if state is None or state.mesh_coarseness <= 1:
+        return ""
+    mesh = state.lattice.mesh
+    return f" The mesh may be the cause: {mesh} is coarse for {state.temperature / KELVIN:.4g} K. " + finer_mesh_advice(
+        mesh, state.resolution
+    )
 
 
 def _advice(loop: Loop) -> str:
@@ -235,27 +291,28 @@ def _advice(loop: Loop) -> str:
     return f"{said} Try {more}a higher temperature, a smaller U, a finer mesh, or another flex.hartree_fock."
 
 
-def _vet(state: NormalState) -> None:
-    """Refuse what converged but is no solution, and warn of what may not mean what it seems."""
+def vet(state: NormalState) -> NormalState:
+    """The same state. It is refused if it is no solution, and warned of if it may not mean what it seems."""
     lattice, equations, iterate = state.lattice, state.equations, state.iterate
     if state.settings.particle_particle:
         phi = equations.pair_bubble(equations.in_space(iterate.green))
         if (factor := instability(phi[..., 0], -lattice.vertices.pairing)[0]) > 0.98:
             message = f"the particle-particle ladder diverges (its factor is {factor:.3f}): the attraction has paired"
-            raise ConvergenceError(f"{message} the electrons. Try a higher temperature or a weaker attraction.", state)
+            message += " the electrons. Try a higher temperature or a weaker attraction."
+            raise ConvergenceError(message + _doubt_of_mesh(state), state)
+    warn_if_coarse(lattice.mesh, state.temperature, state.resolution)
+    if _basis_is_narrow(state):
+        warn(f"The Matsubara basis holds G only to {state.basis_error:.0e}. Raise flex.omega_max.")
+    if state.settings.tolerance > _LOOSE:
+        warn(f"With flex.tolerance above {_LOOSE:g}, λ may be off by a few per cent. Lower it for a final result.")
     if iterate.alpha > NEAR_ORDER:
-        kind = "Stoner" if state.stoner >= state.charge_factor else "charge"
         warn(
-            f"The {kind} factor is above {NEAR_ORDER}. "
+            f"The {_leading_kind(state)} factor is above {NEAR_ORDER}. "
             "A finite mesh keeps it below 1 even where the crystal would order, "
             "so check the result on a finer mesh."
         )
     if iterate.acausality > 1e-2:
         warn("The self-energy is not causal: Im Σ > 0 at some points. These conventions fail for this model.")
-    levels = np.diag(lattice.embedded(iterate.state.static[None])[0]).real
-    if len(lattice.interacting) < lattice.model.size and state.settings.hartree_fock == "full" and np.ptp(levels) > 0.5:
-        warn(
-            f"The Hartree-Fock term moves the interacting orbitals by up to {np.ptp(levels):.1f} eV "
-            "against the others. "
-            'Bands from DFT hold that shift already; for them use hartree_fock = "change" or "none".'
-        )
+    if state.settings.hartree_fock == "full":
+        report_level_shifts(lattice, iterate.state.static, state.temperature)
+    return state

@@ -12,11 +12,13 @@ from yuragi.errors import ConvergenceError, warn
 from yuragi.numerics.krylov import Arnoldi
 from yuragi.numerics.machine import use_threads
 from yuragi.progress import announce
+from yuragi.superconductivity.costs import gap_precision, krylov_vectors
 from yuragi.superconductivity.flex import NormalState
 from yuragi.superconductivity.gap_kernel import CHANNELS, GapKernel
-from yuragi.superconductivity.memory import KRYLOV_VECTORS, gap_precision
 
 _FEWEST_STEPS, _MOST_STEPS = 10, 400
+_NEARLY_DEGENERATE = 0.005  # a relative difference of λ that no default calculation is sure to resolve
+_MESH_ERROR = 0.02  # of λ, relative, that is usual at a coarseness of 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,12 @@ class Gap:
     @property
     def frequency_parity(self) -> str:
         return "even" if self.even_share >= 0.5 else "odd"
+
+    @property
+    def name(self) -> str:
+        """Like "singlet B1g", or "triplet A1g (odd in frequency)"."""
+        parity = " (odd in frequency)" if self.frequency_parity == "odd" else ""
+        return f"{self.channel} {self.irrep}{parity}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +78,7 @@ class _Channel:
         self.wants_even = even
         noise = 30 * np.finfo(start.dtype).eps * np.linalg.norm(start)
         self.processes = {
-            sector: Arnoldi(start[number, partners], max(KRYLOV_VECTORS, 4 * count))
+            sector: Arnoldi(start[number, partners], krylov_vectors(count))
             for sector, partners in enumerate(kernel.partners)
             if np.linalg.norm(start[number, partners]) > noise
         }
@@ -132,6 +140,7 @@ def solve_gap(state: NormalState, count: int = 4, *, even: bool = True) -> Pairi
 
     With `even`, the search goes on until it has the leading even-frequency one too.
     """
+    state.sizes.gap(count).require()
     with use_threads():
         tolerance = state.settings.tolerance
         kernel = GapKernel(
@@ -152,7 +161,35 @@ def solve_gap(state: NormalState, count: int = 4, *, even: bool = True) -> Pairi
             if step >= _FEWEST_STEPS and (step < 20 or step % 4 == 0):
                 worst = max(channel.review() for channel in channels if not channel.done)
                 announce("Gap equation", np.log(worst + 1e-99) / np.log(30 * tolerance), f"step {step}")
-    return Pairing(_finished(channels[0], state), _finished(channels[1], state), step)
+    pairing = Pairing(_finished(channels[0], state), _finished(channels[1], state), step)
+    _vet(pairing, state)
+    return pairing
+
+
+def _vet(pairing: Pairing, state: NormalState) -> None:
+    """Warn where the leading gap is not what its name and eigenvalue suggest."""
+    leading = pairing.leading
+    if leading.eigenvalue <= 0:
+        return
+    if leading.imaginary_part > 0.01 * leading.eigenvalue:
+        warn(
+            f"The leading eigenvalue, of {leading.name}, is complex: {leading.eigenvalue:.3g} ± "
+            f"{leading.imaginary_part:.2g}i. A real part of 1 then marks no transition."
+        )
+    if leading.eigenvalue >= 1 and leading.frequency_parity == "odd":
+        warn(
+            f"The gap that has reached λ = 1, {leading.channel} {leading.irrep}, is odd in frequency. For the usual "
+            "kind of superconductivity, see the leading even-frequency gap of each channel."
+        )
+    rivals = [gap for gap in pairing.singlet + pairing.triplet if gap.name != leading.name]
+    if rivals and state.mesh_coarseness <= 1:  # a coarser mesh has its own warning
+        rival = max(rivals, key=lambda gap: gap.eigenvalue)
+        resolved = max(_NEARLY_DEGENERATE, _MESH_ERROR * state.mesh_coarseness) * leading.eigenvalue
+        if leading.eigenvalue - rival.eigenvalue < resolved:
+            warn(
+                f"{leading.name} and {rival.name} are nearly degenerate, with λ = {leading.eigenvalue:.4g} and "
+                f"{rival.eigenvalue:.4g}. Which of them leads may change with the mesh."
+            )
 
 
 def _finished(channel: _Channel, state: NormalState) -> tuple[Gap, ...]:

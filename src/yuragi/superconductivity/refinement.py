@@ -1,21 +1,29 @@
 """Refining the mesh, and then the Matsubara basis, until a result stops changing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice, takewhile
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from yuragi.errors import ConvergenceError, InputError, collect_warnings, warn
+from yuragi._types import Array
+from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_warnings, repeat
 from yuragi.models.mesh import Mesh
 from yuragi.models.tight_binding import TightBinding
-from yuragi.superconductivity.flex import NormalState
+from yuragi.numerics.fermi import chemical_potential
+from yuragi.superconductivity.flex import NormalState, Ordered
 from yuragi.superconductivity.settings import FlexSettings
+from yuragi.units import KELVIN
 
 Answer = TypeVar("Answer")
 
-_SIDES = (6, 12, 18, 24, 36, 48, 72, 96, 144, 192, 288, 384, 576, 768)  # multiples of 6 hold M and K alike
+_SIDES = tuple(sorted({6, 12} | {first * 2**n for first in (18, 24) for n in range(10)}))  # all hold M and K
 _MOST_POINTS = 300_000
+# The step in energy between neighbouring points, over T, at which refinement starts: about two meshes before a sound
+# one. FLEX's damping blurs the levels far more than πT does.
+_FIRST_STEP = {"rpa": 15.0, "flex": 60.0}
+_MOST_EXTRA_MESHES = 2  # that are tried after the value has settled, while the mesh fails its own test
 
 
 class Trial(NamedTuple):
@@ -44,13 +52,56 @@ def finer_and_finer(model: TightBinding) -> Iterator[Mesh]:
     steps = model.cells @ np.linalg.inv(conventional) if centred else model.cells
     speeds = np.sqrt(np.sum(np.abs(model.hoppings) ** 2, axis=(1, 2)) @ steps**2).round(6)
     shares = speeds / max(speeds.max(), 1e-12)
-    for level, side in enumerate(_SIDES[0 if (shares > 0.3).all() else 1 :]):
+
+    def mesh_of(level: int, side: int) -> Mesh:
         weak = np.maximum(2 * np.ceil(side * shares / 2), level + 1)
         counts = tuple(np.where(shares > 0.7, side, np.where(shares > 0, weak, 1)).astype(int))
-        mesh = Mesh.conventional(model.structure, counts) if centred else Mesh(counts)
-        if mesh.size > _MOST_POINTS:
-            return
-        yield mesh
+        return Mesh.conventional(model.structure, counts) if centred else Mesh(counts)
+
+    sides = _SIDES[0 if (shares > 0.3).all() else 1 :]
+    for level, side in enumerate(sides):
+        mesh = mesh_of(level, side)
+        if mesh.size <= _MOST_POINTS:
+            yield mesh
+            continue
+        # The limit falls between two sides. The largest that fits serves, if it is a real step from the last.
+        shorter = (mesh_of(level, fewer) for fewer in range(side - 6, int(1.2 * sides[level - 1]), -6))
+        yield from islice((mesh for mesh in shorter if mesh.size <= _MOST_POINTS), 1)
+        return
+
+
+def meshes_for(
+    model: TightBinding, temperature: float, method: str = "flex", fits: Callable[[Mesh], bool] | None = None
+) -> list[Mesh]:
+    """Those of `finer_and_finer` that are worth trying, coarsest first.
+
+    temperature: in eV. Meshes far too coarse for it are left out, as long as three remain.
+    method: "flex" or "rpa".
+    fits: whether the machine can hold a mesh. The first three are kept even if it cannot.
+    """
+    meshes = list(finer_and_finer(model))
+    meshes = meshes[:3] + list(takewhile(fits or (lambda mesh: True), meshes[3:]))
+    velocities, gap = _fermi_velocities(model, temperature)
+    allowed = _FIRST_STEP[method] * np.hypot(temperature, gap / np.pi)
+    while len(meshes) > 3:
+        steps = meshes[0].neighbour_steps(model.structure, model.cells)
+        if np.abs(velocities @ steps.T).mean(axis=0).max(initial=0) <= allowed:
+            break
+        del meshes[0]
+    return meshes
+
+
+def _fermi_velocities(model: TightBinding, temperature: float) -> tuple[Array, float]:
+    """∂ε/∂k in eV per reduced unit, (n, 3), of sampled states near μ; and the least distance of any from μ, in eV."""
+    if model.electrons is None:
+        raise InputError("the model has no filling. Give `electrons`, per cell and for both spins.")
+    k = np.random.default_rng(0).random((max(1000 // model.size, 50), 3))
+    energies = model.energies(k)
+    mu = chemical_potential(energies, np.full(len(k), 1 / len(k)), model.electrons, temperature)
+    distance = np.abs(energies - mu)
+    near = distance <= np.quantile(distance, 0.1 / model.size)
+    slopes = [(model.energies(k + step) - energies)[near] / 1e-5 for step in 1e-5 * np.eye(3)]
+    return np.transpose(slopes), float(distance.min())
 
 
 def refine(
@@ -58,50 +109,93 @@ def refine(
     settings: FlexSettings,
     solve: Callable[[Mesh, FlexSettings, NormalState | None], tuple[float, NormalState, Answer]],
     tolerance: float,
+    meshes: Sequence[Mesh] | None = None,
 ) -> Refined[Answer]:
-    """`solve(mesh, settings, previous state)` gives the number to settle, its state and the whole answer.
+    """The answer on a mesh and a basis on which one number has settled to `tolerance`, with its errors.
 
-    The number is NaN where a mesh gives none. One agreement can be chance, so the mesh's error is the larger of the
-    last change and half the one before. It gets 80 % of `tolerance`, and the basis the rest.
+    solve: from the mesh, the settings and the previous state, it gives that number, its state and the whole answer.
+        The number is NaN where a mesh gives none.
+    meshes: to try in turn, such as those of `meshes_for`; by default all of `finer_and_finer`.
+
+    One agreement can be chance, so the mesh's error is the larger of the last change and half the one before. It gets
+    80 % of `tolerance`, and the basis the rest.
     """
-    trials: list[Trial] = []
-    state: NormalState | None = None
+    refinement = _Refinement(solve, tolerance)
+    mesh, mesh_error = refinement.settle_mesh(list(meshes or finer_and_finer(model)), settings)
+    return refinement.settle_basis(mesh, settings, mesh_error)
 
-    def attempt(mesh: Mesh, settings: FlexSettings) -> tuple[Answer, list[str]]:
-        nonlocal state
-        with collect_warnings() as warnings:
-            value, state, answer = solve(mesh, settings, state)
-        trials.append(Trial(str(mesh), mesh.size, state.basis.size, value))
-        return answer, warnings
 
-    def unsettled(why: str) -> ConvergenceError:
-        history = ", ".join(f"{trial.value:.5g} on {trial.mesh}" for trial in trials[-4:]) or "none"
-        return ConvergenceError(
-            f"the result did not settle to {tolerance:g}: {why} The last values: {history}. Try a larger tolerance."
-        )
+class _Refinement(Generic[Answer]):
+    def __init__(
+        self,
+        solve: Callable[[Mesh, FlexSettings, NormalState | None], tuple[float, NormalState, Answer]],
+        tolerance: float,
+    ) -> None:
+        self.solve = solve
+        self.tolerance = tolerance
+        self.trials: list[Trial] = []
+        self.state: NormalState | None = None  # the last that was solved
 
-    failures = 0
-    for mesh in finer_and_finer(model):
-        try:
-            attempt(mesh, settings)
-        except (ConvergenceError, InputError) as error:  # a coarse mesh may fail where a fine one does not
-            if trials or (failures := failures + 1) == 3:
-                raise (unsettled(f"on {mesh}, {error}") if trials else error) from None
-            continue
-        changes = np.abs(np.diff([trial.value for trial in trials[-3:]]))
-        if len(changes) == 2 and (mesh_error := float(np.max(changes * [0.5, 1]))) <= 0.8 * tolerance:
-            break
-    else:
-        raise unsettled(f"the meshes end at {_MOST_POINTS} points.")
+    def _attempt(self, mesh: Mesh, settings: FlexSettings) -> tuple[Answer, list[str], dict[str, str]]:
+        """The answer, with its warnings and notes, which count only if it is the last."""
+        with collect_warnings() as warnings, collect_notes() as notes:
+            value, self.state, answer = self.solve(mesh, settings, self.state)
+        self.trials.append(Trial(str(mesh), mesh.size, self.state.basis.size, value))
+        return answer, warnings, notes
 
-    for _ in range(3):
-        assert state is not None
-        settings = replace(
-            settings, tolerance=max(settings.tolerance / 10, 1e-12), omega_max=1.5 * state.basis.omega_max
-        )
-        answer, warnings = attempt(mesh, settings)
-        if (basis_error := abs(trials[-1].value - trials[-2].value)) <= 0.2 * tolerance:
-            for message in warnings:
-                warn(message)
-            return Refined(answer, mesh_error, basis_error, tuple(trials))
-    raise unsettled("it still changes with the Matsubara basis.")
+    def _unsettled(self, why: str) -> ConvergenceError:
+        last = [f"{trial.value:.5g} on {trial.mesh}" for trial in self.trials[-4:] if np.isfinite(trial.value)]
+        history = f" The last values: {', '.join(last)}. Try a larger tolerance." if last else ""
+        return ConvergenceError(f"the result did not settle to {self.tolerance:g}: {why}{history}")
+
+    def settle_mesh(self, meshes: list[Mesh], settings: FlexSettings) -> tuple[Mesh, float]:
+        """The mesh on which the value has settled, and its error."""
+        failures = extra_meshes = 0
+        for mesh in meshes:
+            try:
+                self._attempt(mesh, settings)
+            except (ConvergenceError, InputError) as error:
+                if _is_final(error, failures) or mesh is meshes[-1]:
+                    if self.state is None or isinstance(error, Ordered):
+                        raise
+                    raise self._unsettled(f"on {mesh}, {error}") from None
+                failures += isinstance(error, ConvergenceError)
+                self.trials.append(Trial(str(mesh), mesh.size, 0, np.nan))
+                continue
+            changes = np.abs(np.diff([trial.value for trial in self.trials[-3:]]))
+            mesh_error = float(np.max(changes * [0.5, 1])) if len(changes) == 2 else np.nan
+            if mesh_error <= 0.8 * self.tolerance:
+                assert self.state is not None
+                if self.state.mesh_coarseness <= 1 or extra_meshes == _MOST_EXTRA_MESHES or mesh is meshes[-1]:
+                    return mesh, mesh_error
+                extra_meshes += 1
+        why = f"the meshes end at {meshes[-1]}, for want of memory or at the limit of {_MOST_POINTS} points."
+        if np.isnan(self.trials[-1].value):
+            assert self.state is not None
+            why += f" There λ is still below 1 at {self.state.temperature / KELVIN:.3g} K. Give tc.lowest, for a bound."
+        raise self._unsettled(why)
+
+    def settle_basis(self, mesh: Mesh, settings: FlexSettings, mesh_error: float) -> Refined[Answer]:
+        for _ in range(3):
+            assert self.state is not None
+            settings = finer_basis(replace(settings, omega_max=1.5 * self.state.basis.omega_max))
+            answer, warnings, notes = self._attempt(mesh, settings)
+            basis_error = abs(self.trials[-1].value - self.trials[-2].value)
+            if basis_error <= 0.2 * self.tolerance:
+                repeat(warnings, notes)
+                return Refined(answer, mesh_error, basis_error, tuple(self.trials))
+        raise self._unsettled("it still changes with the Matsubara basis.")
+
+
+def finer_basis(settings: FlexSettings) -> FlexSettings:
+    """The settings with the tolerance of the next Matsubara basis."""
+    return replace(settings, tolerance=max(settings.tolerance / 10, 1e-12))
+
+
+def _is_final(error: ConvergenceError | InputError, earlier_failures: int) -> bool:
+    """Whether a finer mesh is not worth trying. `earlier_failures` counts the iterations that did not converge."""
+    if isinstance(error, InputError):
+        return not (isinstance(error, Ordered) and error.mesh_may_be_cause)
+    # An iteration may just have been unlucky, but each failure takes all its passes.
+    is_coarse = isinstance(error.reached, NormalState) and error.reached.mesh_coarseness > 1
+    return earlier_failures >= (3 if is_coarse else 1)

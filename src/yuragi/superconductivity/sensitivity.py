@@ -37,6 +37,7 @@ def eigenvalue_derivatives(state: NormalState, gap: Gap) -> list[Derivative]:
         raise InputError("derivatives need a conserving approximation, and subtract_static is none. Turn it off.")
     if gap.imaginary_part > 1e-3 * abs(gap.eigenvalue) or not gap.eigenvalue:
         raise InputError("derivatives need a real, non-zero leading eigenvalue. Use a sweep instead.")
+    state.sizes.derivatives(state.method).require()
     lattice = state.lattice
     with use_threads():
         gradient = lattice.all_orbitals.on_mesh(_response(state, _field(state, gap))[..., None])[..., 0]

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from yuragi.errors import ConvergenceError, InputError, collect_warnings, warn
+from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_warnings, repeat
 from yuragi.models.structure import reduced_basis
 from yuragi.numerics.machine import use_threads
 from yuragi.progress import announce
-from yuragi.superconductivity.flex import NormalState
+from yuragi.superconductivity.flex import NormalState, vet
 from yuragi.superconductivity.gap import Gap, solve_gap
 from yuragi.superconductivity.lattice import Lattice
 from yuragi.units import KELVIN
@@ -24,6 +24,15 @@ class Sample(NamedTuple):
     eigenvalue: float  # the largest, of any channel and parity
     stoner: float
     symmetry: str
+
+
+class _Solved(NamedTuple):
+    """One temperature. Its warnings and notes are passed on only if it is the one reported."""
+
+    state: NormalState
+    gap: Gap
+    warnings: list[str]
+    notes: dict[str, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +72,7 @@ def find_tc(state: NormalState, *, lowest: float | None = None, tolerance: float
         if lowest is None:
             lowest = lowest_temperature(state.lattice, state.equations.free_mu, damped=state.method == "flex")
             reason = "the lowest temperature that this mesh supports"
-        return _Search(state, tolerance).run(np.log(min(lowest, state.temperature)), reason, lowest)
+        return _Search(state, tolerance).run(np.log(min(lowest, state.temperature)), reason)
 
 
 class _Search:
@@ -72,16 +81,16 @@ class _Search:
     def __init__(self, first: NormalState, tolerance: float) -> None:
         self.tolerance = tolerance
         self.samples: dict[float, Sample] = {}
-        self.kept: dict[float, tuple[NormalState, Gap, list[str]]] = {}  # only the nearest on each side of λ = 1
-        self._solve(lambda: first)
+        self.kept: dict[float, _Solved] = {}  # only the nearest on each side of λ = 1
+        self._solve(lambda: vet(first))
 
     def _solve(self, solver: Callable[[], NormalState]) -> None:
-        with collect_warnings() as warnings:  # only those of the state that is reported matter
+        with collect_warnings() as warnings, collect_notes() as notes:
             state = solver()
             gap = solve_gap(state, 1, even=False).leading
         x = float(np.log(state.temperature))
         self.samples[x] = Sample(state.temperature, gap.eigenvalue, state.stoner, f"{gap.channel} {gap.irrep}")
-        self.kept[x] = state, gap, warnings
+        self.kept[x] = _Solved(state, gap, warnings, notes)
         self.kept = {x: self.kept[x] for x in self._bracket() if x is not None and x in self.kept}
         announce(
             "Tc",
@@ -102,7 +111,7 @@ class _Search:
         slope = min(slope, -1e-3)
         return first + (1 - here) / slope, slope
 
-    def run(self, floor: float, reason: str, lowest: float) -> Transition:
+    def run(self, floor: float, reason: str) -> Transition:
         barrier = -np.inf  # the hottest x at which no solution was found
         for _ in range(_MOST_SOLUTIONS):
             cold, hot = self._bracket()
@@ -111,7 +120,7 @@ class _Search:
             if cold is not None and hot is not None:
                 inside = cold <= root <= hot
                 if (inside and abs(root - near) <= self.tolerance) or hot - cold <= self.tolerance:
-                    return self._found(float(np.clip(root, cold, hot)), slope, near, lowest)
+                    return self._found(float(np.clip(root, cold, hot)), slope, near)
                 target = root if inside else (cold + hot) / 2
             else:  # overshoot a little, to get the bracket
                 step = min(1.02 * abs(root - near) + 0.3 * self.tolerance, _LONGEST_STEP)
@@ -119,7 +128,7 @@ class _Search:
                 if hot is not None and (near - floor < 1e-9 or near - barrier < 0.02):
                     return self._finish(near, None, None, self.samples[near].temperature, reason)
             try:
-                self._solve(lambda: self.kept[near][0].at(float(np.exp(target))))  # noqa: B023
+                self._solve(lambda: self.kept[near].state.at(float(np.exp(target))))  # noqa: B023
             except (ConvergenceError, InputError) as error:
                 if cold is not None:
                     raise ConvergenceError(
@@ -128,21 +137,19 @@ class _Search:
                 barrier, reason = target, f"the lowest temperature with a solution; below it, {error}"
         raise ConvergenceError(f"Tc was not bracketed in {_MOST_SOLUTIONS} solutions. Start from another temperature.")
 
-    def _found(self, root: float, slope: float, near: float, lowest: float) -> Transition:
+    def _found(self, root: float, slope: float, near: float) -> Transition:
         # What a third sample adds to the straight line is its error; the iteration's own comes on top.
         xs = sorted(self.samples, key=lambda x: abs(x - root))[:3]
         curve = np.polynomial.Polynomial.fit(xs, [self.samples[x].eigenvalue for x in xs], len(xs) - 1)
         bend = abs(curve(root) - 1) if len(xs) == 3 else abs(slope * (root - near))
         tc = float(np.exp(root))
-        if tc < lowest:
-            warn(f"Tc is below {lowest / KELVIN:.3g} K, the lowest temperature this mesh supports. Use a finer mesh.")
-        return self._finish(near, tc, tc * (bend + 10 * self.kept[near][0].settings.tolerance) / abs(slope), None, None)
+        eigenvalue_error = bend + 10 * self.kept[near].state.settings.tolerance
+        return self._finish(near, tc, tc * eigenvalue_error / abs(slope), None, None)
 
     def _finish(
         self, near: float, tc: float | None, error: float | None, bound: float | None, reason: str | None
     ) -> Transition:
-        state, gap, warnings = self.kept[near]
-        for message in warnings:
-            warn(message)
+        state, gap, warnings, notes = self.kept[near]
+        repeat(warnings, notes)
         samples = tuple(self.samples[x] for x in sorted(self.samples, reverse=True))
         return Transition(tc, error, bound, reason, samples, state, gap)

@@ -74,6 +74,18 @@ def instability(bubble: Array, *vertices: Array) -> tuple[float, int]:
 
     The ladder of A diverges where this reaches 1.
     """
+    value, where = largest_eigenvalue(_hermitian_products(bubble, vertices))
+    return value, where % len(bubble)
+
+
+def instabilities(bubble: Array, *vertices: Array) -> Array:
+    """The same largest eigenvalue at each point, (n_points,)."""
+    largest = np.linalg.eigvalsh(_hermitian_products(bubble, vertices))[:, -1]
+    return largest.reshape(len(vertices), -1).max(axis=0)
+
+
+def _hermitian_products(bubble: Array, vertices: tuple[Array, ...]) -> Array:
+    """Hermitian matrices with the eigenvalues of χA, (n_vertices × n_points, n, n)."""
     is_real = not any(map(np.iscomplexobj, vertices)) and np.abs(bubble.imag).max() <= 1e-15 * np.abs(bubble.real).max()
     bubble = bubble.real.astype(float) if is_real else bubble.astype(complex)
     try:  # χ = LL†, so χA has the eigenvalues of the Hermitian L†AL
@@ -82,6 +94,4 @@ def instability(bubble: Array, *vertices: Array) -> tuple[float, int]:
         values, vectors = np.linalg.eigh(bubble)
         root = vectors * np.sqrt(values.clip(0))[:, None]
     left = np.ascontiguousarray(root.conj().swapaxes(1, 2))
-    stack = np.concatenate([transform(left, vertex) @ root for vertex in vertices])
-    value, where = largest_eigenvalue(stack)
-    return value, where % len(bubble)
+    return np.concatenate([transform(left, vertex) @ root for vertex in vertices])

@@ -1,0 +1,152 @@
+"""Whether a mesh is fine enough for the temperature, judged from the solution on it.
+
+Only G at the lowest Matsubara frequency is sharp enough in k for the mesh to matter. So that one slice is evaluated
+again halfway between the points, along each direction in turn, with H exact and Σ interpolated:
+
+    G(k, iπT) = [iπT + μ − H(k) − Σ(k, iπT)]⁻¹,      χ⁰_aa,bb(q, 0) ⊃ −(T/N) Σ_k G_ab(k+q, iπT) G_ba(k, iπT) + h.c.
+
+Half the change of a sum over k is what it would gain from twice as many points along that direction. FLEX's damping
+is in Σ, so it relaxes the test by itself. RPA has no Σ to absorb an error of χ⁰, which its ladder then magnifies.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from yuragi._types import Array
+from yuragi.errors import warn
+from yuragi.models.mesh import Mesh
+from yuragi.models.tight_binding import TightBinding
+from yuragi.numerics.stacks import resolvent
+from yuragi.superconductivity.lattice import Lattice
+from yuragi.superconductivity.self_consistency import Iterate
+from yuragi.superconductivity.vertices import instabilities
+from yuragi.units import KELVIN
+
+
+class _Changes(NamedTuple):
+    """What twice as many points along one direction would change. α(q) is the larger of the spin and charge factor."""
+
+    bubble: float  # the root mean square of δα(q), over the largest α
+    peak: float  # how far α(q) rises above its largest value between the points; in RPA, over 1 − α
+    pairs: float  # Σ_k ‖G‖², the weight of the Cooper pairs, relative
+    ladder: float  # Σ_q α/(1 − α), the pairing interaction, relative and with no cancellation between the q
+    filling: float  # electrons per interacting site, at fixed μ
+
+
+# Each change is divided by its scale, and the quotients are added. The scales are fitted so that the sum passes 1
+# before λ is off by 5 % or α by 0.02; docs/superconductivity.md has the survey.
+_SCALES = {
+    "flex": _Changes(bubble=0.009, peak=0.022, pairs=0.25, ladder=np.inf, filling=np.inf),
+    "rpa": _Changes(bubble=0.012, peak=0.27, pairs=np.inf, ladder=0.03, filling=0.02),
+}
+_CLEARLY = 3.0  # the coarseness above which few results are right
+
+
+class Resolution(NamedTuple):
+    """How well a mesh resolves one solution."""
+
+    steps: Array  # the directions tested, as reduced steps between neighbouring points, (n, 3)
+    shares: Array  # what each adds to the coarseness, (n,)
+    factor_error: float  # about how far the Stoner or charge factor may be off, at fixed Σ
+
+    @property
+    def coarseness(self) -> float:
+        """Above 1, the mesh may be too coarse for the temperature."""
+        return float(self.shares.sum())
+
+
+class _Sums(NamedTuple):
+    """The parts of three sums over k that come from ω = ±πT."""
+
+    bubble: Array  # χ⁰_aa,bb(q, 0) on the wedge, (wedge, n, n), 1/eV
+    pairs: float  # the mean of ‖G‖², 1/eV²
+    electrons: float  # per cell
+
+
+def measure_resolution(lattice: Lattice, iterate: Iterate, temperature: float, method: str) -> Resolution:
+    """The resolution of `iterate`, which solves "flex" or "rpa" at `temperature` (eV). It may be unstable."""
+    mesh, structure, vertices, weights = lattice.mesh, lattice.model.structure, lattice.vertices, lattice.wedge.weights
+    steps = mesh.neighbour_steps(structure, lattice.model.cells)
+    factors = instabilities(iterate.bubble[..., 0], vertices.spin, -vertices.charge)  # α(q), (wedge,)
+    largest = float(factors.max())
+    if largest <= 0 or not len(steps):  # no interaction, or no hopping
+        return Resolution(steps, np.zeros(len(steps)), 0.0)
+    margins = (1 - factors).clip(1e-6)
+
+    # The elements χ_aa,bb stand for all: they are n² and not n⁴, and are made of the same propagators.
+    block = np.ix_(np.diag(vertices.pair), np.diag(vertices.pair))
+    block_vertices = vertices.spin[block], -vertices.charge[block]
+    block_bubble = iterate.bubble[:, *block, 0]
+    block_factors = instabilities(block_bubble, *block_vertices)
+
+    sigma = lattice.orbitals.on_mesh(iterate.state.dynamic[..., :1] + iterate.state.static[..., None])
+    frequency = 1j * np.pi * temperature + iterate.state.mu
+    on_points = _sums(lattice, np.zeros(3), sigma, frequency)
+    sigmas = mesh.interpolated(structure, sigma, steps / 2) if method == "flex" else [sigma] * len(steps)
+    factors_between = mesh.interpolated(structure, factors[lattice.wedge.source], steps / 2)
+
+    shares, factor_error = [], 0.0
+    for step, shifted_sigma, shifted_factors in zip(steps, sigmas, factors_between, strict=True):
+        between = _sums(lattice, step / 2, shifted_sigma, frequency)
+        refined_bubble = block_bubble + (between.bubble - on_points.bubble) / 2
+        factor_change = np.abs(instabilities(refined_bubble, *block_vertices) - block_factors)
+        missed_peak = max(shifted_factors.real.max() - largest, 0.0)
+        changes = _Changes(
+            bubble=np.sqrt(weights @ factor_change**2) / largest,
+            peak=missed_peak / margins.min() if method == "rpa" else missed_peak,
+            pairs=abs(between.pairs - on_points.pairs) / (between.pairs + on_points.pairs),
+            ladder=weights @ (factor_change / margins**2) / (weights @ (np.abs(factors) / margins)),
+            filling=abs(between.electrons - on_points.electrons) / 2 / len(lattice.interaction.shells),
+        )
+        shares.append(np.divide(changes, _SCALES[method]).sum())
+        factor_error += float(factor_change.max())
+    return Resolution(steps, np.array(shares), factor_error)
+
+
+def _sums(lattice: Lattice, shift: Array, sigma: Array, frequency: complex) -> _Sums:
+    """Over the points k + `shift`, from Σ(iπT) there, (N, n, n, 1), and `frequency` = iπT + μ."""
+    mesh, model, temperature = lattice.mesh, lattice.model, frequency.imag / np.pi
+    phases = np.exp(2j * np.pi * model.cells @ shift)
+    hamiltonian = mesh.evaluate(model.cells, model.hoppings * phases[:, None, None])
+    green = resolvent(np.array([frequency]), hamiltonian[..., None] + lattice.embedded(sigma))
+    electrons = 4 * temperature * np.einsum("kaaw->", green).real / mesh.size
+    green = lattice.restricted(green)[..., 0]
+    pairs = np.sum(np.abs(green) ** 2) / mesh.size
+
+    # The shift gives G(r) a phase, which cancels in G_ab(r) G_ba(−r).
+    box, axes = (*mesh.shape, -1), (0, 1, 2)
+    in_space = scipy.fft.ifftn(green.reshape(box), axes=axes).reshape(green.shape)
+    product = -temperature * in_space * in_space[mesh.negatives].swapaxes(1, 2)
+    bubble = scipy.fft.fftn(product.reshape(box), axes=axes).reshape(green.shape)[lattice.wedge.points]
+    return _Sums(bubble + bubble.conj().swapaxes(1, 2), float(pairs), float(electrons))
+
+
+def finer_mesh_advice(mesh: Mesh, resolution: Resolution) -> str:
+    """A sentence that proposes a mesh, finer along the directions that need it."""
+    factor = float(np.clip(np.cbrt(resolution.coarseness), 1.5, 8))
+    if not (mesh.axes == np.eye(3)).all():
+        return f'Try {factor:.2g} times as many points along each direction, or mesh = "auto".'
+    needy_steps = resolution.steps[resolution.shares >= 0.2 * resolution.shares.max()]
+    needy_counts = np.array(mesh.shape)[(np.abs(needy_steps) > 1e-9).any(axis=0)]
+    # Axes with equal counts may be equivalent, so they grow together.
+    counts = [2 * int(np.ceil(factor * count / 2)) if count in needy_counts else count for count in mesh.shape]
+    return f'Try mesh = {counts}, or mesh = "auto".'
+
+
+def warn_if_coarse(mesh: Mesh, temperature: float, resolution: Resolution) -> None:
+    if resolution.coarseness > 1:
+        verb = "is" if resolution.coarseness > _CLEARLY else "may be"
+        warn(
+            f"The mesh, {mesh}, {verb} too coarse for {temperature / KELVIN:.4g} K: its coarseness is "
+            f"{resolution.coarseness:,.1f}, and should be below 1. λ, the symmetry of the gap and the Stoner factor "
+            f"may be wrong. {finer_mesh_advice(mesh, resolution)}"
+        )
+
+
+def warn_if_flat(mesh: Mesh, model: TightBinding) -> None:
+    """Warn of a direction in which electrons hop, and one step of the mesh spans the whole zone."""
+    steps = mesh.neighbour_steps(model.structure, model.cells)
+    if (np.abs(steps - np.rint(steps)) < 1e-9).all(axis=1).any():
+        warn("The mesh has a single point along a direction in which electrons hop, so that dispersion is not sampled.")
