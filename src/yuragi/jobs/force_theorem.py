@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from yuragi.errors import InputError, collect_warnings, located, suggest, warn
+from yuragi.errors import InputError, located, suggest, warn
 from yuragi.formats.wannier90 import read_wannier90
 from yuragi.jobs import spin_tables
 from yuragi.jobs.magnetic_order import OrderTable
@@ -15,16 +15,12 @@ from yuragi.jobs.model_tables import MeshKey, build_mesh
 from yuragi.jobs.schema import Energy, Job, Length, Outcome, Problem, Table, Temperature, resolved
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.jobs.wannier_tables import WannierEngineTable
-from yuragi.magnetism.green import force_theorem, matched
-from yuragi.magnetism.ordering import mean_field
+from yuragi.magnetism.green import force_theorem, force_theorem_cost, matched
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import TightBinding
-from yuragi.numerics.limits import require_memory
-from yuragi.progress import announce
+from yuragi.numerics.limits import Cost
 from yuragi.units import KELVIN
-
-_SETTLED = 0.02  # of the largest J
 
 
 class PolarisedModelTable(Table):
@@ -84,9 +80,7 @@ class ForceTheoremJob(Job):
                 raise InputError(f"magnetic: no function lies on `{name}`. {suggest(name, known)}")
             sites += own
         mesh = build_mesh(self.mesh, up.structure)
-        finer = mesh.finer(up.cells)
-        require_memory(160 * finer.size * up.size**2, f"mesh: its check on {finer}", "Use a coarser one.")
-        return ForceTheoremProblem(self, up, down, mu, sorted(set(sites)) or None, mesh, finer)
+        return ForceTheoremProblem(self, up, down, mu, sorted(set(sites)) or None, mesh, mesh.finer(up.cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,15 +101,14 @@ class ForceTheoremProblem(Problem):
             "bonds": f"up to {reach:.3g} Å",
         }
 
+    def costs(self) -> list[Cost]:
+        return [force_theorem_cost(self.up, self.mesh, self.job.temperature)]
+
     def solve(self, start: Any = None) -> Outcome:
         job, structure = self.job, self.up.structure
         options: dict[str, Any] = {"mu": self.mu, "sites": self.sites, "reach": job.reach}
-        announce("Force theorem", 0, f"mesh {self.mesh}")
         found = force_theorem(self.up, self.down, self.mesh, job.temperature, **options)
-        announce("Force theorem", 0.25, f"checking on {self.finer}")
-        options |= {"sites": np.unique(found.bonds.ends).tolist(), "reach": found.bonds.lengths(structure).max() + 1e-6}
-        with collect_warnings():
-            check = force_theorem(self.up, self.down, self.finer, job.temperature, **options)
+        check = found.finer or found
         rows, finer = spin_tables.shell_rows(found.model), spin_tables.shell_rows(check.model)
         again = {(row["pair"], round(row["distance_A"], 3)): row["J_meV"] for row in finer}
         by_pair: dict[str, list[float]] = {}
@@ -123,10 +116,11 @@ class ForceTheoremProblem(Problem):
             row["on_finer_mesh_meV"] = again.get((row["pair"], round(row["distance_A"], 3)), 0.0)
             by_pair.setdefault(row["pair"], []).append(row["J_meV"])
         change = np.abs(check.exchange - found.exchange).max()
-        if change > _SETTLED * np.abs(found.exchange).max():
+        spread = max(row["spread_meV"] for row in rows)
+        if spread > 0.2 * 1e3 * np.abs(found.exchange).max():
             warn(
-                f"J is not converged in the mesh: on {self.finer} it moves by up to {1e3 * change:.3g} meV. Use a "
-                "finer mesh, or in a metal a higher temperature."
+                f"Bonds of one length differ by up to {spread:.3g} meV, and J_meV holds their mean. The Hamiltonians "
+                "have less symmetry than the lattice; data.h5 has every bond."
             )
         summary = {
             "J_meV": by_pair,
@@ -139,7 +133,7 @@ class ForceTheoremProblem(Problem):
                 "mesh": str(self.mesh),
                 "finer_mesh": str(self.finer),
                 "largest_change_meV": 1e3 * change,
-                "mean_field_K_on_each": [mean_field(own.model).temperature / KELVIN for own in (found, check)],
+                "mean_field_K_on_each": [temperature / KELVIN for temperature in found.mean_field or ()],
             },
         }
         outcome = Outcome(summary, spin_tables.bond_arrays(found.model), spin_tables.written(found.model, job.write))

@@ -4,21 +4,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field
 
-from yuragi.cdw.guests import rkky
-from yuragi.errors import InputError, located, warn
+from yuragi.cdw.guests import checked_rkky, layer_normal, rkky_cost
+from yuragi.errors import InputError, located
 from yuragi.jobs import spin_tables
 from yuragi.jobs.cdw_ordered import HexagonalSupercell, build_supercell
 from yuragi.jobs.magnetic_order import OrderTable
 from yuragi.jobs.model_tables import MeshKey, ModelTable, SymmetryTable, build_mesh
 from yuragi.jobs.schema import Job, Length, Outcome, Problem, StatedEnergy, Temperature
 from yuragi.jobs.structure_tables import StructureTable
+from yuragi.magnetism.cautions import compare_orders
+from yuragi.magnetism.names import name_in_plane
+from yuragi.magnetism.ordering import mean_field
 from yuragi.models.mesh import Mesh
-from yuragi.models.spins import SpinModel
+from yuragi.models.spins import Spin
 from yuragi.models.supercell import Supercell
 from yuragi.models.tight_binding import TightBinding
+from yuragi.numerics.limits import Cost
 
 VALENCES = {"Ti": 3, "V": 3, "Cr": 3, "Mn": 2, "Fe": 2, "Co": 2, "Ni": 2}
 
@@ -72,26 +75,16 @@ class IntercalationProblem(Problem):
             "mesh": str(self.mesh),
         }
 
-    def _spins(self, mesh: Mesh, reach: float | None) -> SpinModel:
-        job = self.job
-        return rkky(
-            self.model,
-            mesh,
-            job.temperature,
-            self.guests,
-            kondo=job.J_K,
-            orbitals=self.orbitals,
-            S=job.S,
-            reach=reach,
-            name=job.guest,
-        )
+    def costs(self) -> list[Cost]:
+        return [rkky_cost(self.model, self.mesh, self.job.temperature, len(self.orbitals))]
 
     def solve(self, start: Any = None) -> Outcome:
-        spins, finer = self._spins(self.mesh, self.job.reach), self.mesh.finer(self.model.cells)
-        check = self._spins(finer, spins.site_bonds.lengths(spins.structure).max() + 1e-6)
-        change = np.abs(check.exchange[check.bonds.find(spins.bonds)] - spins.exchange).max()
-        if change > 0.02 * np.abs(spins.exchange).max():
-            warn(f"The mesh is too coarse for this temperature: {finer} moves J by up to {1e3 * change:.2g} meV.")
+        job, finer = self.job, self.mesh.finer(self.model.cells)
+        guest = Spin(0, job.guest, length=job.S)
+        options: dict[str, Any] = {"kondo": job.J_K, "orbitals": self.orbitals, "reach": job.reach}
+        spins, check, change = checked_rkky(self.model, self.mesh, job.temperature, self.guests, guest, **options)
+        cure = "Use a finer mesh and a longer `reach`, or a higher temperature."
+        compare_orders(spins, check, f"With longer bonds, on the mesh {finer}", cure)
         rows = spin_tables.shell_rows(spins)
         summary: dict[str, Any] = {
             "J_meV": {rows[0]["pair"]: [row["J_meV"] for row in rows]},
@@ -104,14 +97,8 @@ class IntercalationProblem(Problem):
         summary["convergence"] = {"mesh": str(self.mesh), "finer_mesh": str(finer), "largest_change_meV": 1e3 * change}
         outcome = Outcome(summary, spin_tables.bond_arrays(spins), spin_tables.written(spins, self.job.write))
         outcome = self.job.order.follow(spins, outcome)
-        in_plane = np.array(outcome.summary["ordering_q"][:2])
-        names = {1: "ferromagnetic", 2: "stripes", 3: "120°"}
-        period = next((n for n in names if np.allclose(n * in_plane, np.rint(n * in_plane), atol=1e-5)), 0)
-        a, b = spins.structure.cell[:2]
-        is_corner = (
-            period == 3 and abs((in_plane[0] + np.sign(a @ b) * in_plane[1] + 0.5) % 1 - 0.5) < 1e-5 and in_plane.all()
-        )
-        outcome.summary["order_in_plane"] = names[period] if period in (1, 2) or is_corner else "helix"
+        order = mean_field(job.order.applied_to(spins), anisotropic=True)
+        outcome.summary["order_in_plane"] = name_in_plane(order, layer_normal(self.model))
         return outcome
 
 

@@ -1,6 +1,7 @@
 """The `magnetic-order` task: the ordering vector and temperature of a spin model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -14,17 +15,22 @@ from yuragi.jobs import spin_tables as tables
 from yuragi.jobs.bands import CornerTable, padded, path_arrays
 from yuragi.jobs.schema import Form, Job, Outcome, Problem, Table, Temperature
 from yuragi.jobs.structure_tables import StructureTable
-from yuragi.magnetism.decoupling import tyablikov
-from yuragi.magnetism.ordering import coupled_axes, mean_field
-from yuragi.magnetism.scan import TEAMS_MEMORY, MonteCarloSettings, sample
-from yuragi.magnetism.simulation import monte_carlo, plan, require_ladder
+from yuragi.magnetism.cautions import caution_of_mean_field
+from yuragi.magnetism.decoupling import tyablikov, tyablikov_cost, why_no_tyablikov
+from yuragi.magnetism.landscape import coupled_axes
+from yuragi.magnetism.lattice import Lattice
+from yuragi.magnetism.ordering import mean_field, mean_field_cost, reduction_cost, simplest_cell
+from yuragi.magnetism.scan import MonteCarloSettings, sample, sample_cost
+from yuragi.magnetism.simulation import monte_carlo, monte_carlo_cost, plan, require_ladder, usual_lattices
 from yuragi.models.spins import SpinModel
 from yuragi.models.zone import KPath, legs_of
-from yuragi.numerics.limits import format_bytes
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 from yuragi.units import KELVIN
 
 METHODS = ("mean-field", "tyablikov", "monte-carlo")
+
+_QUICK = 10.0  # seconds; a step that takes longer is left until the job runs
 
 
 def _size(value: Any) -> Any:
@@ -66,7 +72,7 @@ class OrderKeys(Table):
         problem = OrderProblem(self, model, files or {})
         if "monte-carlo" in problem.methods and self.monte_carlo.sizes:
             with located("monte_carlo.sizes"):
-                lattices = plan(model, self.monte_carlo.settings(model))[1]
+                lattices = problem.lattices
                 if not self.monte_carlo.temperatures or len(lattices) > 1:
                     require_ladder(lattices)
         return problem
@@ -114,22 +120,51 @@ class OrderProblem(Problem):
 
     @property
     def methods(self) -> list[str]:
-        fits = self.model.kind == "heisenberg" and not self.model.is_random
-        return [
-            name
-            for name in METHODS
-            if (name in self.keys.methods if self.keys.methods else fits or name != "tyablikov")
-        ]
+        if self.keys.methods:
+            return [name for name in METHODS if name in self.keys.methods]
+        return [name for name in METHODS if name != "tyablikov" or not why_no_tyablikov(self.model)]
+
+    @cached_property
+    def settings(self) -> MonteCarloSettings:
+        return self.keys.monte_carlo.settings(self.model)
+
+    @cached_property
+    def lattices(self) -> list[Lattice]:
+        return plan(self.model, self.settings)[1]
+
+    @property
+    def _lattice_of_averages(self) -> Lattice:
+        return self.lattices[-1] if self.settings.sizes else self.lattices[:3][-1]
 
     def describe(self) -> dict[str, str]:
         facts = tables.describe_spins(self.model) | {"methods": ", ".join(self.methods)}
         if "monte-carlo" in self.methods:
-            lattices = plan(self.model, self.keys.monte_carlo.settings(self.model))[1]
-            lattices = lattices if self.keys.monte_carlo.sizes else lattices[:4]
-            facts["lattices"] = ", ".join(f"{lattice.count:.0f}" for lattice in lattices) + " spins"
-            most = max(min(8 * lattices[-1].bytes, TEAMS_MEMORY), 2.3 * lattices[-1].bytes)
-            facts["memory"] = f"about {format_bytes(2.5e8 + most)}"
+            counts = (f"{lattice.count:.0f}" for lattice in usual_lattices(self.lattices, self.settings))
+            facts["lattices"] = ", ".join(counts) + " spins"
         return facts
+
+    def costs(self) -> list[Cost]:
+        return self._costs
+
+    @cached_property
+    def _costs(self) -> list[Cost]:
+        """Each stage needs the one before to tell its size. After a slow one, the solvers check their own."""
+        costs = [reduction_cost(self.model)]
+        if costs[-1].seconds > _QUICK:
+            return costs
+        small = simplest_cell(self.model)[0]
+        costs.append(mean_field_cost(small, anisotropic=True))
+        can_plan = costs[-1].seconds < _QUICK
+        if "tyablikov" in self.methods and not why_no_tyablikov(small):
+            costs.append(tyablikov_cost(small))
+        if "monte-carlo" in self.methods and can_plan:
+            table = self.keys.monte_carlo
+            if table.temperatures:
+                count = len(table.temperatures)
+                costs.append(sample_cost(self._lattice_of_averages, count, table.steps, self.settings))
+            if not table.temperatures or len(self.lattices) > 1:
+                costs.append(monte_carlo_cost(self.lattices, self.settings))
+        return costs
 
     def solve(self, start: Any = None) -> Outcome:
         model = self.model
@@ -154,14 +189,14 @@ class OrderProblem(Problem):
         model, summary = self.model, outcome.summary
         isotropic = mean_field(model) if model.exchange.any() else None
         order = mean_field(model, anisotropic=True) if model.is_anisotropic or isotropic is None else isotropic
-        summary |= results.ordering(order, model)
+        summary |= results.ordering(order)
         path = spin_path(order.model)
         heights = order.landscape.eigenvalues(path.points)[:, ::-1][:, :24] / KELVIN
         outcome.arrays |= path_arrays(path)
         outcome.arrays["mode_temperature"] = Variable(("path", "mode"), heights, "K", "at which mean field orders it")
-        if order.landscape.is_flat:
+        if any(model.field):
             warn(
-                "The highest J(q) is reached on a line or surface. The spins are frustrated, and fluctuations choose q."
+                "Only Monte Carlo counts the field. The order, mean field and Tyablikov's method are those without it."
             )
         if "mean-field" not in self.methods:
             return
@@ -172,45 +207,28 @@ class OrderProblem(Problem):
             summary["conventions"]["estimates"] = (
                 "tc_mean_field_K and Tyablikov use the isotropic J alone, with no field"
             )
-        if model.dimension < 3:
-            warn(
-                f"The spins are coupled in {('no', 'one', 'two')[model.dimension]} "
-                f"dimension{'s' * (model.dimension != 1)}, where mean field overrates Tc badly, or predicts one that "
-                "does not exist."
-            )
+        caution_of_mean_field(model)
 
     def _tyablikov(self, summary: dict[str, Any]) -> None:
         summary["tc_tyablikov_K"] = None
-        try:
-            found = tyablikov(self.model) if self.model.exchange.any() else None
-        except InputError as error:
-            warn(str(error))
+        if reason := why_no_tyablikov(self.model):
+            warn(reason)
             return
-        if not (found and found.temperature) and self.model.is_anisotropic:
-            warn("Tyablikov's method is for isotropic exchange, which alone does not order here. Use Monte Carlo.")
-        elif found:
-            summary["tc_tyablikov_K"] = found.temperature / KELVIN
-            summary["convergence"]["tyablikov_error_K"] = found.error / KELVIN
-            if not found.temperature:
-                why = (
-                    "of the frustration"
-                    if self.model.dimension == 3
-                    else "the spins are coupled in two dimensions or fewer"
-                )
-                warn(f"Tyablikov's Tc is zero, because {why}.")
+        result = tyablikov(self.model)
+        if result.temperature or not self.model.is_anisotropic:  # a zero says nothing of anisotropic spins
+            summary["tc_tyablikov_K"] = result.temperature / KELVIN
+            summary["convergence"]["tyablikov_error_K"] = result.error / KELVIN
 
     def _monte_carlo(self, outcome: Outcome) -> None:
-        table, summary = self.keys.monte_carlo, outcome.summary
-        settings = table.settings(self.model)
+        table, summary, settings = self.keys.monte_carlo, outcome.summary, self.settings
         simple = settings.algorithm == "metropolis" or self.model.kind == "ising"
         summary["conventions"]["moves"] = "Metropolis" if simple else "heat bath with over-relaxation"
         summary["conventions"]["errors"] = "one standard deviation, from independent chains"
         if table.temperatures:
-            lattices = plan(self.model, settings)[1]
-            lattice = lattices[-1] if settings.sizes else lattices[min(2, len(lattices) - 1)]
+            lattice = self._lattice_of_averages
             summary["averages"] = results.average_rows(sample(lattice, table.temperatures, table.steps, settings))
             summary["convergence"]["spins_in_averages"] = lattice.count
-            if len(lattices) == 1:
+            if len(self.lattices) == 1:
                 return
         try:
             result = monte_carlo(self.model, settings)

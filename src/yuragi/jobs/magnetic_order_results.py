@@ -5,33 +5,24 @@ from typing import Any
 import numpy as np
 
 from yuragi.magnetism.crossing import Transition
+from yuragi.magnetism.names import name_order
 from yuragi.magnetism.ordering import MeanField
 from yuragi.magnetism.scan import Curves
 from yuragi.magnetism.simulation import MonteCarlo
-from yuragi.models.spins import SpinModel
 from yuragi.record import Variable
 from yuragi.units import KELVIN
 
 
-def ordering(order: MeanField, model: SpinModel) -> dict[str, Any]:
-    arm, small = order.landscape.arms[0], order.model
-    pattern = order.modes(arm)[1][0]
-    pattern = (pattern / pattern.flat[np.abs(pattern).argmax()]).real[:, np.abs(pattern).max(axis=0).argmax()]
-    net = abs(
-        sum(np.sign(p.round(6)) * s.fraction * (s.moment or 1) for p, s in zip(pattern, small.spins, strict=True))
-    )
-    if not np.allclose(2 * arm, np.rint(2 * arm), atol=1e-6):
-        name = "modulated" if model.kind == "ising" else "spiral"
-    elif arm.round(6).any() or net < 1e-2:
-        name = "antiferromagnetic"
-    else:
-        name = "ferromagnetic" if pattern.min() > -1e-6 else "ferrimagnetic"
+def ordering(order: MeanField) -> dict[str, Any]:
+    landscape, named = order.landscape, name_order(order)
     folded = order.q - np.ceil(order.q - 0.5 - 1e-9)
+    is_counted = not (landscape.is_flat or landscape.is_degenerate)
     return {
-        "order": "frustrated" if order.landscape.is_flat else name,
+        "order": named.name,
         "ordering_q": folded.round(9) + 0.0,
-        "ordering_q_per_A": (order.q @ model.structure.reciprocal).round(9) + 0.0,
-        "arms": None if order.landscape.is_flat else len(order.landscape.arms),
+        "ordering_q_per_A": landscape.cartesian(landscape.arms[0]).round(9) + 0.0,
+        "arms": len(landscape.arms) if is_counted else None,
+        "modes": named.modes,
     }
 
 

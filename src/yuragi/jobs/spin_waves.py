@@ -1,6 +1,6 @@
 """The `spin-waves` task: the dispersion about a collinear order, and its resonance frequencies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -14,11 +14,18 @@ from yuragi.jobs.bands import CornerTable, padded, path_arrays
 from yuragi.jobs.magnetic_order import spin_path
 from yuragi.jobs.schema import Job, Outcome, Problem, Triple, UpToThree
 from yuragi.jobs.structure_tables import StructureTable, SupercellKey
-from yuragi.magnetism.magnons import SpinWaves, spin_waves
+from yuragi.magnetism.collinear import check_state, collinear_state
+from yuragi.magnetism.magnons import SpinWaves, waves_cost, zone_cost
 from yuragi.models.spins import SpinModel, unit_vector
 from yuragi.models.supercell import Supercell
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 from yuragi.units import BOHR_MAGNETON, ENERGY
+
+_PATH_POINTS = 300
+_QUICK = 10.0  # seconds; a state whose test takes longer is not tested until the job runs
+_NUMBER_BYTES = 200  # of one number of a summary, on its way into JSON
+_NUMBER_SECONDS = 4e-6
 
 
 class SpinWavesJob(Job):
@@ -51,7 +58,13 @@ class SpinWavesJob(Job):
                 raise InputError("structure: the file's moments are not collinear, and spin waves need that.")
             pattern, direction = (moments, direction) if axis is None else (moments @ axis, direction or axis)
         supercell = None if self.supercell is None else Supercell(self.supercell)
-        return SpinWavesProblem(self, model, spin_waves(model, pattern, supercell, direction, dipolar=self.dipolar))
+        waves = collinear_state(model, pattern, supercell, direction, dipolar=self.dipolar)
+        problem = SpinWavesProblem(self, model, waves)
+        for cost in problem.costs():
+            cost.require()
+        if problem.is_tested_early:
+            check_state(waves, model)
+        return problem
 
     def _moments_of_file(self, folder: Path, model: SpinModel) -> Array | None:
         """Those that the structure's file gives the spins, if it gives each of them one."""
@@ -77,15 +90,32 @@ class SpinWavesProblem(Problem):
             "state": f"{state}, in the supercell {self.waves.supercell.matrix.tolist()}"
         }
 
+    @property
+    def is_tested_early(self) -> bool:
+        return zone_cost(self.waves.model.size, self.waves.cell_count).seconds < _QUICK
+
+    def costs(self) -> list[Cost]:
+        spins, cells = self.waves.model.size, self.waves.cell_count
+        zone = zone_cost(spins, cells)
+        path = waves_cost(spins, cells, _PATH_POINTS + 2 * len(self.job.path or []), zone.what, zone.cure)
+        costs = [replace(zone, seconds=zone.seconds + path.seconds)]
+        if count := len(self.job.q or []):
+            listed = waves_cost(spins, cells, count, f"q: a list of {count} wave vectors", "Ask for fewer.")
+            memory = listed.memory + _NUMBER_BYTES * count * spins
+            costs.append(replace(listed, memory=memory, seconds=listed.seconds + _NUMBER_SECONDS * count * spins))
+        return costs
+
     def solve(self, start: Any = None) -> Outcome:
         waves, path = self.waves, spin_path(self.model, self.job.path)
+        if not self.is_tested_early:
+            check_state(waves, self.model)
         along, uniform = waves.energies(path.points), waves.energies(np.zeros(3))[0]
-        sampled = np.vstack([along, waves.zone])
+        gap, top = min(waves.edges.gap, along.min()), max(waves.edges.top, along.max())
         summary: dict[str, Any] = {}
         if self.job.q:
             summary["energies_meV"] = 1e3 * waves.energies(np.array([padded(q) for q in self.job.q]))
         summary |= {"resonance_THz": uniform / ENERGY["THz"], "resonance_meV": 1e3 * uniform}
-        summary |= {"gap_meV": 1e3 * sampled.min(), "band_top_meV": 1e3 * sampled.max()}
+        summary |= {"gap_meV": 1e3 * gap, "band_top_meV": 1e3 * top}
         if (pull := waves.exchange_field) is not None:
             summary["exchange_field_T"] = pull / (
                 BOHR_MAGNETON * np.mean([spin.moment or 0.0 for spin in waves.model.spins])
@@ -101,9 +131,9 @@ class SpinWavesProblem(Problem):
         }
         if self.job.dipolar:
             summary["conventions"]["dipolar"] = "the energy of a rigid turn in a spherical sample, at every q"
-        summary["convergence"] = {"q_points_for_stability_gap_and_top": len(sampled)}
+        summary["convergence"] = {"q_points_for_stability_gap_and_top": len(along) + len(waves.zone)}
         summary |= {"model": tables.model_summary(self.model), "couplings": tables.shell_rows(self.model)}
-        counts, edges = np.histogram(1e3 * waves.zone, 80, (0, 1.02e3 * sampled.max()), density=True)
+        counts, edges = np.histogram(1e3 * waves.zone, 80, (0, 1.02e3 * top), density=True)
         arrays = path_arrays(path) | {
             "dispersion": Variable(("path", "mode"), 1e3 * along, "meV"),
             "energy": Variable(("energy",), (edges[1:] + edges[:-1]) / 2, "meV"),

@@ -1,10 +1,11 @@
 """Magnetism: exchange and anisotropy constants, the ordering temperature, and spin waves."""
 
 from yuragi.magnetism.anisotropy import dipolar_tensors, fit_anisotropy
+from yuragi.magnetism.collinear import spin_waves
 from yuragi.magnetism.decoupling import tyablikov
 from yuragi.magnetism.energy_mapping import Configuration, fit_exchange
 from yuragi.magnetism.green import force_theorem
-from yuragi.magnetism.magnons import spin_waves
+from yuragi.magnetism.names import name_order
 from yuragi.magnetism.ordering import mean_field
 from yuragi.magnetism.proposals import propose_configurations
 from yuragi.magnetism.scan import MonteCarloSettings, thermal_averages
@@ -19,6 +20,7 @@ __all__ = [
     "force_theorem",
     "mean_field",
     "monte_carlo",
+    "name_order",
     "propose_configurations",
     "spin_waves",
     "thermal_averages",

@@ -25,6 +25,11 @@ def moves_of_a_step(lattice: Lattice, algorithm: Algorithm) -> Array:
     return np.array([kernels.HEAT_BATH] + [kernels.OVER_RELAXATION] * min(max(round(lattice.length / 9), 2), 10))
 
 
+def step_work(lattice: Lattice, algorithm: Algorithm) -> float:
+    """Of one step of one set of lanes, with its measurement."""
+    return lattice.work * (len(moves_of_a_step(lattice, algorithm)) + 0.5)
+
+
 class Team:
     """The chains of one set of lanes. Its numbers depend on its seed alone, not on the thread that runs it."""
 
@@ -43,6 +48,7 @@ class Team:
         """
         rng, self._from_both_sides = np.random.default_rng(seed), from_both_sides
         self.lattice, self.moves = lattice, moves_of_a_step(lattice, algorithm)
+        self.work = step_work(lattice, algorithm)
         self._tables, self._meter = lattice.tables, lattice.meter()
         self._seeds = rng.integers(1, 2**32, (4, LANES), np.uint32)
         self._start = partial(lattice.ordered_spins, rng, one_sample=np.ndim(temperatures) > 0)
@@ -74,11 +80,6 @@ class Team:
         run = kernels.run_ising if self.lattice.width == 1 else kernels.run_vectors
         run(self._tables, self.spins, betas.astype(np.float32), self._seeds, moves, self._meter, series)
         return series
-
-    @property
-    def work(self) -> float:
-        """Of one step."""
-        return self.lattice.work * (len(self.moves) + 0.5)
 
 
 def extend_all(plan: Sequence[tuple[Team, int]]) -> float:

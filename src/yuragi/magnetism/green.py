@@ -5,7 +5,7 @@ J_ij(R) = −s_i s_j k_B T Σ_{n≥0} Re Tr[Δ_i G↑_ij(R, iω_n) Δ_j G↓_ji(
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,17 +13,20 @@ from scipy import fft
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.errors import InputError, collect_warnings, warn
+from yuragi.magnetism.cautions import compare_orders
 from yuragi.models.bonds import Bonds, bonds_within
 from yuragi.models.mesh import Mesh
 from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.structure import POSITION_TOLERANCE
 from yuragi.models.tight_binding import TightBinding, gather_cells
 from yuragi.numerics.fermi import chemical_potential, fermi, fermi_poles
-from yuragi.numerics.limits import require_memory
+from yuragi.numerics.limits import Cost
 from yuragi.numerics.machine import each_in_parallel
+from yuragi.progress import announce
 
 SMALLEST_MOMENT = 0.3  # μ_B; smaller ones count as induced
+_SETTLED = 0.02  # of the largest J
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,17 @@ class ForceTheorem:
     mu: float
     electrons: float
     moments: Array  # n↑ − n↓ of every site
+    finer: "ForceTheorem | None" = None  # the same bonds on a finer mesh
+    mean_field: tuple[float, float] | None = None  # Tc on the two meshes, eV
+
+
+def _on_common_cells(up: TightBinding, down: TightBinding) -> Array:
+    """The hoppings of both, (2, n_R, n, n)."""
+    cells, places = gather_cells(np.vstack([up.cells, down.cells]))
+    both = np.zeros((2, len(cells), up.size, up.size), complex)
+    both[0, places[: len(up.cells)]] = up.hoppings
+    both[1, places[len(up.cells) :]] = down.hoppings
+    return both
 
 
 def matched(up: TightBinding, down: TightBinding) -> TightBinding:
@@ -50,9 +64,7 @@ def matched(up: TightBinding, down: TightBinding) -> TightBinding:
         raise InputError(
             "the two spins must have the same cell, and the same functions on the same sites in the same order."
         )
-    cells, places = gather_cells(np.vstack([up.cells, down.cells]))
-    both = np.zeros((2, len(cells), up.size, up.size), complex)
-    both[0, places[: len(up.cells)]], both[1, places[len(up.cells) :]] = up.hoppings, down.hoppings
+    both = _on_common_cells(up, down)
     overlap = (both[0] * both[1].conj()).sum(axis=0) * (1 - np.eye(up.size))
     tree, phases = minimum_spanning_tree(-np.abs(overlap) * (np.abs(overlap) > 1e-8)), np.ones(up.size, complex)
     for root in np.unique(connected_components(tree, directed=False)[1], return_index=True)[1]:
@@ -60,6 +72,17 @@ def matched(up: TightBinding, down: TightBinding) -> TightBinding:
         for b in order[1:]:
             phases[b] = phases[parents[b]] * overlap[parents[b], b] / abs(overlap[parents[b], b])
     return TightBinding(up.structure, up.orbitals, down.cells, phases.conj()[:, None] * down.hoppings * phases)
+
+
+def force_theorem_cost(up: TightBinding, mesh: Mesh, temperature: float) -> Cost:
+    """Of `force_theorem`, most of it on the finer mesh; as if every function were on a magnetic site."""
+    finer, size = mesh.finer(up.cells), up.size
+    width = 2 * np.abs(up.hoppings).sum(axis=(0, 2)).max() / 3  # of the bands, roughly
+    poles = 1.6 * np.sqrt(width / temperature) + 10
+    per_point = 2e-7 * size**2 + 3e-9 * size**3 + poles * (1e-7 + 6e-8 * size**2 + 6e-10 * size**3)
+    memory = finer.size * (250.0 * size**2 + 100) + 32 * poles**2
+    what = f"mesh: the force theorem on {mesh}, with its check on {finer},"
+    return Cost(what, "Use a coarser mesh, or a higher temperature.", memory, (mesh.size + finer.size) * per_point)
 
 
 def force_theorem(
@@ -72,12 +95,59 @@ def force_theorem(
     sites: Sequence[int] | None = None,
     reach: float | None = None,
 ) -> ForceTheorem:
-    """For bonds up to `reach` (Å) between `sites`; by default all that the mesh resolves, between the sizeable moments.
+    """The exchange of each bond, in eV. It is computed again on a finer mesh, and warned of if that changes it.
 
-    Without `mu`, it is found from the electrons of the spin-up model, which count both spins.
+    temperature: of the electrons, in eV.
+    mu: in eV; by default it is found from the electrons of the spin-up model, which count both spins.
+    sites: those to couple; by default, those with a sizeable moment.
+    reach: the longest bond, in Å; by default, as far as the mesh resolves.
     """
-    down, structure = matched(up, down), up.structure
-    require_memory(160 * mesh.size * up.size**2, f"the mesh {mesh}", "Use a coarser one.")
+    force_theorem_cost(up, mesh, temperature).require()
+    down = matched(up, down)
+    announce("Force theorem", 0, f"mesh {mesh}")
+    result = _on_mesh(up, down, mesh, temperature, mu, sites, reach)
+    coupled = np.unique(result.bonds.ends).tolist()
+
+    finer = mesh.finer(up.cells)
+    announce("Force theorem", 0.25, f"checking on {finer}")
+    longest = result.bonds.lengths(up.structure).max() + 1e-6
+    with collect_warnings():
+        check = _on_mesh(up, down, finer, temperature, mu, coupled, longest)
+    change = np.abs(check.exchange - result.exchange).max()
+    cure = "Use a finer mesh, or in a metal a higher temperature."
+    if change > _SETTLED * np.abs(result.exchange).max():
+        warn(f"J is not converged in the mesh: on {finer} it moves by up to {1e3 * change:.3g} meV. {cure}")
+    # In a metal, many small changes far away may add up to more than any one of them.
+    temperatures = compare_orders(result.model, check.model, f"On the finer mesh {finer}", cure)
+    _warn_of_splitting_elsewhere(up, down, coupled)
+    return replace(result, finer=check, mean_field=temperatures)
+
+
+def _warn_of_splitting_elsewhere(up: TightBinding, down: TightBinding, sites: list[int]) -> None:
+    """The theorem turns H↑ − H↓ on each site, and holds the rest fixed."""
+    rows = np.isin(up.sites, sites)
+    is_on_site = (up.sites[:, None] == up.sites)[rows]
+    on_site = np.linalg.norm((up.on_site - down.on_site)[rows] * is_on_site)
+    everywhere = np.linalg.norm(np.subtract(*_on_common_cells(up, down))[:, rows])
+    elsewhere = np.sqrt(max(everywhere**2 - on_site**2, 0.0))
+    if elsewhere > 0.5 * on_site:
+        warn(
+            f"H↑ − H↓ between sites is {elsewhere / on_site:.0%} of that on the sites, and J leaves it out. Check "
+            "that both spins have the same functions in the same order, centred on the atoms."
+        )
+
+
+def _on_mesh(
+    up: TightBinding,
+    down: TightBinding,
+    mesh: Mesh,
+    temperature: float,
+    mu: float | None,
+    sites: Sequence[int] | None,
+    reach: float | None,
+) -> ForceTheorem:
+    """`down` has the phases of `up`."""
+    structure = up.structure
     energies, states = np.linalg.eigh([mesh.evaluate(own.cells, own.hoppings) for own in (up, down)])
     if mu is None:
         if up.electrons is None:

@@ -8,8 +8,8 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.magnetism.kernels import Meter, Tables
+from yuragi.magnetism.landscape import coupled_axes
 from yuragi.magnetism.order_parameter import OrderParameter
-from yuragi.magnetism.ordering import coupled_axes
 from yuragi.models.spins import SpinModel
 from yuragi.numerics.lanes import LANES, aligned_rows
 from yuragi.numerics.limits import require_memory
@@ -78,6 +78,12 @@ class Lattice:
         """Of one sweep, in updates of a spin with few neighbours."""
         bonds = len(self.model.exchange) + 2 * np.count_nonzero(self.model.tensors.any(axis=(1, 2)))
         return LANES * self.cells * (self.model.size + bonds / 12) * self.width / 3
+
+    @property
+    def setup_bytes(self) -> float:
+        """Beyond the chains' own: the tables of neighbours, and a starting state while it is made."""
+        lines = self.cells / max(self.shape) + max(self.shape)
+        return 0.3 * self.bytes + 28.0 * lines * len(self.model.exchange)
 
     @cached_property
     def tables(self) -> Tables:

@@ -1,48 +1,49 @@
 """Linear spin waves about a collinear state."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
 from yuragi._types import Array
 from yuragi.errors import InputError
-from yuragi.magnetism.anisotropy import dipolar_tensors, easiest_direction
-from yuragi.magnetism.ordering import mean_field
+from yuragi.magnetism.landscape import eigenvalue_seconds, in_blocks
+from yuragi.magnetism.ordering import MeanField
 from yuragi.models.mesh import Mesh
-from yuragi.models.spins import SingleIon, SpinModel, unit_vector
-from yuragi.models.supercell import Supercell, match_sites
+from yuragi.models.spins import SingleIon, SpinModel
+from yuragi.models.structure import NEIGHBOURS
+from yuragi.models.supercell import Supercell
 from yuragi.models.tight_binding import fourier_sum, sum_terms
+from yuragi.numerics.limits import Cost
+
+_FINEST_STEP = 1e-4  # of the magnetic zone, in the search for an extremum
+_SEARCH_POINTS = 600  # that the three searches take from each start, roughly
 
 
-def collinear_order(model: SpinModel) -> tuple[Supercell, Array]:
-    """The order that mean field ranks first: the smallest supercell that holds it, and the sign of each spin there."""
-    order = mean_field(model)
-    arms = order.landscape.arms
-    halves = arms[np.abs(2 * arms - np.rint(2 * arms)).max(axis=1) < 1e-6]
-    if not len(halves):
-        raise InputError(
-            f"the couplings favour a spiral with q = {order.q.round(4).tolist()}, and spin waves are for collinear "
-            "orders only. If anisotropy holds one, give its `pattern`."
-        )
-    matrix, odd = np.eye(3, dtype=int), np.flatnonzero(np.rint(2 * order.given @ halves[0]) % 2)
-    if len(odd):
-        matrix[odd, odd[0]] += 1
-    supercell = Supercell(matrix).compact(model.structure.cell)
-    large, small = model.repeated(supercell), order.model
-    points = large.structure.positions[large.sites] @ supercell.matrix @ order.given
-    spins, cells, _ = match_sites(small.structure.cell, points, small.structure.positions[small.sites])
-    values, patterns = order.modes(halves[0])
-    leading = patterns[values > values[0] * (1 - 1e-6), :, 0]
-    mixed = np.exp(1j * np.arange(1, len(leading) + 1)) @ leading  # no sublattice of a degenerate set is left out
-    mixed = (mixed * np.exp(-1j * np.angle(mixed[np.abs(mixed).argmax()]))).real
-    signs = np.where(mixed[spins] * np.cos(2 * np.pi * cells @ halves[0]) < 0, -1, 1)
-    couplings = large.fourier(np.zeros(3))[0].real * (1 - np.eye(large.size))
-    while (gains := signs * (couplings @ signs)).min() < -1e-9 * np.abs(couplings).max():
-        signs[gains.argmin()] *= -1  # a spin that the mode leaves out follows its neighbours
-    return supercell, signs * signs[0]
+class BandEdges(NamedTuple):
+    gap: float  # eV
+    top: float  # eV
+
+
+def waves_cost(spins: int, cells: int, points: float, what: str, cure: str) -> Cost:
+    """Of the energies at some wave vectors, for a magnetic cell whose bonds reach so many lattice vectors."""
+    size = 2 * spins
+    memory = 16.0 * size**2 * (2 * cells + 8) + 8.0 * points * spins + 1e8
+    return Cost(what, cure, memory, 4 * points * eigenvalue_seconds(size, cells // 4))
+
+
+def zone_cost(spins: int, cells: int) -> Cost:
+    """Of the test of stability and the edges of the bands."""
+    points = max(3e4 / spins**2, 8) + _SEARCH_POINTS * _starts(spins)
+    what = f"supercell: the spin-wave theory of a magnetic cell of {spins} spins"
+    return waves_cost(spins, cells, points, what, "Use the smallest cell that holds the order.")
+
+
+def _starts(spins: int) -> int:
+    return 2 if spins <= 16 else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,8 @@ class SpinWaves:
     supercell: Supercell  # that cell, in the one given
     signs: Array
     direction: Array
+    order: MeanField | None = None  # that chose the pattern, unless it was given
+    is_easiest: bool = False  # the direction was chosen for its energy
 
     @cached_property
     def _frames(self) -> Array:
@@ -76,29 +79,118 @@ class SpinWaves:
         rows, columns = 2 * pairs.T[..., None, None] + np.indices((2, 2))[:, None]
         return *sum_terms(cells, rows, columns, blocks, 2 * model.size), slopes - fields[:, :2]
 
+    @property
+    def torque(self) -> float:
+        """The largest on any spin, in eV. Spin waves need a state at rest."""
+        return float(np.abs(self._expansion[2]).max())
+
+    @property
+    def cell_count(self) -> int:
+        """Of the lattice vectors that the bonds of the magnetic cell reach."""
+        return len(self._expansion[0])
+
     def energies(self, q: Array) -> Array:
         """ħω in eV, ascending, (n_q, spins of the magnetic cell), at wave vectors reduced in the cell as given."""
-        return self._energies(np.reshape(q, (-1, 3)) @ self.supercell.matrix.T)
+        q = np.reshape(q, (-1, 3))
+        what = f"q: a list of {len(q)} wave vectors"
+        waves_cost(self.model.size, self.cell_count, len(q), what, "Ask for fewer.").require()
+        return self._energies(q @ self.supercell.matrix.T)
 
     def _energies(self, q: Array) -> Array:
+        """ħω are the positive eigenvalues of iΩM/S. In Hermitian form, through √M, a Goldstone mode needs no care."""
+        size, rows = self.model.size, []
+        for block in in_blocks(q, 2 * size):
+            root = self._root(block)
+            rows.append(np.linalg.eigvalsh(root.conj().swapaxes(1, 2) @ self._turned(root))[:, size:].clip(0))
+        return np.vstack(rows)
+
+    def _root(self, q: Array) -> Array:
+        """R with R R† = M, the Hessian, (n_q, 2n, 2n). Refuses an unstable state."""
         values, vectors = np.linalg.eigh(fourier_sum(q, *self._expansion[:2]))
-        if values.min() < -1e-7 * (scale := np.abs(self._expansion[1]).max()):
+        if values.min() < -1e-7 * self._scale:
             worst = np.linalg.solve(self.supercell.matrix, q[values[:, 0].argmin()])
             raise InputError(
-                f"this collinear state is unstable: a wave with q = {(worst.round(3) + 0.0).tolist()} lowers its "
+                f"this collinear state is unstable: a wave with q = {(worst.round(4) + 0.0).tolist()} lowers its "
                 "energy. Give another `pattern` or `direction`; spirals and canted states are not supported."
             )
-        # ħω are the positive eigenvalues of iΩM/S. In Hermitian form, through √M, a Goldstone mode needs no care.
-        root = vectors * np.sqrt(np.where(values > 1e-13 * scale, values, 0))[:, None]
-        turn = np.kron(np.diag(1 / self.model.lengths("spin-wave theory")), [[0, -1j], [1j, 0]])
-        return np.linalg.eigvalsh(root.conj().swapaxes(1, 2) @ turn @ root)[:, self.model.size :].clip(0)
+        return vectors * np.sqrt(np.where(values > 1e-13 * self._scale, values, 0))[:, None]
+
+    def _turned(self, tilts: Array) -> Array:
+        """iΩ/S times columns of tilts, (n_q, 2n, m); Ω turns each spin's u into its v."""
+        turned = np.empty_like(tilts)
+        turned[:, 0::2] = -1j * tilts[:, 1::2] / self._lengths[:, None]
+        turned[:, 1::2] = 1j * tilts[:, 0::2] / self._lengths[:, None]
+        return turned
+
+    @cached_property
+    def _scale(self) -> float:
+        return float(np.abs(self._expansion[1]).max())
+
+    @cached_property
+    def _lengths(self) -> Array:
+        return self.model.lengths("spin-wave theory")
+
+    def _mesh(self, elements: float) -> Mesh:
+        """An even mesh over the magnetic zone, on which the matrices have about so many elements in all."""
+        free = self.model.bonds.cells.any(axis=0)
+        count = (elements / self.model.size**2) ** (1 / max(free.sum(), 1))
+        return Mesh(tuple(np.where(free, 2 * np.clip(round(count / 2), 1, 60), 1)))
 
     @cached_property
     def zone(self) -> Array:
         """The energies on a mesh over the whole zone."""
-        free = self.model.bonds.cells.any(axis=0)
-        count = 2 * max(min(round((3e4 / self.model.size**2) ** (1 / max(free.sum(), 1)) / 2), 60), 1)
-        return self._energies(Mesh(tuple(np.where(free, count, 1))).points)
+        return self._energies(self._mesh(3e4).points)
+
+    @cached_property
+    def edges(self) -> BandEdges:
+        """The least and the greatest ħω over the whole zone. A state that is unstable anywhere is refused."""
+        mesh, zone = self._mesh(3e4), self.zone
+
+        def stiffness(q: Array) -> Array:
+            blocks = in_blocks(q, 2 * self.model.size)
+            return np.concatenate([np.linalg.eigvalsh(fourier_sum(k, *self._expansion[:2]))[:, 0] for k in blocks])
+
+        # A long spiral lowers the energy only close to a Goldstone mode, between the points of any mesh.
+        softest = self._least(stiffness, mesh, zone[:, 0])
+        gap = min(self._energies(softest)[0, 0], zone.min())
+        if gap > 1e-6 * zone.max():
+            lowest = self._least(lambda q: self._energies(q)[:, 0], mesh, zone[:, 0])
+            gap = min(gap, self._energies(lowest)[0, 0])
+        highest = self._least(lambda q: -self._energies(q)[:, -1], mesh, -zone[:, -1])
+        return BandEdges(float(gap), float(self._energies(highest)[0, -1]))
+
+    def _least(self, function: Callable[[Array], Array], mesh: Mesh, guide: Array) -> Array:
+        """Where a function of q is least, by shrinking steps from the points of a mesh at which `guide` is."""
+        levels = (guide / self.zone.max()).round(6)
+        starts = mesh.points[np.unique(levels, return_index=True)[1][: _starts(self.model.size)]]
+        around = NEIGHBOURS[~NEIGHBOURS[:, np.array(mesh.shape) == 1].any(axis=1)]  # the first is no step
+        ends = []
+        for q in starts:
+            step = 0.5 / max(mesh.shape)
+            for _ in range(40):
+                values = function(q + step * around)
+                if values.min() < values[0] - 1e-10 * self._scale:
+                    q = q + step * around[values.argmin()]
+                elif step > _FINEST_STEP:
+                    step /= 4
+                else:
+                    break
+            ends.append(q)
+        return ends[function(np.array(ends)).argmin()]
+
+    @cached_property
+    def zero_point_loss(self) -> Array:
+        """(S − ⟨S_z⟩)/S of each spin in the ground state, roughly. The theory expands in it."""
+        mesh, size = self._mesh(6e3), self.model.size
+        points = mesh.points + np.array([0.5, 0.31, 0.43]) / mesh.shape  # off the lines of symmetry, where ω may vanish
+        tilts = np.zeros(2 * size)  # ⟨u²⟩ and ⟨v²⟩, summed over the mesh
+        for block in in_blocks(points, 2 * size):
+            root = self._root(block)
+            turned = self._turned(root)
+            energies, modes = np.linalg.eigh(root.conj().swapaxes(1, 2) @ turned)
+            weights = 0.5 / np.abs(energies).clip(1e-9 * self._scale)
+            tilts += np.einsum("qim,qm->i", np.abs(turned @ modes) ** 2, weights)
+        return tilts.reshape(size, 2).mean(axis=1) / mesh.size - 0.5 / self._lengths
 
     @property
     def exchange_field(self) -> float | None:
@@ -117,45 +209,3 @@ def _derivatives(anisotropy: SingleIon, frame: Array) -> tuple[Array, Array]:
 
     hessian = np.array([slope(step) - slope(-step) for step in 1e-5 * np.eye(2)]) / 2e-5
     return slope(np.zeros(2)), (hessian + hessian.T) / 2
-
-
-def spin_waves(
-    model: SpinModel,
-    pattern: Sequence[float] | Array | None = None,
-    supercell: Supercell | None = None,
-    direction: Sequence[float] | Array | None = None,
-    *,
-    dipolar: bool = False,
-) -> SpinWaves:
-    """`pattern` has a sign for each spin of `supercell`; by default both are found, and so is the easiest direction.
-
-    `dipolar` adds the dipolar energy of a rigid turn, for a spherical sample, as a single-ion term.
-    """
-    if model.is_random or model.kind == "ising":
-        raise InputError(f"spin waves do not treat {'random alloys' if model.is_random else 'Ising spins'}.")
-    if pattern is None:
-        supercell, pattern = collinear_order(model)
-    supercell = supercell or Supercell(np.eye(3))
-    model, signs = model.repeated(supercell), np.sign(pattern).astype(int)
-    if len(signs) != model.size or not signs.all():
-        raise InputError(f"the pattern needs 1 or −1 for each of the {model.size} spins of the cell.")
-    if dipolar:
-        if unknown := [spin.species for spin in model.spins if spin.moment is None]:
-            raise InputError(f"the dipolar energy needs the moment of {unknown[0]}. Give it as `moment`.")
-        moments = np.zeros(len(model.structure.labels))
-        moments[model.sites] = signs * np.array([spin.moment for spin in model.spins])
-        tensors = dipolar_tensors(model.structure, moments)
-        spins = (spin._replace(anisotropy=spin.anisotropy.plus_quadratic(tensors[spin.site])) for spin in model.spins)
-        model = replace(model, spins=tuple(spins))
-    if direction is None:
-        only_field = any(model.field) and not model.is_anisotropic and not (signs @ model.zeeman).any()
-        direction = model.field if only_field else easiest_direction(lambda e: model.energy(signs[:, None] * e))
-    waves = SpinWaves(model, supercell, signs, unit_vector(direction))
-    if (torque := np.abs(waves._expansion[2]).max()) > 1e-6 * np.abs(model.matrices).max():
-        raise InputError(
-            f"the collinear state along {waves.direction.round(3).tolist()} is not at rest: a torque of "
-            f"{1e3 * torque:.2g} meV would cant it, and canted states are not supported. Choose another `direction`, "
-            "or leave out the tensors, D or field that cause it."
-        )
-    waves.zone  # noqa: B018  (refuses an unstable state)
-    return waves

@@ -8,7 +8,8 @@ from scipy.linalg import null_space, orth
 from scipy.sparse.csgraph import connected_components
 
 from yuragi._types import Array
-from yuragi.magnetism.ordering import RIVAL, MeanField, coupled_axes
+from yuragi.magnetism.landscape import RIVAL, coupled_axes
+from yuragi.magnetism.ordering import MeanField
 from yuragi.models.mesh import Mesh
 from yuragi.models.spins import LEVI_CIVITA, SpinModel
 
@@ -108,9 +109,9 @@ def _commensurate(order: MeanField) -> tuple[Array, int, float]:
     return min(trials, key=lambda trial: trial[2])
 
 
-def why_no_transition(model: SpinModel, parameter: OrderParameter) -> str | None:
+def why_no_transition(order: MeanField, parameter: OrderParameter) -> str | None:
     """What theory says in advance, so that the peak of a finite lattice is never taken for a transition."""
-    leading = parameter.leading
+    model, leading = order.model, parameter.leading
     if model.dimension < 2:
         return f"The spins form {('clusters', 'chains')[model.dimension]}, which order only at zero temperature."
     drive = model.fractions[:, None] * model.zeeman[:, -leading.shape[3] :]
@@ -124,10 +125,20 @@ def why_no_transition(model: SpinModel, parameter: OrderParameter) -> str | None
             "In two dimensions, isotropic spins order only at zero temperature (Mermin and Wagner). Add the "
             "anisotropy, or the coupling between layers."
         )
-    if any(np.abs(np.cross(leading, axis)).max() > 1e-4 for axis in axes):
+
+    def can_turn(patterns: Array) -> bool:
+        return any(np.abs(np.cross(patterns, axis)).max() > 1e-4 for axis in axes)
+
+    # The order parameter also holds modes that come very close to the first; the symmetry of the order is not theirs.
+    if can_turn(order.leading_modes(order.landscape.arms[0])):
         return (
             "In two dimensions, spins that turn freely in a plane have no long-range order. They have a "
             "Kosterlitz-Thouless transition, which Binder crossings do not locate."
+        )
+    if can_turn(leading):
+        return (
+            "The layers have an easy axis, so they do order. But it is so weak that a domain wall is wider than "
+            "these lattices, which cannot tell it from none."
         )
     return None
 

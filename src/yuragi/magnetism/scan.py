@@ -9,16 +9,18 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
-from yuragi.magnetism.chains import Algorithm, Team, extend_all
+from yuragi.magnetism.chains import Algorithm, Team, extend_all, step_work
 from yuragi.magnetism.lattice import Lattice, Shape
 from yuragi.magnetism.order_parameter import order_parameter
 from yuragi.magnetism.ordering import mean_field
-from yuragi.magnetism.statistics import Averages, correlation_time, jackknife_error
+from yuragi.magnetism.statistics import Averages, correlation_time, jackknife_error, parting_time
 from yuragi.models.spins import SpinModel
 from yuragi.numerics.lanes import LANES
+from yuragi.numerics.limits import Cost
 from yuragi.progress import announce
 
 TEAMS_MEMORY = 1.2e9  # bytes; more chains than fit in this are not run side by side
+WORK_SECONDS = 8e-10  # of one spin update
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,29 @@ def quick_scan(
     return curves, work
 
 
+def sample_cost(lattice: Lattice, temperatures: int, steps: int, settings: MonteCarloSettings) -> Cost:
+    """Of `sample` at so many temperatures."""
+    series = _series_bytes(lattice, steps)
+    memory = min(temperatures, _teams_together(lattice, steps)) * (lattice.bytes + series)
+    memory += lattice.setup_bytes + 6 * series
+    step = WORK_SECONDS * step_work(lattice, settings.algorithm) + 1e-5  # with its share of the jackknife
+    what = f"monte_carlo.steps: a run of {steps:,} steps on {lattice} cells at {temperatures} temperatures"
+    return Cost(what, "Use fewer steps or temperatures, or a smaller size.", memory, temperatures * steps * step)
+
+
+def _series_bytes(lattice: Lattice, steps: int) -> float:
+    return 8.0 * LANES * steps * (1 + 2 * lattice.parameter.count)
+
+
+def _teams_together(lattice: Lattice, steps: int) -> int:
+    return max(int(TEAMS_MEMORY // (lattice.bytes + _series_bytes(lattice, steps))), 1)
+
+
 def sample(lattice: Lattice, temperatures: Sequence[float], steps: int, settings: MonteCarloSettings) -> Curves:
     """Sixteen chains at each temperature. The first fifth of each is discarded."""
+    sample_cost(lattice, len(temperatures), steps, settings).require()
     values, errors, slow = [], [], []
-    together = max(int(TEAMS_MEMORY // lattice.bytes), 1)
+    together = _teams_together(lattice, steps)
     for first in range(0, len(temperatures), together):
         announce("Monte Carlo", first / len(temperatures), f"averages on {lattice}")
         batch = list(enumerate(temperatures))[first : first + together]
@@ -85,6 +106,8 @@ def sample(lattice: Lattice, temperatures: Sequence[float], steps: int, settings
             values.append(whole)
             errors.append([jackknife_error(np.array(own)) for own in zip(*left_out, strict=True)])
             slow.append(max(correlation_time(series[:, 0]), correlation_time(series[:, 1])))
+            if not lattice.model.is_random:  # the samples of an alloy differ by right
+                slow.append(max(parting_time(series[:, 0]), parting_time(series[:, 1])) / 2)  # half, for its noise
         del teams
     if 50 * max(slow) > steps:
         warn(

@@ -6,12 +6,14 @@ from itertools import pairwise
 import numpy as np
 
 from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.magnetism.chains import step_work
 from yuragi.magnetism.crossing import Exponents, Search, Transition
 from yuragi.magnetism.lattice import Lattice, ladder
 from yuragi.magnetism.order_parameter import OrderParameter, order_parameter, why_no_transition
 from yuragi.magnetism.ordering import MeanField, mean_field
-from yuragi.magnetism.scan import Curves, MonteCarloSettings, quick_scan
+from yuragi.magnetism.scan import TEAMS_MEMORY, WORK_SECONDS, Curves, MonteCarloSettings, quick_scan
 from yuragi.models.spins import SpinModel
+from yuragi.numerics.limits import Cost
 from yuragi.progress import announce
 from yuragi.units import KELVIN
 
@@ -55,6 +57,29 @@ def require_ladder(lattices: list[Lattice]) -> None:
         raise InputError("a crossing needs two or more growing sizes of the same form, like [8, 16].")
 
 
+def usual_lattices(lattices: list[Lattice], settings: MonteCarloSettings) -> list[Lattice]:
+    """Those of a plan that a search uses unless the crossing drifts."""
+    return lattices if settings.sizes else lattices[:4]
+
+
+def monte_carlo_cost(lattices: list[Lattice], settings: MonteCarloSettings) -> Cost:
+    """Of `monte_carlo` on the lattices of its plan. Layers, alloys and frustration take longer, up to `max_work`."""
+    lattices = usual_lattices(lattices, settings)
+    works = [step_work(lattice, settings.algorithm) for lattice in lattices]
+    # The scan and the first steps on each size are done whatever `max_work` says.
+    least = 1000 * sum(works[:2]) + 320 * sum(works)
+    largest = lattices[-1]
+    precision = (1e-3 / max(settings.tolerance, 1e-50)) ** 2 * min(1e4 / largest.count, 1)
+    work = max(least, min(least + 2500 * precision * works[-1], settings.max_work))
+
+    scan_teams = 6 if largest.model.is_random else 2
+    scan = scan_teams * sum(lattice.bytes for lattice in lattices[:2])
+    search = sum(max(min(4 * lattice.bytes, TEAMS_MEMORY), 2 * lattice.bytes) for lattice in lattices)
+    memory = max(scan, search) + sum(lattice.setup_bytes for lattice in lattices) + 1e8  # and the compiled kernels
+    what = f"monte_carlo: the search for Tc on up to {largest.count:,.0f} spins"
+    return Cost(what, "Use smaller `sizes`, a wider `tolerance` or less `max_work`.", memory, WORK_SECONDS * work)
+
+
 def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) -> MonteCarlo:
     """The ordering temperature and its error, from the crossings of Binder cumulants on growing lattices."""
     settings = settings or MonteCarloSettings()
@@ -62,9 +87,10 @@ def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) ->
     model, parameter = order.model, lattices[0].parameter
     if settings.sizes:
         require_ladder(lattices)
+    monte_carlo_cost(lattices, settings).require()
     announce("Monte Carlo", 0, "scanning the temperatures")
     curves, work = quick_scan(lattices[:2], 1.1 * order.temperature, settings, 0)
-    if reason := why_no_transition(model, parameter):
+    if reason := why_no_transition(order, parameter):
         warn(f"{reason} Monte Carlo gives no Tc.")
         return MonteCarlo([], curves, parameter, work)
     guesses = _guesses(curves, model.dimension)
@@ -100,11 +126,13 @@ def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) ->
         else:
             raise ConvergenceError(
                 f"the spins seem to order near {guess / KELVIN:.3g} K, but no crossing of the cumulants was found. "
-                "Raise max_work, or give larger sizes.",
+                "Raise max_work, or give larger sizes."
+                + " A layer with a weak easy axis needs sides well above √(J/K)."
+                * (model.dimension == 2),
                 MonteCarlo([], curves, parameter, work),
             )
     result = MonteCarlo(sorted(transitions, key=lambda found: -found.temperature), curves, parameter, work)
-    _caution(result, model, settings)
+    _caution(result, order, settings)
     return result
 
 
@@ -141,10 +169,16 @@ def _guesses(curves: list[Curves], dimension: int) -> dict[int, float]:
     return guesses
 
 
-def _caution(result: MonteCarlo, model: SpinModel, settings: MonteCarloSettings) -> None:
+def _caution(result: MonteCarlo, order: MeanField, settings: MonteCarloSettings) -> None:
     if not result.transitions:
         return
+    model = order.model
     first, *others = result.transitions
+    if first.temperature - 3 * first.error > order.temperature:
+        warn(
+            f"Monte Carlo's Tc lies above the mean-field {order.temperature / KELVIN:.4g} K, which should bound it. "
+            "Check it with other `sizes`."
+        )
     if others:
         lower = ", ".join(f"{other.temperature / KELVIN:.4g} K" for other in others)
         warn(f"There is more than one transition: other spins or components order at {lower}. Tc is the highest.")

@@ -41,6 +41,15 @@ def correlation_time(series: Array) -> float:
     return float(max(times[: beyond.argmax() + 1 if beyond.any() else None].max(), 0.5))
 
 
+def parting_time(series: Array) -> float:
+    """The correlation time, in steps, that would explain how far the means of (steps, chains) lie apart.
+
+    A chain that is stuck shows no memory about its own mean; only the others can tell.
+    """
+    variance = series.var()
+    return float(len(series) * series.mean(axis=0).var() / (2 * variance)) if variance > 0 else 0.0
+
+
 def jackknife_error(left_out: Array) -> Array:
     """From the estimates that leave out one chain each, along the first axis."""
     return np.sqrt((len(left_out) - 1) * left_out.var(axis=0))

@@ -1,0 +1,223 @@
+"""The highest eigenvalue of a matrix over the zone: where its maxima are, and whether they are points."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from yuragi._types import Array
+from yuragi.models.mesh import Mesh
+from yuragi.models.spins import SpinModel
+from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
+from yuragi.models.tight_binding import fourier_sum, gather_cells
+
+DEGENERATE = 1e-8  # eigenvalues closer than this, relative to the largest, are equal
+RIVAL = 1e-2  # and those closer than this compete: noise in the couplings may be all that parts them
+ROUNDING = 1e-13  # of the largest eigenvalue; differences below this are the arithmetic's
+
+ELEMENTS_AT_ONCE = 1e6  # of the matrices that are held in memory together
+
+_MOST_CLIMBS = 16
+_CLIMBS_OF_A_LEVEL = 4  # from mesh points of one height, which may all lie on one ridge
+_FAVOURED = np.array([1.02, 1.01, 1.0])  # Cartesian; of equal wave vectors, the nearest to this comes first
+
+
+def coupled_axes(model: SpinModel) -> Array:
+    """For each lattice vector, whether order can spread along it."""
+    return np.diag(model.spread) > 1e-10
+
+
+def in_blocks(q: Array, size: int) -> list[Array]:
+    """Wave vectors, (n, 3), in groups small enough for a size × size matrix at each."""
+    q = np.reshape(q, (-1, 3))
+    length = max(int(ELEMENTS_AT_ONCE / size**2), 1)
+    return [q[start : start + length] for start in range(0, len(q), length)]
+
+
+def eigenvalue_seconds(size: int, cells: int) -> float:
+    """To sum a Hermitian matrix over so many lattice vectors at one q, and find its eigenvalues."""
+    return 2e-7 + 1e-8 * cells + (8e-8 + 4e-10 * cells) * size**2 + 3.5e-10 * size**3
+
+
+def search_cost(model: SpinModel, size: int) -> tuple[float, float]:
+    """Bytes and seconds to find the maxima of a size × size matrix on the bonds of a model."""
+    cells = len(gather_cells(model.bonds.cells)[0])
+    points = max(2e6 / size**2, 64)
+    memory = 16.0 * size**2 * (3 * cells + 2 * points)
+    return memory, (min(points, 96**3) + 600) * eigenvalue_seconds(size, cells)
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """The eigenvalues of a Hermitian Σ_R terms(R) exp(2πi q·R) over the zone of a model, and their highest maxima."""
+
+    model: SpinModel
+    cells: Array  # (n_R, 3)
+    terms: Array  # (n_R, n, n)
+    hints: tuple[Array, ...] = ()  # wave vectors to climb from, besides the peaks of a mesh
+
+    def eigenvalues(self, q: Array) -> Array:
+        """(n_q, n), ascending."""
+        blocks = in_blocks(q, self.terms.shape[1])
+        return np.vstack([np.linalg.eigvalsh(fourier_sum(block, self.cells, self.terms)) for block in blocks])
+
+    def top(self, q: Array) -> Array:
+        return self.eigenvalues(q)[:, -1]
+
+    @cached_property
+    def rivals(self) -> Array:
+        """The local maxima within RIVAL of the highest, the highest first, (n, 3), in the first zone."""
+        free = coupled_axes(self.model)
+        candidates = self._candidates() * free
+        candidates = candidates - np.ceil(candidates - 0.5 - 1e-9)
+        candidates = candidates[np.unique(candidates.round(5) + 0.0, axis=0, return_index=True)[1]]
+        tops = self.top(candidates)
+        is_high = tops > (1 - RIVAL) * tops.max()
+        candidates, tops = candidates[is_high], tops[is_high]
+
+        steps = 1e-3 * NEIGHBOURS[1:][~NEIGHBOURS[1:, ~free].any(axis=1)]
+        is_summit = tops > (1 - ROUNDING) * tops.max()
+        for i in np.flatnonzero(~is_summit):
+            is_summit[i] = self.top(candidates[i] + steps).max() < tops[i] * (1 + 1e-10)
+        summits = self._shortest(candidates[is_summit])
+
+        levels = np.ceil((1 - tops[is_summit] / tops.max()) / (10 * ROUNDING) - 0.5)
+        cartesian = self.cartesian(summits)
+        lengths = np.linalg.norm(cartesian, axis=1).round(4)
+        return summits[np.lexsort((-cartesian @ _FAVOURED, lengths, levels))] + 0.0
+
+    @cached_property
+    def height(self) -> float:
+        return float(self.top(self.rivals).max())
+
+    @cached_property
+    def arms(self) -> Array:
+        """Where the highest value is reached."""
+        return self.rivals[self.top(self.rivals) > self.height * (1 - DEGENERATE)]
+
+    def cartesian(self, q: Array) -> Array:
+        """In 1/Å, within the layers or along the chains: across them, q means nothing."""
+        free = coupled_axes(self.model)
+        return 2 * np.pi * q[..., free] @ np.linalg.pinv(self.model.structure.cell[free]).T
+
+    def _shortest(self, q: Array) -> Array:
+        """Of the vectors equivalent to each q the shortest, and of equally short ones the nearest to [111]."""
+        free = coupled_axes(self.model)
+        # An axis that is not coupled is made long and perpendicular, so that it mixes with no other.
+        basis = self.cartesian(np.eye(3))
+        basis[~free] = 1e3 * np.linalg.svd(basis)[2][free.sum() :]
+        shifts = NEIGHBOURS @ reduced_basis(basis) * free
+        for _ in range(2):  # in a skew cell, one step may not reach the first zone
+            images = q[:, None] + shifts
+            cartesian = self.cartesian(images)
+            ranks = np.linalg.norm(cartesian, axis=2) - 1e-5 * cartesian @ _FAVOURED
+            q = images[np.arange(len(q)), ranks.argmin(axis=1)]
+        return q
+
+    def _candidates(self) -> Array:
+        """The summits above the peaks of a mesh, with their images under the lattice's symmetry, (n, 3)."""
+        free, size = coupled_axes(self.model), self.terms.shape[1]
+        most = max(int((2e6 / size**2) ** (1 / max(self.model.dimension, 1))), 4)
+        counts = np.clip(12 * np.abs(self.cells).max(axis=0), 24 if size < 4 else 12, 96)
+        mesh = Mesh(tuple(np.where(free, np.minimum(counts, most // 2 * 2), 1)))
+        heights = np.linalg.eigvalsh(mesh.evaluate(self.cells, self.terms))[:, -1]
+        scale = heights.max()
+        around = ndimage.maximum_filter(heights.reshape(mesh.shape), 3, mode="wrap").ravel()
+        peaks = np.flatnonzero((heights >= around - 1e-12 * scale) & (heights > 0.8 * scale))
+        levels = (-heights[peaks] / scale).round(9)
+
+        # The other arms are mostly among the images under the lattice's own symmetry, whatever that of the couplings.
+        turns = Structure(self.model.structure.cell, np.zeros(3), ("A",)).space_group.rotations
+        starts = list(self.hints)
+        for level in np.unique(levels)[:_MOST_CLIMBS]:
+            alike = mesh.points[peaks[levels == level]]
+            starts += self._unlike(alike, turns)
+        summits = np.array([self._climb(start, scale) for start in starts[:_MOST_CLIMBS]])
+        highest_peaks = mesh.points[peaks[levels == levels.min()][:48]]
+        return np.vstack([(summits @ turns).reshape(-1, 3), highest_peaks])
+
+    @staticmethod
+    def _unlike(points: Array, turns: Array) -> list[Array]:
+        """A few of the points, as far as can be from each other and from each other's images."""
+        chosen = [points[0]]
+        distances = np.full(len(points), np.inf)
+        while len(chosen) < _CLIMBS_OF_A_LEVEL:
+            for image in chosen[-1] @ turns:
+                distances = np.minimum(distances, np.abs((points - image + 0.5) % 1 - 0.5).sum(axis=1))
+            if distances.max() < 1e-9:
+                break
+            chosen.append(points[distances.argmax()])
+        return chosen
+
+    def _climb(self, start: Array, scale: float) -> Array:
+        """The summit above a point; a simple fraction, if that is as high."""
+        free = coupled_axes(self.model)
+        nudged = start + [1.1e-3, 0.7e-3, 0.3e-3] * free  # a point of symmetry is stationary, even if no maximum
+        q = self._ascend(nudged, free, scale)
+        twelfths = np.rint(12 * q) / 12
+        fractions = [np.rint(q * n) / n for n in range(1, 13)]
+        simple = np.array([start, *fractions, np.where(np.abs(q - twelfths) < 1e-6, twelfths, q), q])
+        tops = self.top(simple)
+        return simple[np.argmax(tops > tops.max() - ROUNDING * scale)]
+
+    def _ascend(self, start: Array, free: Array, scale: float) -> Array:
+        """The nearest maximum, moving along the free axes alone."""
+        if not free.any():
+            return start
+
+        def place(x: Array) -> Array:
+            q = start.copy()
+            q[free] = x
+            return q
+
+        def depth(x: Array) -> tuple[float, Array]:
+            phases = np.exp(2j * np.pi * self.cells @ place(x))
+            values, vectors = np.linalg.eigh(np.tensordot(phases, self.terms, 1))
+            weights = phases * (self.terms @ vectors[:, -1] @ vectors[:, -1].conj())
+            return -values[-1] / scale, 2 * np.pi * weights.imag @ self.cells[:, free] / scale
+
+        def bending(x: Array) -> Array:
+            rows = np.array([depth(x + step)[1] - depth(x - step)[1] for step in 1e-6 * np.eye(len(x))]) / 2e-6
+            return (rows + rows.T) / 2
+
+        result = optimize.minimize(depth, start[free], jac=True, method="BFGS", options={"gtol": 1e-11})
+        stiffness = np.linalg.eigvalsh(bending(result.x))
+        if stiffness[0] < 1e-4 * stiffness[-1] and result.jac.any():
+            # On a ridge BFGS stalls, since its first steps along it gain less than the rounding.
+            options = {"gtol": 1e-14, "initial_trust_radius": 0.02, "max_trust_radius": 0.1, "maxiter": 60}
+            result = optimize.minimize(depth, result.x, jac=True, hess=bending, method="trust-exact", options=options)
+        return place(result.x)
+
+    def curvature(self, q: Array) -> Array:
+        """Minus the Hessian of the highest eigenvalue, (3, 3)."""
+        h, unit = 1e-4, np.eye(3)
+        steps = np.array([s * unit[:, None] + t * unit for s in (h / 2, -h / 2) for t in (h / 2, -h / 2)])
+        tops = self.top(q + steps.reshape(-1, 3)).reshape(4, 3, 3)
+        return -(tops[0] - tops[1] - tops[2] + tops[3]) / h**2
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """In some direction the maximum has next to no curvature, so that the couplings hardly single out an order."""
+        free, q, h = coupled_axes(self.model), self.arms[0], 1e-4
+        if not free.any():
+            return False
+        softest = np.linalg.eigh(self.curvature(q)[np.ix_(free, free)])[1].T @ np.eye(3)[free]
+        steps = np.vstack([softest, NEIGHBOURS[(NEIGHBOURS[:, ~free] == 0).all(axis=1)][1:]])
+        drops = 2 * self.top(q) - self.top(q + h * steps) - self.top(q - h * steps)
+        return bool(drops.min() < 3e-7 * (2 * np.pi * h) ** 2 * self.height)
+
+    @cached_property
+    def is_degenerate(self) -> bool:
+        """The highest value is reached on a whole line or surface.
+
+        Such a set cuts a plane that passes a little beside one of its points. A mere lack of curvature does not.
+        """
+        free = coupled_axes(self.model)
+        for axis in np.eye(3, dtype=bool)[free]:
+            within = free & ~axis
+            for side in (0.02, -0.02):
+                start = self.arms[0] + side * axis + [1.1e-3, 0.7e-3, 0.3e-3] * within
+                if self.top(self._ascend(start, within, self.height))[0] > (1 - ROUNDING) * self.height:
+                    return True
+        return False
