@@ -118,7 +118,7 @@ def test_uppasd_copies_a_bond_by_symmetry_and_counts_it_twice(cell, sym, neighbo
         f"CELL 1 0 0\n {cell}\n 0 0 1\nsym {sym} a comment\nposfile ./p\nexchange ./j\ntemp TEMP\n"
     )
     (tmp_path / "p").write_text("1 1 0 0 0\n")
-    (tmp_path / "j").write_text("1 1 1 0 0 7.0\n1 1 -1 0 0 1D0 ignored\n")
+    (tmp_path / "j").write_text("1 1 1 0 0 7.0\n1 1 1 0 0 1D0 ignored\n1 1 -1 0 0 3.0\n")
     assert read_spins(tmp_path / "in").exchange == pytest.approx([2 * ENERGY["mRy"]] * neighbours)
 
 

@@ -1,30 +1,76 @@
 """Spin models from and to the files of TB2J, UppASD and VAMPIRE."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from yuragi._types import PathName
-from yuragi.errors import InputError
+from yuragi.errors import InputError, note
 from yuragi.files import read_text, write_text
+from yuragi.formats.spin_bonds import existing
 from yuragi.formats.tb2j import read_tb2j_text, read_tb2j_xml
-from yuragi.formats.uppasd import read_uppasd, uppasd_texts
-from yuragi.formats.vampire import read_vampire, vampire_texts
+from yuragi.formats.uppasd import read_uppasd
+from yuragi.formats.uppasd_writer import uppasd_texts
+from yuragi.formats.vampire import read_vampire
+from yuragi.formats.vampire_writer import vampire_texts
+from yuragi.models.idealisation import idealised
+from yuragi.models.spin_sizes import warn_of_sizes
 from yuragi.models.spins import SpinModel
 
 WRITERS = {"uppasd": uppasd_texts, "vampire": vampire_texts}
 
+# Where a run's folder keeps its model, the most complete form first.
+_IN_A_FOLDER = ("exchange.out", "inpsd.dat", "exchange.xml", "TB2J_results/exchange.out", "Multibinit/exchange.xml")
+_VAMPIRE_INPUT = re.compile(r"(?m)^\s*material\s*:\s*(unit-cell-)?file\s*=")
 
-def read_spins(path: PathName) -> SpinModel:
-    """The format is told from the content, and the couplings are converted to our convention."""
+
+def read_spins(path: PathName, idealise: bool | float | None = True) -> SpinModel:
+    """The spin model of a TB2J, UppASD or VAMPIRE run, with its couplings in our convention.
+
+    path: one of the run's files, whose format is told from its content, or the run's folder.
+    idealise: the tolerance in Å within which the structure is given its exact symmetry; True for the default; False to
+        leave it as it is. The bonds and their values stay as the file gives them.
+    """
     path = Path(path)
+    model = _read_file(_file_in(path) if path.is_dir() else path)
+    warn_of_sizes(model)
+    structure = idealised(model.structure, idealise, "spins")
+    # Bonds name the cells of their sites, so no site may move to another cell.
+    positions = structure.positions - np.rint(structure.positions - model.structure.positions)
+    return replace(model, structure=replace(structure, positions=positions))
+
+
+def _file_in(folder: Path) -> Path:
+    paths = [path for name in _IN_A_FOLDER if (path := existing(folder / name))]
+    if (path := existing(folder / "input")) and _VAMPIRE_INPUT.search(read_text(path)):
+        paths.append(path)
+    if not paths:
+        paths = [path for path in sorted(folder.iterdir()) if re.search(r"(?i)\.ucf(\.gz|\.xz)?$", path.name)]
+        if len(paths) != 1:
+            raise InputError(
+                f"{folder}: this folder holds no exchange.out of TB2J, inpsd.dat of UppASD, or `input` or single .ucf "
+                "of VAMPIRE. Give the folder of one run, or its file."
+            )
+    first, *others = (str(path.relative_to(folder)) for path in paths)
+    note("spins", f"Of the folder, {first} was read" + (f", and not {' or '.join(others)}." if others else "."))
+    return paths[0]
+
+
+def _read_file(path: Path) -> SpinModel:
     text = read_text(path)
     if "<System_definition" in text:
         return read_tb2j_xml(path)
     if re.search(r"(?m)^\s*Cell\s+\(Angstrom\)", text):
         return read_tb2j_text(path)
-    if re.search(r"(?im)^\s*posfile\s", text):
+    if path.name.startswith("inpsd") or re.search(r"(?im)^\s*(posfile|momfile|ncell)[\s:]", text):
         return read_uppasd(path)
-    if re.search(r"(?i)\.(ucf|mat)(\.gz)?$", path.name) or re.match(r"(\s*#.*\n)*(\s*[-+.\deE]+(?=\s)){12}", text):
+    if _VAMPIRE_INPUT.search(text):
+        return read_vampire(path, is_input=True)
+    if path.suffix in (".ucf", ".exch") and existing(path.with_suffix(".exch")):
+        raise InputError(f"{path}: this is what TB2J writes for TomASD, which holds no cell. Give its exchange.out.")
+    if re.search(r"(?i)\.(ucf|mat)(\.gz|\.xz)?$", path.name) or re.match(r"(\s*#.*\n)*(\s*[-+.\deE]+(?=\s)){12}", text):
         return read_vampire(path)
     if re.search(r"(?m)^\s*_atom_site", text):
         raise InputError(
@@ -32,7 +78,7 @@ def read_spins(path: PathName) -> SpinModel:
         )
     raise InputError(
         f"{path}: this is no file of couplings that is known. Give TB2J's exchange.out or exchange.xml, UppASD's "
-        "inpsd.dat, or VAMPIRE's .ucf."
+        "inpsd.dat, or VAMPIRE's `input` or .ucf."
     )
 
 
@@ -44,10 +90,11 @@ def _write(texts: dict[str, str], folder: Path) -> list[Path]:
 
 
 def write_uppasd(model: SpinModel, folder: PathName) -> list[Path]:
-    """inpsd.dat, first in the list, and the files that it names."""
+    """The paths of inpsd.dat, first in the list, and of the files that it names, written into the folder."""
     return _write(uppasd_texts(model), Path(folder))
 
 
 def write_vampire(model: SpinModel, folder: PathName) -> list[Path]:
-    """model.ucf and model.mat."""
-    return _write(vampire_texts(model), Path(folder))
+    """The paths of model.ucf and model.mat, written into the folder beside an `input` that runs them."""
+    unit_cell, materials, _ = _write(vampire_texts(model), Path(folder))
+    return [unit_cell, materials]

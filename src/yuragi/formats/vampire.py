@@ -1,180 +1,271 @@
-"""VAMPIRE's unit-cell and material files. It counts each bond once, as we do, in joules."""
+"""VAMPIRE's `input`, material and unit-cell files. It counts each bond once, as we do, in joules."""
 
-import re
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, warn
+from yuragi.errors import InputError, located, note, warn
 from yuragi.files import read_text
-from yuragi.formats.spin_bonds import BondList, columns, moments_to_write, uniaxial_part
-from yuragi.formats.text import Lines, number
-from yuragi.models.spins import SingleIon, Spin, SpinModel
+from yuragi.formats.spin_bonds import Couplings, existing, split_isotropic
+from yuragi.formats.spin_samples import cut_sample, finite_directions, report_boundaries
+from yuragi.formats.tb2j_runs import meaningful_matrices
+from yuragi.formats.vampire_cells import UnitCell, built_in_cell, read_unit_cell
+from yuragi.formats.vampire_input import (
+    FIELDS,
+    LENGTHS,
+    Settings,
+    account_for_input,
+    is_shape,
+    read_input,
+    read_materials,
+)
+from yuragi.formats.vampire_materials import exchange_constants, name_of, occupants
+from yuragi.models.bonds import Bonds
+from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.structure import Structure, numbered
-from yuragi.units import ENERGY, JOULE
 
 _SOURCE = "VAMPIRE: H = −Σ J e_i·e_j, each bond once, unit spins, joules"
-_WIDTHS = {"isotropic": 1, "vectorial": 3, "tensorial": 9, "0": 1, "1": 3, "2": 9}
-_ENERGIES = {"": JOULE, "j": JOULE, "joules": JOULE, "zj": 1e-21 * JOULE, "ev": 1.0, "mev": 1e-3, "mryd": ENERGY["mRy"]}
-_UNIAXIAL = ("uniaxial-anisotropy-constant", "second-order-uniaxial-anisotropy-constant")
+_BULK_FROM = 16  # cells; VAMPIRE's samples are open unless they say otherwise, and one this thick stands for the bulk
+_MOST_STACKED = 1000  # sites in a cell that spans layers of several materials
+_FIELD_SWEEPS = ("hysteresis-loop", "static-hysteresis-loop", "partial-hysteresis-loop", "field-sweep")
+_NO_MATERIAL = -1
 
 
-class _Materials:
-    """The lines `material[1]:key = values !unit`, if a material file lies beside the unit cell's."""
-
-    def __init__(self, path: Path | None) -> None:
-        self.path = path
-        self.entries: dict[tuple[int, str], tuple[str, str, str]] = {}
-        for count, line in enumerate(read_text(path).split("\n") if path else [], 1):
-            if match := re.match(r"\s*material\[(\d+)\]\s*:\s*([^=#\s]+)\s*=?([^!#]*)!?([^#]*)", line):
-                self.entries[int(match[1]) - 1, match[2].lower()] = (
-                    match[3].strip(),
-                    match[4].strip().lower(),
-                    f"{path}:{count}",
-                )
-        for (material, key), (text, _, where) in self.entries.items():
-            other = key.endswith("anisotropy-constant") and key not in _UNIAXIAL
-            if (other or re.match("dmi-constant|alloy-fraction|neel-|biquadratic", key)) and self.values(
-                material, key
-            ).any():
-                raise InputError(f"{where}: `{key}` is not supported. Remove it from a copy of the file.")
-            if key == "uniaxial-anisotropy-direction" and text.startswith("random"):
-                raise InputError(f"{where}: random axes are not supported. Give one direction.")
-
-    def values(self, material: int, key: str, *default: float) -> Array:
-        if (material, key) not in self.entries:
-            return np.array(default)
-        text, _, where = self.entries[material, key]
-        return np.array([number(word, where) for word in re.split(r"\s*,\s*|\s+", text)])
-
-    def energy(self, material: int, *keys: str) -> Array:
-        """In eV, under whichever of these names it has; zero if none."""
-        for key in keys:
-            if entry := self.entries.get((material, key)):
-                if entry[1] not in _ENERGIES:
-                    raise InputError(f"{entry[2]}: the unit `{entry[1]}` is not supported. Give the value in joules.")
-                return self.values(material, key) * _ENERGIES[entry[1]]
-        return np.zeros(1)
-
-    def spin(self, site: int, material: int) -> Spin:
-        if self.path and all(own != material for own, _ in self.entries):
-            raise InputError(f"{self.path}: material[{material + 1}] is missing. Use the files of one model.")
-        name = self.entries.get((material, "material-name"), ("",))[0].strip('"') or f"material{material + 1}"
-        anisotropy, moment = SingleIon(), None
-        if k := self.energy(material, *_UNIAXIAL)[0]:
-            axis = self.values(material, "uniaxial-anisotropy-direction", 0, 0, 1)
-            if len(axis) != 3 or not axis.any():
-                raise InputError(f"{self.path}: the anisotropy direction of material[{material + 1}] must be a vector.")
-            anisotropy = anisotropy.plus_uniaxial(k, axis)
-        if entry := self.entries.get((material, "atomic-spin-moment")):
-            moment = float(self.values(material, "atomic-spin-moment")[0]) / (
-                1 if entry[1] == "mub" else 9.2740100783e-24
-            )
-        present = float(self.values(material, "density", 1)[0]) * ((material, "non-magnetic") not in self.entries)
-        return Spin(site, name, present, moment, None, anisotropy)
+class _Files(NamedTuple):
+    input: Path | None
+    materials: Path | None
+    unit_cell: Path | None
 
 
-def _beside(path: Path, suffix: str) -> Path | None:
+def _has_ending(path: Path, ending: str) -> bool:
+    return path.name.lower().removesuffix(".gz").removesuffix(".xz").endswith(ending)
+
+
+def _beside(path: Path, ending: str) -> Path | None:
     """The file with this ending and the same stem, or else the only one with this ending."""
-    found = sorted(own for own in path.parent.iterdir() if own.name.lower().removesuffix(".gz").endswith(suffix))
-    same = [own for own in found if own.name.split(".")[0] == path.name.split(".")[0]]
-    if len(same or found) > 1:
-        raise InputError(f"{path}: several {suffix} files lie beside it. Give the right one the same name.")
-    return next(iter(same or found), None)
+    candidates = sorted(file for file in path.parent.iterdir() if _has_ending(file, ending))
+    namesakes = [file for file in candidates if file.name.split(".")[0] == path.name.split(".")[0]]
+    if len(namesakes or candidates) > 1:
+        raise InputError(f"{path}: several {ending} files lie beside it. Give the right one the same name.")
+    return next(iter(namesakes or candidates), None)
 
 
-def read_vampire(path: Path) -> SpinModel:
-    """From the .ucf or the .mat file; the other is found beside it."""
-    is_material = path.name.lower().removesuffix(".gz").endswith(".mat")
-    cell_file = _beside(path, ".ucf") if is_material else path
-    if cell_file is None:
-        raise InputError(f"{path}: the couplings are in a .ucf file, and none lies beside this one. Give that file.")
-    lines, materials = Lines(cell_file), _Materials(path if is_material else _beside(path, ".mat"))
-    lines.numbers = [count for count in lines.numbers if not lines.all[count - 1].lstrip().startswith("#")] or [1]
-    lines.all = [line.partition("#")[0] for line in lines.all]
-    cell = lines.table(1, 3, "the size of the cell").T * lines.table(3, 3, "the shape of the cell")
+def _named_by(path: Path) -> _Files:
+    settings = read_input(path)
+    names = [settings.word(key).replace("\\", "/") for key in ("material:file", "material:unit-cell-file")]
+    materials, unit_cell = (existing(path.parent / name) or path.parent / name if name else None for name in names)
+    return _Files(path, materials, unit_cell)
 
-    def count_of(what: str) -> tuple[int, list[str]]:
-        first, *rest = lines.words(what) or [""]
-        if not first.isdecimal():
-            raise InputError(f"{lines.where(-1)}: expected {what}, but found `{first[:40]}`. Check the file.")
-        return int(first), rest
 
-    atoms = []
-    for _ in range(count_of("the number of atoms")[0]):
-        words = lines.words("the last atom")
-        if len(words) < 4:
-            raise InputError(f"{lines.where(-1)}: expected an atom's number and position. Correct the line.")
-        atoms.append([number(word, lines.where(-1)) for word in [*words, "0"][1:5]])
-    spins = [materials.spin(site, int(atom[3])) for site, atom in enumerate(atoms)]
-    with located(cell_file):
-        structure = Structure(cell, np.array([atom[:3] for atom in atoms]), numbered([spin.species for spin in spins]))
-    count, kind = count_of("the number of bonds")
-    name = "".join(kind[:1]).lower()
-    if (width := _WIDTHS.get(name.removeprefix("normalised-"))) is None:
-        raise InputError(f"{lines.where(-1)}: the type `{name}` is not known. Use isotropic, vectorial or tensorial.")
-    if name.startswith("normalised") and not materials.path:
-        raise InputError(f"{lines.where(-1)}: normalised couplings need the .mat file. Put it beside this one.")
-    bonds = BondList(cell_file)
-    for ahead, row in enumerate(lines.table(count, 6 + width, "the bonds")):
-        where = lines.where(ahead - count)
-        if any(end not in range(len(atoms)) for end in row[1:3]):
-            raise InputError(f"{where}: atoms count from 0 to {len(atoms) - 1}. Correct the line.")
-        (i, j), unit = row[1:3].astype(int), np.array([JOULE])
-        if name.startswith("normalised"):
-            keys = (f"exchange-matrix{form}[{int(atoms[j][3]) + 1}]" for form in ("", "-1st-nn"))
-            unit = materials.energy(int(atoms[i][3]), *keys)
-            if len(unit) not in (1, 3) or (width == 9 and np.ptp(unit)):
-                raise InputError(
-                    f"{materials.path}: exchange-matrix must be one value, or three for a bond that is no tensor."
-                )
-        tensor = row[6:].reshape(3, 3) * unit[0] if width == 9 else np.diag(row[6:] * unit * np.ones(3))
-        J = tensor[0, 0] if np.ptp(np.diag(tensor)) == 0 else np.trace(tensor) / 3
-        if spins[i].fraction and spins[j].fraction:
-            bonds.add(i, j, row[3:6], J, tensor - J * np.eye(3), where)
-    if lines.remaining and lines.peek()[:1] != ["0"]:
+def _files_with(path: Path, is_input: bool) -> _Files:
+    """The files of the run that this one belongs to. An `input` beside it counts only if it names it."""
+    if is_input:
+        files = _named_by(path)
+        if files.materials is None:
+            raise InputError(f"{path}: `material:file` is missing. Name the .mat file there.")
+        return files
+    if (beside := existing(path.parent / "input")) and path in (files := _named_by(beside)) and files.materials:
+        return files
+    if not _has_ending(path, ".mat"):
+        return _Files(None, _beside(path, ".mat"), path)
+    if (unit_cell := _beside(path, ".ucf")) is None:
         raise InputError(
-            f"{lines.where()}: more follows the {count} bonds. Correct their number; biquadratic exchange is not "
-            "supported."
+            f"{path}: the lattice is in VAMPIRE's `input` or in a .ucf file, and no such file beside this one belongs "
+            "to it. Put one there."
         )
-    if cell_file.name == "vampire.UCF" and not name.isalpha():
-        warn("If TB2J 0.3 wrote vampire.UCF, its couplings are half what they should be. Prefer its exchange.out.")
-    return bonds.model(structure, spins, _SOURCE)
+    return _Files(None, path, unit_cell)
 
 
-def vampire_texts(model: SpinModel) -> dict[str, str]:
-    """By file name. Spins that are alike are one material."""
-    if model.kind == "ising" or len(set(model.sites)) < model.size or any(any(s.anisotropy.cubic) for s in model.spins):
-        raise InputError(
-            "Ising spins, cubic anisotropy and two kinds of spin on one site cannot be written for VAMPIRE."
-        )
-    model = model.wrapped()
-    traits = [spin[1:] for spin in model.spins]
-    kinds, cell = list(dict.fromkeys(traits)), model.structure.cell
-    lengths, tensors = np.linalg.norm(cell, axis=1), bool(model.tensors.any())
-    unit = ["# Size of the cell in angstroms, then its shape", columns(lengths), *map(columns, cell / lengths[:, None])]
-    unit += ["# Atoms: number, position, material", f"{model.size} {len(kinds)}"]
-    unit += [
-        columns([i, *model.structure.positions[s.site], kinds.index(s[1:]), 0, 0]) for i, s in enumerate(model.spins)
+def read_vampire(path: Path, is_input: bool = False) -> SpinModel:
+    """From the `input`, the .mat or the .ucf file; the others are found beside it."""
+    files = _files_with(path, is_input)
+    note("VAMPIRE", f"The model is that of {', '.join(file.name for file in files if file)}.")
+    settings = read_input(files.input) if files.input else Settings()
+    account_for_input(settings)
+    unit_cell = read_unit_cell(files.unit_cell) if files.unit_cell else built_in_cell(settings, files.input or path)
+    if files.materials:
+        materials = read_materials(files.materials)
+    elif unit_cell.shells is None:
+        materials = [Settings() for _ in range(unit_cell.categories.max(initial=0) + 1)]
+    else:
+        raise InputError(f"{path}: normalised couplings need the .mat file. Put it beside this one.")
+    if files.unit_cell:
+        _check_materials(unit_cell, materials, files)
+        if unit_cell.is_from_tb2j:
+            unit_cell = _from_tb2j(unit_cell, materials, files.unit_cell)
+
+    with located(files.unit_cell or files.input):
+        _plain_structure(unit_cell)  # refuses a cell that has no inverse
+    unit_cell, hosts = _sample(unit_cell, materials, settings, files)
+    names = [name_of(materials, host) if host != _NO_MATERIAL else "X" for host in hosts]
+    with located(path):
+        structure = Structure(unit_cell.cell, unit_cell.positions, numbered(names))
+    if files.materials:
+        by_host = {host: occupants(materials, host) for host in set(hosts.tolist()) - {_NO_MATERIAL}}
+    else:
+        by_host = {host: [(host, Spin(0, name_of(materials, host)))] for host in set(hosts.tolist())}
+    placed = [
+        (index, spin._replace(site=site)) for site, host in enumerate(hosts) for index, spin in by_host.get(host, [])
     ]
-    unit += ["# Bonds: number, atoms, cell, joules", f"{len(model.exchange)} {'tensorial' if tensors else 'isotropic'}"]
-    values = (model.matrices.reshape(-1, 9) if tensors else model.exchange[:, None]) / JOULE
-    unit += [columns([b, *row, *own]) for b, (row, own) in enumerate(zip(model.bonds.rows, values, strict=True))]
-    material, moments = [f"material:num-materials = {len(kinds)}"], moments_to_write(model)
-    for count, i in enumerate(map(traits.index, kinds), 1):
-        spin, (k, axis) = model.spins[i], uniaxial_part(model.spins[i], "VAMPIRE")
-        keys = {
-            "material-name": re.sub(r"[^A-Za-z0-9]", "_", spin.species),
-            "atomic-spin-moment": f"{moments[i]:.12g} !muB",
-        }
-        keys |= {
-            "unit-cell-category": str(count),
-            "density": columns([spin.fraction]),
-            _UNIAXIAL[0]: columns([-k / JOULE]),
-        }
-        keys["uniaxial-anisotropy-direction"] = columns(axis).replace(" ", ",")
-        material += [f"material[{count}]:{key} = {value}" for key, value in keys.items()]
-    if any(model.field):
-        warn("The field is no part of VAMPIRE's model files. Set it in its input file.")
-    return {"model.ucf": "\n".join(unit) + "\n", "model.mat": "\n".join(material) + "\n"}
+    spins = [spin for _, spin in placed]
+    couplings = _couplings(unit_cell, spins, np.array([index for index, _ in placed], int), materials, settings)
+    model = couplings.model(structure, spins, _SOURCE, files.unit_cell or files.materials or path)
+    return replace(model, field=_field(settings))
+
+
+def _plain_structure(unit_cell: UnitCell) -> Structure:
+    return Structure(unit_cell.cell, unit_cell.positions, tuple(map(str, range(len(unit_cell.positions)))))
+
+
+def _check_materials(unit_cell: UnitCell, materials: list[Settings], files: _Files) -> None:
+    if files.materials is None:
+        return
+    for category in np.unique(unit_cell.categories):
+        if category >= len(materials) or not materials[category].entries:
+            raise InputError(f"{files.materials}: material[{category + 1}] is missing. Use the files of one model.")
+
+
+def _from_tb2j(unit_cell: UnitCell, materials: list[Settings], path: Path) -> UnitCell:
+    """Without the parts of the tensors that mean nothing, and with a warning of the faults of TB2J's writer."""
+    record = existing(path.parent / "exchange.out") or existing(path.resolve().parent.parent / "exchange.out")
+    header = read_text(record).partition("Cell (")[0] if record else ""
+    if unit_cell.is_old_form:
+        warn(f"Old versions of TB2J wrote {path.name} with half the couplings that it needs. Prefer its exchange.out.")
+    if len({material.word("uniaxial-anisotropy-constant") for material in materials}) > 1:
+        warn(f"Beside {path.name}, TB2J gives each material the anisotropy of the one before. Prefer its exchange.out.")
+    starts = [material.last("initial-spin-direction") for material in materials]
+    directions = np.array([start.direction() if start and start.value != "random" else (0, 0, 1) for start in starts])
+    moments = directions[unit_cell.categories[unit_cell.bonds.ends]]
+    return unit_cell._replace(matrices=meaningful_matrices(path.name, header, unit_cell.matrices, moments))
+
+
+def _sample(
+    unit_cell: UnitCell, materials: list[Settings], settings: Settings, files: _Files
+) -> tuple[UnitCell, Array]:
+    """The cell that spans the sample's thin directions and its layers, and the material on each of its sites."""
+    ranges = [(material.number("minimum-height", 0), material.number("maximum-height", 1)) for material in materials]
+    has_layers = any(heights != (0, 1) for heights in ranges)
+    if files.input is None:
+        if has_layers:
+            raise InputError(f"{files.materials}: layers need the size of the sample. Give VAMPIRE's `input`.")
+        return unit_cell, _hosts(unit_cell, materials, settings, np.zeros(len(unit_cell.positions)))
+
+    size = "dimensions:system-size"
+    lengths = np.linalg.norm(unit_cell.cell, axis=1)
+    sizes = np.array([settings.number(f"{size} {size}-{axis}", 77, LENGTHS) for axis in "xyz"])
+    if sizes.min() <= 0 or (sizes > 1e9 * lengths).any():
+        raise InputError(f"{files.input}: the size of the system must be three positive lengths. Correct it.")
+    counts = np.ceil(sizes / lengths).astype(int)
+    axes = settings.word("create:periodic-boundaries") or "xyz" if "create:periodic-boundaries" in settings else ""
+    is_periodic = np.array([axis in axes or f"create:periodic-boundaries-{axis}" in settings for axis in "xyz"])
+    extents = np.where(is_periodic, counts, sizes / lengths)  # in cells; a periodic side is rounded up
+    is_open = ~is_periodic
+    is_finite = finite_directions(counts, is_open, len(unit_cell.positions))
+    is_spanned = is_finite | [False, False, has_layers]
+    is_finite = is_spanned & is_open
+    repeats = np.where(is_spanned, counts, 1)
+    if has_layers and len(unit_cell.positions) * np.prod(repeats, dtype=float) > _MOST_STACKED:
+        raise InputError(f"{files.input}: its layers need a cell of over {_MOST_STACKED} sites. Give a thinner sample.")
+    report_boundaries(str(files.input), counts, is_open, is_finite, _BULK_FROM)
+
+    sample = cut_sample(_plain_structure(unit_cell), unit_cell.bonds, repeats, is_finite)
+    in_cells = sample.structure.xyz @ np.linalg.inv(unit_cell.cell) + 1e-9  # an atom on the far face is outside
+    bonds = sample.parent_bonds
+    stack = unit_cell._replace(
+        cell=sample.structure.cell,
+        positions=sample.structure.positions,
+        categories=unit_cell.categories[sample.parent_sites],
+        bonds=sample.bonds,
+        matrices=unit_cell.matrices[bonds],
+        shells=None if unit_cell.shells is None else unit_cell.shells[bonds],
+        places=unit_cell.places[bonds],
+    )
+    hosts = _hosts(stack, materials, settings, in_cells[:, 2] / extents[2] * has_layers)
+    return stack, np.where((in_cells < extents)[:, is_finite].all(axis=1), hosts, _NO_MATERIAL)
+
+
+def _hosts(unit_cell: UnitCell, materials: list[Settings], settings: Settings, heights: Array) -> Array:
+    """The material on each site, from its category and its height as a share of the sample's."""
+    categories = unit_cell.categories
+    wanted = [material.number("unit-cell-category", 1) - 1 for material in materials]
+    by_height = settings.is_on("create:select-material-by-height") or any(map(is_shape, settings.entries))
+    if not (by_height or any(material.last("minimum-height", "maximum-height") for material in materials)):
+        hosts = np.where(categories < len(materials), categories, _NO_MATERIAL)
+        is_for_version_7 = settings.entries and not (unit_cell.is_old_form or unit_cell.is_from_tb2j)
+        if is_for_version_7 and (unclaimed := set(hosts) - {_NO_MATERIAL, 0, *wanted}):
+            warn(
+                f"No material has `unit-cell-category = {min(unclaimed) + 1}`. Its atoms were kept, as in VAMPIRE 6; "
+                "VAMPIRE 7 leaves them out."
+            )
+    else:
+        hosts = np.full(len(categories), _NO_MATERIAL)
+        for index, material in enumerate(materials):  # the last that fits takes the site
+            lowest, highest = material.number("minimum-height", 0), material.number("maximum-height", 1)
+            hosts[(categories == wanted[index]) & (lowest <= heights) & (heights < highest)] = index
+    if empty := set(categories) - set(categories[hosts != _NO_MATERIAL]):
+        warn(f"No material fills the sites of `unit-cell-category` {min(empty) + 1}. As in VAMPIRE 7, they are empty.")
+    return hosts
+
+
+def _couplings(
+    unit_cell: UnitCell, spins: list[Spin], spin_materials: Array, materials: list[Settings], settings: Settings
+) -> Couplings:
+    """Each bond of the cell, once for every pair of spins that may occupy its ends."""
+    on_site: list[list[int]] = [[] for _ in unit_cell.positions]
+    for index, spin in enumerate(spins):
+        on_site[spin.site].append(index)
+    pairs = enumerate(unit_cell.bonds.ends.tolist())
+    rows = np.array([(bond, a, b) for bond, (i, j) in pairs for a in on_site[i] for b in on_site[j]], int).reshape(
+        -1, 3
+    )
+    parents, ends = rows[:, 0], rows[:, 1:]
+    matrices = unit_cell.matrices[parents]
+    if unit_cell.shells is None:
+        if any(key.startswith("exchange-matrix") for material in materials for key in material.entries):
+            note("VAMPIRE", "The .ucf file gives its bonds in joules, so `exchange-matrix` is not used.")
+    else:
+        constants = _exchange_factor(settings) * exchange_constants(materials)
+        shells = np.minimum(unit_cell.shells[parents], constants.shape[2] - 1)
+        if constants[:, :, shells.max(initial=0) + 1 :].any():
+            warn(
+                "The .mat file gives `exchange-matrix` for shells that VAMPIRE does not reach, and they were left out. "
+                "They need `exchange:function = shell` and an `exchange:interaction-range`."
+            )
+        matrices = matrices * constants[*spin_materials[ends].T, shells][:, None]
+    bonds = Bonds(ends, unit_cell.bonds.cells[parents])
+    couplings = Couplings(bonds, *split_isotropic(matrices), unit_cell.places[parents])
+    if (repeated := np.flatnonzero(bonds.find(bonds) != np.arange(len(ends)))).size:
+        warn(f"{couplings.places[repeated[0]]}: this bond is listed again. As in VAMPIRE, the two add up.")
+        return couplings.summed()
+    return couplings
+
+
+def _exchange_factor(settings: Settings) -> float:
+    """`ab-initio` doubles each `exchange-matrix`, but only those that VAMPIRE reads after it."""
+    if not settings.is_on("exchange:ab-initio"):
+        return 1
+    switch = settings.entries["exchange:ab-initio"]
+    if switch.line < settings.entries["material:file"].line:
+        note("VAMPIRE", "`exchange:ab-initio` doubles every `exchange-matrix`.")
+        return 2
+    warn(f"{switch.where}: `exchange:ab-initio` comes after `material:file`, so as in VAMPIRE it does nothing.")
+    return 1
+
+
+def _field(settings: Settings) -> tuple[float, ...]:
+    """In tesla."""
+    strength = settings.number("sim:applied-field-strength", 0, FIELDS)
+    if not strength or settings.word("sim:program") in _FIELD_SWEEPS:
+        return (0.0, 0.0, 0.0)
+    angles = "sim:applied-field-angle-theta", "sim:applied-field-angle-phi"
+    setting = settings.last("sim:applied-field-unit-vector", *angles)
+    if setting and setting.key not in angles:
+        direction = setting.direction()
+    else:
+        azimuth, polar = np.radians([settings.number(key, 0) for key in angles])  # VAMPIRE's phi is measured from z
+        direction = np.array([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)])
+    note("VAMPIRE", f"The model has the field of {strength:g} T in `input`. `spins.field` replaces it.")
+    return tuple((strength * direction.round(15)).tolist())

@@ -7,12 +7,13 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
-from yuragi.errors import InputError, located
+from yuragi.errors import InputError, located, warn
 from yuragi.formats.spin_files import WRITERS, read_spins
 from yuragi.jobs.schema import Form, Length, StatedEnergy, Table, Triple, UpToThree, resolved
-from yuragi.jobs.structure_tables import StructureTable
+from yuragi.jobs.structure_tables import IdealiseKey, StructureTable
 from yuragi.models.bonds import shell_numbers
 from yuragi.models.spin_couplings import CONVENTIONS, Coupling, diluted, from_couplings, spins_named, with_values
+from yuragi.models.spin_sizes import warn_of_sizes
 from yuragi.models.spins import HAMILTONIAN, LEVI_CIVITA, SpinModel
 from yuragi.record import Variable
 from yuragi.units import FIELD, quantity
@@ -101,7 +102,13 @@ class SpinPropertiesTable(Table):
                 moment=moment or (length and self.g * length) or None,
                 length=length or (moment and moment / self.g) or None,
             )
-        return replace(model, spins=tuple(spins), kind=self.kind, field=tuple(self.field or model.field))
+        if model.kind == "ising" and self.kind != "ising" and "kind" in self.model_fields_set:
+            warn("The file asks for Ising spins, which overrules `kind`. For Heisenberg spins, change its `mode`.")
+        kind = "ising" if model.kind == "ising" else self.kind
+        model = replace(model, spins=tuple(spins), kind=kind, field=tuple(self.field or model.field))
+        if self.anisotropy:
+            warn_of_sizes(model)
+        return model
 
     def applied_to(self, model: SpinModel) -> SpinModel:
         with located("substitute"):
@@ -116,6 +123,7 @@ class SpinsTable(SpinPropertiesTable):
     unit_spins: bool = True
     expand: bool = False
     isotropic: bool = False
+    idealise: IdealiseKey | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -125,6 +133,8 @@ class SpinsTable(SpinPropertiesTable):
             raise InputError(f"couplings need a `convention`, because habits differ by factors of two. Give {choices}.")
         if self.file is not None and (self.convention or self.expand or not self.unit_spins):
             raise InputError("a file's format has its own convention. Remove `convention`, `unit_spins` and `expand`.")
+        if self.file is None and self.idealise is not None:
+            raise InputError("`idealise` here is for the structure of a `file`. Move it to [structure].")
         return self
 
     def build(self, folder: Path, structure: StructureTable | None) -> SpinModel:
@@ -135,7 +145,7 @@ class SpinsTable(SpinPropertiesTable):
                 else "structure: couplings that are written out need this table, with `cell` and `sites`. Add it."
             )
         if structure is None:
-            model = read_spins(resolved(folder, self.file or ""))
+            model = read_spins(resolved(folder, self.file or ""), self.idealise)
         else:
             crystal = structure.build(folder)
             rows = [Coupling(**(vars(row) | {"J": row.J or 0.0})) for row in self.couplings or []]

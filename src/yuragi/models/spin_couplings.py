@@ -9,8 +9,10 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
 from yuragi.models.bonds import Bonds, bond_images, one_shell
+from yuragi.models.spin_sizes import warn_of_sizes
 from yuragi.models.spins import LEVI_CIVITA, Spin, SpinModel
 from yuragi.models.structure import Structure
+from yuragi.numerics.limits import Cost
 
 # The factor that gives our J, and what the name stands for.
 CONVENTIONS = {
@@ -19,6 +21,8 @@ CONVENTIONS = {
     "plus-bond": (-1, "H = +Σ J {0}_i·{0}_j, each bond once"),
     "plus-twice": (-2, "H = +Σ_{{i≠j}} J {0}_i·{0}_j, or +2J for each bond"),
 }
+
+LONGEST_BOND = 100.0  # Å
 
 PerName = float | Mapping[str, float] | None
 
@@ -67,7 +71,9 @@ def diluted(model: SpinModel, substitute: Mapping[str, Mapping[str, float]]) -> 
         raise InputError(f"the couplings of {min(known)} on another site are not known. Write out `couplings`.")
     present = np.array([spin.fraction > 0 for spin in spins])[model.bonds.ends].all(axis=1)
     parts = model.bonds.take(present), model.exchange[present], model.tensors[present]
-    return replace(SpinModel.of(model.structure, spins, *parts, source=model.source), field=model.field)
+    return replace(
+        SpinModel.of(model.structure, spins, *parts, source=model.source), field=model.field, kind=model.kind
+    )
 
 
 def with_values(structure: Structure, spins: Sequence[Spin], key: str, values: PerName) -> list[Spin]:
@@ -118,9 +124,24 @@ def from_couplings(
     ends, cells, exchange, tensors, rows = (np.concatenate(own) for own in zip(*parts, strict=True))
     source = f"`{convention}`: {meaning.format('e' if unit_spins else 'S')}, "
     source += "unit spins" if unit_spins else "spins of length S"
-    return SpinModel.of(
+    model = SpinModel.of(
         structure, spins, Bonds(ends, cells), exchange, tensors, source=source, where=lambda i: f"couplings[{rows[i]}]"
     )
+    warn_of_sizes(model)
+    return model
+
+
+def _require_room(structure: Structure, starts: int, ends: int, distance: float | None) -> None:
+    """Refuse, before any search, a distance that no exchange reaches or whose sphere holds too many sites."""
+    if distance is None:
+        return
+    if distance > LONGEST_BOND:
+        raise InputError(
+            f"the distance {distance:g} Å is beyond the {LONGEST_BOND:g} Å that a bond may span. Check its unit and "
+            "its decimal point, or give the bond by `R`."
+        )
+    pairs = starts * ends * (2 * distance) ** 3 / abs(np.linalg.det(structure.cell))
+    Cost(f"a search for bonds within {distance:g} Å", "Give the bond by `R`.", 200 * pairs, 1e-6 * pairs).require()
 
 
 def _bonds_of(coupling: Coupling, structure: Structure, spins: Sequence[Spin], expand: bool) -> tuple[Bonds, Array]:
@@ -133,6 +154,7 @@ def _bonds_of(coupling: Coupling, structure: Structure, spins: Sequence[Spin], e
     if coupling.R is None:
         if not np.allclose(tensor, tensor.T, rtol=0, atol=1e-12):
             raise InputError("D depends on the direction of the bond. Give one bond by `R`, and set expand = true.")
+        _require_room(structure, len(first), len(second), coupling.distance)
         bonds = one_shell(structure, list(first), list(second), coupling.shell, coupling.distance)
         tensors = np.tile(tensor, (len(bonds.ends), 1, 1))
     else:

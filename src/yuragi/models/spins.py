@@ -237,9 +237,9 @@ class SpinModel:
             raise InputError(f"{purpose} needs the spin of {unknown[0]}. Give it, like S = {{ {unknown[0]} = 1 }}.")
         return np.array([spin.length for spin in self.spins])
 
-    def wrapped(self) -> "SpinModel":
-        """The same model with every site inside the cell."""
-        shifts = np.floor(self.structure.positions + 1e-9).astype(int)
+    def wrapped(self, margin: float = 1e-9) -> "SpinModel":
+        """The same model with every site inside the cell. One within `margin` of a far face goes to the near one."""
+        shifts = np.floor(self.structure.positions + margin).astype(int)
         structure = replace(self.structure, positions=(self.structure.positions - shifts).clip(0))
         start, end = shifts[self.site_bonds.ends.T]
         return replace(self, structure=structure, bonds=Bonds(self.bonds.ends, self.bonds.cells + end - start))
