@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from yuragi._types import Array, PathName
-from yuragi.errors import InputError, located, warn
+from yuragi.errors import InputError, located, note, warn
 from yuragi.formats.text import Lines, number
 from yuragi.models.bonds import bonds_within
 from yuragi.models.electron_lattice import ElectronLattice
@@ -23,14 +24,15 @@ from yuragi.units import BOHR, HARTREE
 
 # The columns are ddσ ddπ ddδ pdσ pdπ ppσ ppπ sdσ spσ ssσ.
 _COLUMNS = {(2, 2): [0, 1, 2], (1, 2): [3, 4], (1, 1): [5, 6], (0, 2): [7], (0, 1): [8], (0, 0): [9]}
+_WITHOUT_F = [7, 8, 9, 12, 13, 14, 15, 17, 18, 19]  # where these stand among the twenty of a table with f orbitals
 
 
 class _Table(NamedTuple):
     distances: Array  # Å
     integrals: Array  # (distances, 2, 10)
-    levels: Array  # of s, p, d in eV; empty between two elements
+    levels: Array  # of s, p, d in eV; zero between two elements
     occupations: Array
-    repulsion: Any  # its derivatives by r in eV and Å, for (r, order); None if the file has no spline
+    repulsion: Any  # its derivatives by r in eV and Å, for (r, order); None if the file has none
 
 
 def _values(lines: Lines, count: int, what: str) -> Array:
@@ -48,41 +50,76 @@ def _values(lines: Lines, count: int, what: str) -> Array:
 
 
 def _read(path: Path, is_homonuclear: bool) -> _Table:
-    from scipy.interpolate import PPoly
-
     lines = Lines(path)
-    if lines.peek()[0].startswith("@"):
-        raise InputError(f"{path}: tables with f orbitals are not supported.")
+    has_f = lines.peek()[0].startswith("@")
+    lines.position += has_f
+    shells = 4 if has_f else 3
     step, count = _values(lines, 2, "the grid")
-    atom = _values(lines, 10, "the atom's levels") if is_homonuclear else np.zeros(0)
-    polynomial = _values(lines, 10, "the mass")[1:9]
+    # Each shell's level from the highest down, a number that is not used, the Hubbard U's, and the occupations.
+    atom = _values(lines, 3 * shells + 1, "the atom's levels") if is_homonuclear else np.zeros(3 * shells + 1)
+    levels, occupations = atom[:shells][::-1], atom[-shells:][::-1]
+    if has_f and occupations[3]:
+        warn(f"{path.name} has {occupations[3]:g} electrons in f orbitals. Those are not supported, and were left out.")
+    polynomial = _values(lines, 10, "the mass")[1:]
     if step <= 0 or count < 12:
         raise InputError(f"{path}: the grid needs a positive step and a dozen points. Check its first line.")
-    rows = np.array([_values(lines, 20, "the integrals") for _ in range(int(count) - 1)])
+    rows = np.array([_values(lines, 40 if has_f else 20, "the integrals") for _ in range(int(count) - 1)])
     real = np.flatnonzero(np.ptp(rows, axis=1) > 0)  # the first rows are placeholders
     if len(real) < 8:
         raise InputError(f"{path}: the table holds no integrals. Is it the right file?")
-    distances, integrals = BOHR * step * np.arange(1, len(rows) + 1), rows.reshape(-1, 2, 10) * [[HARTREE], [1]]
-    while lines.remaining and lines.words("")[0] != "Spline":
-        pass
-    repulsion = None
-    if lines.remaining:
-        pieces = int(_values(lines, 2, "the size of the spline")[0])
-        lines.words("the spline")
-        table = np.array(
-            [
-                np.append(_values(lines, 6, "the spline"), [0, 0])
-                if i < pieces - 1
-                else _values(lines, 8, "the spline")
-                for i in range(pieces)
-            ]
+    distances = BOHR * step * np.arange(1, len(rows) + 1)
+    integrals = rows.reshape(len(rows), 2, -1)[:, :, _WITHOUT_F if has_f else slice(None)] * [[HARTREE], [1]]
+    repulsion = _spline_among_sections(lines) or _polynomial(polynomial[:8], polynomial[8])
+    return _Table(distances[real[0] :], integrals[real[0] :], HARTREE * levels[:3], occupations[:3], repulsion)
+
+
+def _spline_among_sections(lines: Lines) -> Any:
+    """Account for all that follows the integrals. DFTB+ reads `Spline` and `RangeSep`, each alone on its line."""
+    repulsion, is_documentation = None, False
+    while lines.remaining:
+        line = " ".join(lines.words(""))
+        if line == "Spline" and repulsion is None:
+            repulsion = _spline(lines)
+        elif line == "RangeSep":
+            _refuse_exact_exchange(lines)
+        elif line.startswith(("<Documentation", "</Documentation")):
+            is_documentation = "</Documentation" not in line
+        elif re.fullmatch(r"[A-Za-z]\w+", line) and not is_documentation:
+            warn(f"{lines.where(-1)}: the section `{line}` is not known, and was not read.")
+    return repulsion
+
+
+def _refuse_exact_exchange(lines: Lines) -> None:
+    kind, *parameters = lines.words("the kind of range separation")
+    shares = [number(word, lines.where(-1)) for word in parameters[1:3]] if kind.upper() == "CAM" else [1.0]
+    if any(shares):
+        raise InputError(
+            f"{lines.where(-1)}: this set is for a range-separated or hybrid functional ({kind}), whose exact exchange "
+            "is not supported. Without it the bands are wrong; use a set with no `RangeSep`."
         )
-        if pieces < 1 or (np.diff(knots := np.append(table[:, 0], table[-1, 1])) <= 0).any():
-            raise InputError(f"{path}: the spline's intervals must ascend. Check the file.")
-        repulsion = PPoly((HARTREE * table[:, 2:] / BOHR ** np.arange(6)).T[::-1], BOHR * knots)
-    elif polynomial.any():
-        warn(f"The polynomial repulsion of {path.name} is not read; only splines are.")
-    return _Table(distances[real[0] :], integrals[real[0] :], HARTREE * atom[:3][::-1], atom[7:][::-1], repulsion)
+
+
+def _spline(lines: Lines) -> Any:
+    from scipy.interpolate import PPoly
+
+    pieces = int(_values(lines, 2, "the size of the spline")[0])
+    lines.words("the spline")  # an exponential for distances below the first knot, which are refused
+    cubic = [np.append(_values(lines, 6, "the spline"), [0, 0]) for _ in range(pieces - 1)]
+    table = np.array([*cubic, _values(lines, 8, "the spline")])
+    knots = np.append(table[:, 0], table[-1, 1])
+    if pieces < 1 or (np.diff(knots) <= 0).any():
+        raise InputError(f"{lines.path}: the spline's intervals must ascend. Check the file.")
+    return PPoly((HARTREE * table[:, 2:] / BOHR ** np.arange(6)).T[::-1], BOHR * knots)
+
+
+def _polynomial(coefficients: Array, cutoff: float) -> Any:
+    """Σ c_n (cutoff − r)ⁿ for n from 2 to 9, which a file with no spline may give; None if it does not."""
+    from scipy.interpolate import PPoly
+
+    if cutoff <= 0 or not coefficients.any():
+        return None
+    in_r = Polynomial([0, 0, *coefficients])(Polynomial([cutoff, -1 / BOHR]))
+    return PPoly(HARTREE * in_r.coef[::-1, None], [0, BOHR * cutoff])
 
 
 def read_skf(
@@ -134,7 +171,10 @@ def read_skf(
     neutral = sum(tables[name, name].occupations[momentum] * len(sites[name]) for name, momentum in shells)
     rigid = TightBinding(structure, listed, np.zeros((1, 3), int), np.diag(levels)[None], electrons or float(neutral))
     model = ElectronLattice.from_bonds(rigid, SlaterKoster(structure, listed, tuple(families)))
-    if len(springs) < len(tables):
+    if len(sites) > 1:
+        note("model", "The tables are used without self-consistent charges, which overrates the transfer of charge.")
+    # A set that is made for bands alone has no repulsion, or one of zeros.
+    if len(springs) < len(tables) or not any(table.repulsion.c.any() for table in tables.values()):
         return model
     for other in springs[1:]:
         springs[0] = springs[0].plus(other)
