@@ -12,7 +12,7 @@ import yuragi
 from yuragi import InputError
 from yuragi.cdw import Response, unscreened
 from yuragi.formats import read_alpha2f, read_epw, read_phonons, read_skf, read_structure
-from yuragi.formats.espresso_phonons import bravais_cell
+from yuragi.formats.espresso_text import bravais_cell
 from yuragi.models import Mesh, Structure, Supercell
 from yuragi.units import BOHR, ENERGY, HARTREE
 
@@ -282,7 +282,7 @@ def test_real_force_constants(tmp_path):
     assert salt.energies([0.5, 0.5, 0])[0] / ENERGY["THz"] == pytest.approx(
         [2.4809, 2.4809, 4.1303, 4.8565, 4.8565, 5.1852], abs=5e-3
     )
-    assert read_phonons(DATA / "phonopy/phonopy_SrTiO3.yaml.xz").energies([0.5] * 3)[0, 0] / ENERGY[
+    assert read_phonons(DATA / "phonopy/phonopy_SrTiO3.yaml.xz", dipoles=False).energies([0.5] * 3)[0, 0] / ENERGY[
         "THz"
     ] == pytest.approx(-2.633, abs=5e-3)
     with tarfile.open(DATA / "NbS2/dyn.tar.gz") as archive:

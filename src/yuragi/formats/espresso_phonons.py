@@ -1,141 +1,235 @@
-"""Force constants of Quantum ESPRESSO: the file of q2r.x, and the dynamical matrices of ph.x. Both are in Ry/bohr²."""
+"""Force constants of Quantum ESPRESSO: the file of q2r.x, and the dynamical matrices of ph.x, as text or XML."""
 
+import math
 import re
+from dataclasses import replace
+from fractions import Fraction
+from itertools import count, takewhile
 from pathlib import Path
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, warn
-from yuragi.formats.text import Lines, number
+from yuragi.errors import InputError, located, note, warn
+from yuragi.files import read_text
+from yuragi.formats.espresso_text import (
+    ConstantsFile,
+    Header,
+    Polarisation,
+    StarFile,
+    parse_constants,
+    parse_star,
+)
+from yuragi.formats.espresso_xml import parse_xml_constants, parse_xml_star
+from yuragi.formats.text import Lines
+from yuragi.models.dipoles import Dipoles
 from yuragi.models.mesh import Mesh
-from yuragi.models.phonons import Phonons
+from yuragi.models.sampled_phonons import SampledPhonons
 from yuragi.models.structure import Structure, implied_element, numbered
-from yuragi.units import AMU, BOHR, ENERGY
+from yuragi.units import BOHR, ENERGY
 
 _UNIT = ENERGY["Ry"] / BOHR**2
+_NO_CHARGE = 1e-6  # e
+_SLIGHT_CHARGE = 0.02  # e; below it, no form of the dipole forces moves a phonon by 0.01 meV
+_CLEARLY_SHORTER = 0.9  # of one reading's reach against another's
+_OLD_MONOCLINIC_AXES = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])  # of ibrav = −13 up to 6.4.1, in today's
+_NUMBERED = re.compile(r"(.*?)(\d+)((?:\.xml)?(?:\.gz|\.xz)?)")
 
 
-def bravais_cell(ibrav: int, celldm: Array) -> Array:
-    """The lattice vectors of pw.x, as rows in units of celldm(1)."""
-    _, b, c, first, second, third = celldm
-    sine, sine_b, sine_c = np.sqrt((1 - np.array([first, second, third]) ** 2).clip(1e-12))
-    x, y, z = np.sqrt(np.array([(1 - first) / 2, (1 - first) / 6, (1 + 2 * first) / 3]).clip(0))
-    u, v = (z - 8**0.5 * y) / 3**0.5, (z + 2**0.5 * y) / 3**0.5
-    height = np.sqrt(max(1 + 2 * first * second * third - first**2 - second**2 - third**2, 0)) / sine_c
-    cells = {
-        1: np.eye(3),
-        2: np.array([[-1, 0, 1], [0, 1, 1], [-1, 1, 0]]) / 2,
-        3: np.array([[1, 1, 1], [-1, 1, 1], [-1, -1, 1]]) / 2,
-        -3: 0.5 - np.eye(3),
-        4: [[1, 0, 0], [-0.5, 0.75**0.5, 0], [0, 0, c]],
-        5: [[x, -y, z], [0, 2 * y, z], [-x, -y, z]],
-        -5: [[u, v, v], [v, u, v], [v, v, u]],
-        6: np.diag([1, 1, c]),
-        7: np.array([[1, -1, c], [1, 1, c], [-1, -1, c]]) / 2,
-        8: np.diag([1, b, c]),
-        9: [[0.5, b / 2, 0], [-0.5, b / 2, 0], [0, 0, c]],
-        -9: [[0.5, -b / 2, 0], [0.5, b / 2, 0], [0, 0, c]],
-        91: [[1, 0, 0], [0, b / 2, -c / 2], [0, b / 2, c / 2]],
-        10: np.array([[1, 0, c], [1, b, 0], [0, b, c]]) / 2,
-        11: np.array([[1, b, c], [-1, b, c], [-1, -b, c]]) / 2,
-        12: [[1, 0, 0], [b * first, b * sine, 0], [0, 0, c]],
-        -12: [[1, 0, 0], [0, b, 0], [c * second, 0, c * sine_b]],
-        13: [[0.5, 0, -c / 2], [b * first, b * sine, 0], [0.5, 0, c / 2]],
-        14: [[1, 0, 0], [b * third, b * sine_c, 0], [c * second, c * (first - second * third) / sine_c, c * height]],
-    }
-    if ibrav not in cells:  # −13 changed its meaning between versions
-        raise InputError(f"ibrav = {ibrav} is not supported. Run with ibrav = 0.")
-    return np.array(cells[ibrav], float)
+def read_ifc(path: Path, dipoles: bool | None = None) -> SampledPhonons:
+    """The force constants in the file of q2r.x, with the dipole forces that it took out put back.
 
-
-def _crystal(lines: Lines) -> tuple[Structure, Array, Array]:
-    """The structure, the masses, and the cell in units of celldm(1)."""
-    header = lines.table(1, 9, "the numbers of species and atoms, ibrav and celldm", whole=3)[0]
-    if header[:2].min() < 1:
-        raise InputError(f"{lines.where(-1)}: there must be at least one species and one atom. Check the file.")
-    if header[2] == 0:
-        lines.position += lines.peek()[:1] == ["Basis"]
-        cell = lines.table(3, 3, "the cell")
+    dipoles: True if the crystal is known to be treated in three dimensions, although it looks like a layer.
+    """
+    file = parse_xml_constants(path) if _is_xml(path) else parse_constants(path)
+    mesh = Mesh(file.constants.shape[:3])
+    sampled, is_whole = _best_reading(path, file, mesh)
+    with located(path):
+        charges = _dipoles(sampled.structure, file.header, file.polarisation, mesh, file.alpha)
+    if charges is None or is_whole:
+        return replace(sampled, dipoles=charges)
+    taken_out = charges.at(mesh.points)
+    if file.long_range is not None:  # the file shows what was taken out, so there is nothing to guess
+        listed = _on_mesh(file.long_range)
+        is_layer = np.abs(listed - taken_out).max() > 1e-3 * np.abs(sampled.matrices).max()
     else:
-        with located(lines.where(-1)):
-            cell = bravais_cell(int(header[2]), header[3:])
-    kinds = []
-    for _ in range(int(header[0])):
-        if not (match := re.fullmatch(r"\d+ ?'\s*([^' ]+)\s*' ?(\S+)", " ".join(lines.words("the last species")))):
-            raise InputError(f"{lines.where(-1)}: expected a species' number, name and mass. Check the file.")
-        kinds.append((match[1].capitalize(), number(match[2], lines.where(-1)) * 2 / AMU))  # in Rydberg units
-    atoms = lines.table(int(header[1]), 5, "the atoms", whole=2)
-    if atoms[:, 1].min() < 1 or atoms[:, 1].max() > len(kinds) or min(mass for _, mass in kinds) <= 0:
-        raise InputError(f"{lines.where(-1)}: every atom needs one of the species, with a mass. Check the file.")
-    names, masses = zip(*(kinds[int(kind) - 1] for kind in atoms[:, 1]), strict=True)
-    with located(lines.path):
-        elements = tuple(map(implied_element, names))
-        structure = Structure(cell * header[3] * BOHR, atoms[:, 2:] @ np.linalg.pinv(cell), numbered(names), elements)
-    return structure, np.array(masses), cell
-
-
-def read_ifc(path: Path) -> Phonons:
-    lines = Lines(path)
-    structure, masses, _ = _crystal(lines)
-    n, flag = len(masses), lines.words("the flag for Born charges")[0]
-    if flag not in ("T", "F"):
-        raise InputError(f"{lines.where(-1)}: expected T or F, for whether Born charges follow. Check the file.")
-    if flag == "T":
-        lines.table(3, 3, "the dielectric tensor")
-        for _ in range(n):
-            lines.words("the Born charges")
-            if np.abs(lines.table(3, 3, "the Born charges")).max() > 1e-6:
-                raise InputError(
-                    f"{lines.where(-1)}: with Born charges this file lacks the dipole forces, and those are not "
-                    "supported. Give the dynamical matrices (dyn0) instead."
-                )
-    mesh = Mesh(tuple(lines.integers(3, "the mesh", least=1).tolist()))
-    rows = lines.table(9 * n**2 * (mesh.size + 1), 4, "the force constants", whole=3).reshape(9 * n**2, -1, 4)
-    blocks, cells = rows[:, 0].astype(int) - 1, rows[:, 1:, :3].astype(int) - 1
-    values = np.full((mesh.size, n, 3, n, 3), np.nan)
-    if blocks.min() >= 0 and (blocks.max(axis=0) < [3, 3, n, n]).all():
-        alpha, beta, i, j = blocks.T[..., None]
-        values[mesh.index(-cells), i, alpha, j, beta] = (
-            _UNIT * rows[:, 1:, 3]
-        )  # the file's cell is that of the first atom
-    if np.isnan(values).any():
-        raise InputError(f"{path}: some force constants are missing or misnumbered. Run q2r.x again.")
-    matrices = np.fft.ifftn(values.reshape(*mesh.shape, 3 * n, 3 * n), axes=(0, 1, 2), norm="forward")
-    return Phonons.from_mesh(structure, masses, mesh, matrices)
-
-
-def read_dyn(path: Path) -> Phonons:
-    """From the file that ends in 0, and its numbered fellows beside it."""
-    lines = Lines(path)
-    mesh = Mesh(tuple(lines.integers(3, "the mesh", least=1).tolist()))
-    stem, matrices = path.name.removesuffix(".gz").removesuffix("0"), {}
-    for star in range(1, int(lines.integers(1, "the number of stars", least=1)[0]) + 1):
-        plain = path.with_name(f"{stem}{star}")
-        lines = Lines(plain if plain.exists() or not Path(f"{plain}.gz").exists() else Path(f"{plain}.gz"))
-        lines.position = sum(count <= 2 for count in lines.numbers)  # the title may be blank
-        structure, masses, cell = _crystal(lines)
-        n = len(masses)
-        while lines.peek()[:2] == ["Dynamical", "Matrix"]:
-            lines.position += 1
-            words = re.sub(
-                r"(?<=\d)-|[()]", lambda match: " -" if match[0] == "-" else " ", " ".join(lines.words("q"))
-            ).split()
-            steps = np.array([number(word, lines.where(-1)) for word in (["?"] * 3 + words)[-3:]]) @ cell.T * mesh.shape
-            if np.abs(steps - np.rint(steps)).max() > 1e-3:
-                raise InputError(f"{lines.where(-1)}: this q is not on the mesh {mesh}. Use the files of one run.")
-            matrix = np.zeros((n, 3, n, 3), complex)
-            for i, j in np.ndindex(n, n):
-                lines.integers(2, "a pair of atoms")
-                matrix[i, :, j] = _UNIT * lines.table(3, 6, "a block of the matrix").copy().view(complex)
-            matrices[int(mesh.index(np.rint(steps).astype(int)))] = matrix.reshape(3 * n, 3 * n)
-        if any("Effective Charges" in line for line in lines.all):
-            warn(
-                "The Born charges are not used, so the phonons between the points of the mesh lack the LO-TO splitting."
-            )
-    matrices = {int(mesh.negatives[place]): own.conj() for place, own in matrices.items()} | matrices
-    if len(matrices) < mesh.size or len({own.shape for own in matrices.values()}) > 1:
+        is_layer = not dipoles and _is_polar_layer(sampled, charges)
+    if is_layer:
         raise InputError(
-            f"{path}: the files hold {len(matrices)} of the {mesh.size} wave vectors. Finish the ph.x run."
+            f"{path}: this is a polar layer. The two-dimensional dipole forces of `loto_2d` and the 2D cutoff are not "
+            "supported, and q2r.x has taken them out of this file. Give the dyn0 of ph.x with `dipoles = false`; or, "
+            "if the run had neither option, set `dipoles = true`."
         )
-    return Phonons.from_mesh(structure, masses, mesh, np.array([matrices[place] for place in range(mesh.size)]))
+    return replace(sampled, matrices=sampled.matrices + taken_out, dipoles=charges)
+
+
+def read_dyn(path: Path, dipoles: bool | None = None) -> SampledPhonons:
+    """The force constants in the dynamical-matrix files of one run of ph.x.
+
+    path: any of the numbered files. The one that ends in 0 gives the mesh; without it, the wave vectors do.
+    dipoles: True or False says how to treat a polar layer, which is otherwise refused.
+    """
+    paths, mesh = _files_of_run(path)
+    stars = [parse_xml_star(star) if _is_xml(star) else parse_star(star) for star in paths]
+    header = stars[0].header
+    structure = _structure(paths[0], header)
+    for star_path, star in zip(paths, stars, strict=True):
+        if not _is_same_crystal(header, star.header):
+            raise InputError(f"{star_path}: its crystal is not that of {paths[0].name}. Use the files of one run.")
+    if mesh is None and stars[0].q.any():
+        raise InputError(
+            f"{path}: force constants need a whole mesh of wave vectors, from Γ on. Run ph.x with ldisp = .true."
+        )
+    if mesh is None:
+        mesh = _mesh_through(np.vstack([star.q for star in stars]) @ header.cell.T)
+        note("phonons", f"No file ends in 0, so the mesh of {mesh} was taken from the wave vectors.")
+    sampled = SampledPhonons(
+        structure, header.masses, mesh, _gathered(path, dict(zip(paths, stars, strict=True)), mesh)
+    )
+    if mesh.size == 1:
+        warn(f"{path.name} holds Γ alone, so phonons at other wave vectors are right only if the cell is large.")
+    if header.ibrav == -13:
+        note("phonons", "Wave vectors refer to the axes that ibrav = −13 has had since version 6.5.")
+    polarisation = next((star.polarisation for star in stars if star.polarisation), None)
+    with located(path):
+        charges = _dipoles(structure, header, polarisation, mesh, _alpha_for(header.alat))
+    if charges is None:
+        return sampled
+    if dipoles is None and _is_polar_layer(sampled, charges.neutral()):
+        raise InputError(
+            f"{path}: this is a polar layer, and the two-dimensional dipole forces of the 2D cutoff (`loto_2d`) are "
+            "not supported. Set `dipoles = false` to interpolate without them, or `dipoles = true` if the run had no "
+            "such cutoff."
+        )
+    return replace(sampled, dipoles=charges)
+
+
+def _is_xml(path: Path) -> bool:
+    return read_text(path).lstrip().startswith("<")
+
+
+def _structure(path: Path, header: Header) -> Structure:
+    if header.masses.min() <= 0:
+        raise InputError(f"{path}: every species needs a positive mass. Check the file.")
+    names = [name.capitalize() for name in header.names]
+    with located(path):
+        positions = header.positions @ np.linalg.pinv(header.cell)
+        return Structure(
+            header.cell * header.alat * BOHR, positions, numbered(names), tuple(map(implied_element, names))
+        )
+
+
+def _is_same_crystal(first: Header, second: Header) -> bool:
+    if first.names != second.names:
+        return False
+    lengths = [header.alat * np.vstack([header.cell, header.positions]) for header in (first, second)]
+    return bool(np.abs(lengths[0] - lengths[1]).max() < 1e-4)
+
+
+def _on_mesh(constants: Array) -> Array:
+    """C(q) in eV/Å², from q2r.x's constants. Their cell is that of the first atom, hence the sign of the phase."""
+    size = 3 * constants.shape[3]
+    return _UNIT * np.fft.fftn(constants, axes=(0, 1, 2)).reshape(-1, size, size)
+
+
+def _best_reading(path: Path, file: ConstantsFile, mesh: Mesh) -> tuple[SampledPhonons, bool]:
+    """The constants on their atoms, and whether they still hold the dipole forces.
+
+    Two things are not written in the file: which axes ibrav = −13 meant, and whether it is from fd_ifc.x, which
+    counts cells the other way and takes nothing out. The right reading puts the strong constants on the short bonds.
+    """
+    header = file.header
+    usual = SampledPhonons(_structure(path, header), header.masses, mesh, _on_mesh(file.constants))
+    if header.ibrav == -13:
+        old = replace(usual, structure=_structure(path, header._replace(cell=_OLD_MONOCLINIC_AXES @ header.cell)))
+        # Noise must not decide where the two are alike.
+        if old.reach() < 0.999 * usual.reach():
+            note("phonons", "The force constants fit the axes that ibrav = −13 had up to version 6.4.1.")
+            return old, False
+        note("phonons", "The force constants fit the axes that ibrav = −13 has had since version 6.5.")
+    reversed_cells = replace(usual, matrices=usual.matrices.conj())
+    if reversed_cells.reach() < _CLEARLY_SHORTER * usual.reach():
+        note("phonons", f"{path.name} counts cells as fd_ifc.x does, which matdyn.x reads with fd = .true.")
+        return reversed_cells, True
+    return usual, False
+
+
+def _alpha_for(alat: float) -> float:
+    """Ewald's parameter, in (2π/alat)², where ours is the choice. It matters only between the points of the mesh.
+
+    q2r.x of version 6 takes 1, which suits a usual alat alone. Version 7.5 takes 1/bohr².
+    """
+    return 1.0 if 4 < alat < 16 else (alat / (2 * np.pi)) ** 2
+
+
+def _dipoles(
+    structure: Structure, header: Header, polarisation: Polarisation | None, mesh: Mesh, alpha: float
+) -> Dipoles | None:
+    """The dipole forces as q2r.x and matdyn.x sum them."""
+    if polarisation is None or np.abs(polarisation.charges).max() < _NO_CHARGE:
+        return None
+    split = math.sqrt(max(alpha, 0)) * 2 * np.pi / (abs(header.alat) * BOHR)
+    summed = tuple(points > 1 for points in mesh.shape)
+    return Dipoles(structure.cell, structure.positions, polarisation.charges, polarisation.dielectric, split, summed)
+
+
+def _is_polar_layer(sampled: SampledPhonons, dipoles: Dipoles) -> bool:
+    """No file records the 2D cutoff, so the geometry must tell. At Γ alone the two forms agree."""
+    is_polar = np.abs(dipoles.charges).max() > _SLIGHT_CHARGE
+    return bool(is_polar and sampled.mesh.size > 1 and sampled.vacuum())
+
+
+def _files_of_run(path: Path) -> tuple[list[Path], Mesh | None]:
+    """The files of the stars, and the mesh if the file that ends in 0 is there."""
+    match = _NUMBERED.fullmatch(path.name)
+    if match is None:
+        return [path], None
+    stem, _, ending = match.groups()
+    endings = [ending, *(kind + packing for kind in ("", ".xml") for packing in ("", ".gz", ".xz"))]
+
+    def existing(index: int) -> Path | None:
+        return next((file for end in endings if (file := path.with_name(f"{stem}{index}{end}")).exists()), None)
+
+    listing = existing(0)
+    if listing is None:
+        present = list(takewhile(bool, map(existing, count(1))))
+        return [file for file in present if file] if path in present else [path], None
+    lines = Lines(listing)
+    if lines.peek() == ["0", "0", "0"]:
+        raise InputError(f"{listing}: this run has a list of wave vectors, and no mesh. Run ph.x with nq1, nq2, nq3.")
+    mesh = Mesh(tuple(lines.integers(3, "the mesh", least=1).tolist()))
+    paths = []
+    for index in range(1, int(lines.integers(1, "the number of stars", least=1)[0]) + 1):
+        if (star := existing(index)) is None:
+            raise InputError(f"{listing}: it lists {stem}{index}, which is not beside it. Finish the ph.x run.")
+        paths.append(star)
+    return paths, mesh
+
+
+def _mesh_through(q: Array) -> Mesh:
+    """The coarsest mesh that holds these reduced wave vectors."""
+    denominators = [[Fraction(float(x)).limit_denominator(64).denominator for x in axis] for axis in q.T]
+    return Mesh(tuple(min(math.lcm(*axis), 1024) for axis in denominators))
+
+
+def _gathered(path: Path, stars: dict[Path, StarFile], mesh: Mesh) -> Array:
+    """C(q) in eV/Å² at every point of the mesh."""
+    matrices: dict[int, Array] = {}
+    for star_path, star in stars.items():
+        steps = star.q @ star.header.cell.T * mesh.shape
+        if not np.abs(steps - np.rint(steps)).max() < 1e-3 or np.abs(steps).max() > 1e6:
+            raise InputError(
+                f"{star_path}: its q is not on the mesh of {mesh} through Γ, so there are no force constants. Use the "
+                "files of one run, made without `lshift_q`."
+            )
+        size = 3 * len(star.header.masses)
+        for step, matrix in zip(np.rint(steps).astype(int), _UNIT * star.matrices.reshape(-1, size, size), strict=True):
+            if mesh.size < 2**62:  # else the count below refuses it
+                matrices[int(mesh.index(step))] = matrix
+                matrices.setdefault(int(mesh.index(-step)), matrix.conj())
+    if len(matrices) < mesh.size:
+        raise InputError(
+            f"{path}: the files hold {len(matrices)} of the {mesh.size} wave vectors of the mesh of {mesh}. Finish "
+            "the ph.x run, with ldisp = .true."
+        )
+    return np.array([matrices[place] for place in range(mesh.size)])

@@ -1,42 +1,157 @@
 """Force constants from the files of Quantum ESPRESSO or phonopy, told apart by their content."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from yuragi._types import Array, PathName
-from yuragi.errors import InputError
-from yuragi.files import read_text
+from yuragi.errors import InputError, note, warn
+from yuragi.files import read_bytes, read_text
 from yuragi.formats.espresso_phonons import read_dyn, read_ifc
-from yuragi.formats.phonopy_files import read_force_constants, read_phonopy_yaml
-from yuragi.models.phonons import Phonons
+from yuragi.formats.espresso_text import split_at_signs
+from yuragi.formats.phonopy_files import read_phonopy
+from yuragi.formats.phonopy_run import DATA_NAMES, HDF5_MARK, Given
+from yuragi.formats.phonopy_setup import YAML_NAMES, first_present
+from yuragi.models.phonons import Phonons, signed_energies
+from yuragi.models.sampled_phonons import SampledPhonons
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
 
+# In a folder of Quantum ESPRESSO, the file of q2r.x comes first, then the list of ph.x, then its first matrix.
+_ESPRESSO_NAMES = (r".*\.(fc|ifc|frc)|ifc\.q2r", r".*dyn\D*0", r".*dyn\D*1")
+_UNCONVERGED_CHARGE = 0.05  # e for each atom, by which the Born charges may miss neutrality
+_BROKEN_SUM_RULE = 0.1  # the energy of a uniform shift, as a share of the highest
+
 
 def read_phonons(
-    path: PathName, *, unit_cell: Structure | None = None, supercell: Supercell | None = None, cell: Array | None = None
+    path: PathName,
+    *,
+    unit_cell: Structure | PathName | None = None,
+    supercell: Supercell | None = None,
+    cell: Array | None = None,
+    calculator: str | None = None,
+    born: PathName | None = None,
+    dipoles: bool | None = None,
+    sum_rule: bool = False,
+    idealise: bool | float | None = None,
 ) -> Phonons:
-    """FORCE_CONSTANTS needs `unit_cell` and `supercell`. For phonopy's files, `cell` chooses the primitive cell."""
-    path = Path(path)
-    if not path.exists() and Path(f"{path}0").exists():
-        path = Path(f"{path}0")
-    text = read_text(path).lstrip()
-    words = text.partition("\n")[0].split()
-    if re.search(r"(?m)^(phonopy|supercell_matrix):", text):
-        return read_phonopy_yaml(path, cell)
-    if text.startswith("Dynamical matrix file"):
-        return read_dyn(path.with_name(re.sub(r"\d+(?=(\.gz)?$)", "0", path.name)))
-    if len(words) == 9:
-        return read_ifc(path)
-    if len(words) == 3 and all(word.isdecimal() for word in words):
-        return read_dyn(path)
-    if len(words) in (1, 2) and all(word.isdecimal() for word in words):
-        if unit_cell is None or supercell is None:
-            raise InputError(
-                f"{path}: FORCE_CONSTANTS holds no cell. Give `unit_cell`, the file that phonopy had, and `supercell`."
-            )
-        return read_force_constants(path, unit_cell, supercell, cell)
-    raise InputError(
-        f"{path}: this is no file of force constants that is known. Give that of q2r.x or the dyn0 of ph.x, both as "
-        "text, or phonopy's YAML file or FORCE_CONSTANTS."
+    """The force constants of a run of Quantum ESPRESSO or phonopy, with the dipole forces if it has Born charges.
+
+    path: the run's folder; the file of q2r.x or any of ph.x; or phonopy's YAML file, FORCE_CONSTANTS,
+        force_constants.hdf5 or FORCE_SETS.
+    unit_cell, supercell: what phonopy was given, if no YAML file says so. The matrix may be either way round.
+    cell: lattice vectors as rows, (3, 3), in Å. They choose the primitive cell for phonopy's files.
+    calculator: phonopy's name for the program that gave the forces, like "qe". It sets the units.
+    born: phonopy's BORN file, if it does not lie beside the others.
+    dipoles: False leaves the Born charges out. True insists on them, in three dimensions even for a layer.
+    sum_rule: make a uniform shift cost nothing.
+    idealise: the tolerance in Å within which the structure is given a symmetry that its constants have; False for none.
+    """
+    given = Given(
+        unit_cell if unit_cell is None or isinstance(unit_cell, Structure) else Path(unit_cell),
+        supercell,
+        calculator,
+        None if born is None else Path(born),
+        dipoles,
     )
+    path = _file_meant(Path(path))
+    kind = _kind_of(path)
+    if kind in ("yaml", "phonopy"):
+        sampled = read_phonopy(path, kind == "yaml", given, cell)
+    elif calculator or born:
+        raise InputError(f"{path}: `calculator` and `born` are for phonopy's files, and this is none. Remove them.")
+    else:
+        sampled = read_ifc(path, dipoles) if kind == "q2r" else read_dyn(path, dipoles)
+    if dipoles and sampled.dipoles is None:
+        raise InputError(f"{path}: `dipoles` is true, but the run has no Born charges. Add them, or remove the key.")
+    sampled = _with_chosen_charges(path, sampled, dipoles, keeps_excess=kind == "q2r" and not sum_rule)
+    phonons = sampled.idealised(idealise).interpolated()
+    if sum_rule:
+        return phonons.with_sum_rule()
+    _check_sum_rule(path, sampled)
+    return phonons
+
+
+def _file_meant(path: Path) -> Path:
+    """The file itself, the one that ends in 0 for the stem of ph.x, or the leading file of a folder."""
+    if not path.exists():
+        return first_present(path.parent, f"{path.name}0", f"{path.name}.xml", f"{path.name}0.xml") or path
+    if not path.is_dir():
+        return path
+    chosen = first_present(path, *YAML_NAMES[:3], *DATA_NAMES)
+    names = sorted(file.name for file in path.iterdir() if file.is_file())
+    for pattern in () if chosen else _ESPRESSO_NAMES:
+        matches = [name for name in names if re.fullmatch(rf"({pattern})(\.xml)?(\.gz|\.xz)?", name)]
+        if len(matches) > 1:
+            raise InputError(f"{path}: the folder holds both {matches[0]} and {matches[1]}. Name the file to read.")
+        if matches:
+            chosen = path / matches[0]
+            break
+    if chosen is None:
+        raise InputError(f"{path}: the folder holds no file of phonopy, q2r.x or ph.x by a usual name. Name the file.")
+    note("phonons", f"{chosen.name} was read from the folder.")
+    return chosen
+
+
+def _kind_of(path: Path) -> str:
+    """ "yaml" or "phonopy" for phonopy's files with and without a cell; "q2r" or "dyn" for Quantum ESPRESSO's."""
+    if read_bytes(path).startswith(HDF5_MARK):
+        return "phonopy"
+    text = read_text(path).lstrip()
+    words = text[:1000].partition("\n")[0].split()
+    are_counts = all(word.isdecimal() for word in words)
+    if text.startswith("<") and "<GEOMETRY_INFO" in text:
+        return "q2r" if "<INTERATOMIC_FORCE_CONSTANTS" in text else "dyn"
+    if text.startswith("Dynamical matrix file") or (len(words) == 3 and are_counts):
+        return "dyn"
+    if len(words) in (1, 2) and are_counts:
+        return "phonopy"
+    if len(words) == 6 and all(re.fullmatch(r"[-+]?\d*\.\d+(e[-+]?\d+)?", word, re.I) for word in words):
+        return "phonopy"  # random displacements beside their forces
+    if len(split_at_signs(words)) == 9 and words[0].isdecimal():
+        return "q2r"
+    if re.search(r"(?m)^(phonopy|phono3py|supercell_matrix|displacements):", text):
+        return "yaml"
+    raise InputError(
+        f"{path}: this is no file of force constants that is known. Give that of q2r.x or the dyn0 of ph.x, or "
+        "phonopy's YAML file, FORCE_CONSTANTS, force_constants.hdf5 or FORCE_SETS."
+    )
+
+
+def _with_chosen_charges(path: Path, sampled: SampledPhonons, use: bool | None, keeps_excess: bool) -> SampledPhonons:
+    """Without Born charges, or with neutral ones. The file of q2r.x keeps its own, as in matdyn.x."""
+    if sampled.dipoles is None:
+        return sampled
+    if use is False:
+        note("phonons", "The Born charges were left out, so there is no LO-TO splitting.")
+        return replace(sampled, dipoles=None)
+    note(
+        "phonons",
+        "The dipole forces are added in three dimensions. A wave vector at Γ itself has no macroscopic field, and so "
+        "no LO-TO splitting.",
+    )
+    excess = np.abs(sampled.dipoles.excess).max()
+    is_unconverged = excess > _UNCONVERGED_CHARGE * len(sampled.masses)
+    finding = f"The Born charges of {path.name} add up to {excess:.2g} e, and not to zero"
+    if is_unconverged and keeps_excess:
+        warn(f"{finding}, which lifts the acoustic phonons near Γ. Set `sum_rule = true`, and use more k-points.")
+    elif is_unconverged:
+        warn(f"{finding}. They were made neutral, but the LO-TO splitting is not converged. Use more k-points.")
+    elif excess > 1e-4:
+        note("phonons", f"{finding}{'' if keeps_excess else ', and were made neutral'}.")
+    return sampled if keeps_excess else replace(sampled, dipoles=sampled.dipoles.neutral())
+
+
+def _check_sum_rule(path: Path, sampled: SampledPhonons) -> None:
+    n = len(sampled.masses)
+    pull = sampled.matrices[0].real.reshape(n, 3, n, 3).sum(axis=(0, 2))  # on the crystal, when all of it shifts
+    shift = signed_energies(np.abs(np.linalg.eigvalsh(pull + pull.T)).max() / 2 / sampled.masses.sum())
+    diagonal = np.abs(np.einsum("qxx->qx", sampled.matrices))
+    highest = signed_energies((diagonal / sampled.masses.repeat(3)).max())
+    finding = f"The force constants of {path.name} leave the acoustic phonons {1e3 * shift:.2g} meV from zero at Γ."
+    if shift > max(_BROKEN_SUM_RULE * highest, 1e-3):
+        warn(f"{finding} Set `sum_rule = true`.")
+    elif shift > 1e-4:
+        note("phonons", f"{finding} `sum_rule = true` mends that.")

@@ -11,7 +11,7 @@ from yuragi._types import Array
 from yuragi.cdw.dynamics import Dynamics, fit_springs, unscreened
 from yuragi.cdw.response import Response
 from yuragi.errors import InputError, located, warn
-from yuragi.formats.epw import read_epw
+from yuragi.formats.epw import hoppings_as_in_epw, read_epw
 from yuragi.formats.wannier90 import read_unchanged
 from yuragi.jobs.bands import padded
 from yuragi.jobs.memo import remembered
@@ -25,6 +25,8 @@ from yuragi.models.phonons import Phonons, Spring, from_springs, masses_of
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.units import ENERGY, quantity
+
+_POLAR_CHARGE = 0.02  # e; smaller Born charges are the noise of a crystal that has none
 
 
 class AlloyTable(Table):
@@ -79,6 +81,11 @@ class Crystal:
                 )
             if (table.screening or table.measured_at) and not (host and host.coupling):
                 raise InputError("χ needs a `coupling`, or Slater-Koster bonds in the model.")
+            if host and host.coupling and phonons and _is_polar(phonons):
+                warn(
+                    "The phonons hold the dipole forces of an insulator. The model's carriers neither screen them nor "
+                    "couple to their field. For a metal, set `dipoles = false`."
+                )
             for row in table.frequencies or []:
                 if len(row.energies) != 3 * len(masses):
                     raise InputError(
@@ -168,7 +175,17 @@ class Crystal:
                 "as given, with no χ added": True,
             }
             facts["force constants"] = next(way for way, applies in ways.items() if applies)
+        if self.phonons and self.phonons.dipoles:
+            dipoles = self.phonons.dipoles
+            facts["dipole forces"] = (
+                f"from Born charges of up to {np.abs(dipoles.charges).max():.3g} e, with a mean ε∞ of "
+                f"{np.trace(dipoles.dielectric) / 3:.3g}"
+            )
         return facts
+
+
+def _is_polar(phonons: Phonons) -> bool:
+    return bool(phonons.dipoles and np.abs(phonons.dipoles.neutral().charges).max() > _POLAR_CHARGE)
 
 
 def _read(
@@ -188,7 +205,13 @@ def _read(
             raise InputError("phonons.coupling: EPW's coupling needs model.wannier90, the files of the same run.")
         phonons = table.read(folder, None)
         assert phonons is not None
-        cells, hoppings, cell = read_unchanged(resolved(folder, model.wannier90))
+        if _is_polar(phonons):
+            raise InputError(
+                "phonons.coupling: this crystal has Born charges, and the long-range (Fröhlich) coupling that EPW "
+                "takes out with `lpolar` is not supported. If it ran without `lpolar`, set `dipoles = false`."
+            )
+        cells, hoppings, cell = read_unchanged(resolved(folder, model.wannier90), zone_centred=True)
+        cells, hoppings = hoppings_as_in_epw(cells, hoppings, resolved(folder, table.coupling.wigner))
         with located("phonons.force_constants"):  # only a check: the coupling counts atoms as the force constants do
             phonons.on(
                 structure.build(folder)

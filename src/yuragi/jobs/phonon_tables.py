@@ -12,13 +12,12 @@ from yuragi.first_principles import frozen_phonons
 from yuragi.first_principles.engine import mesh_for
 from yuragi.formats.phonon_files import read_phonons
 from yuragi.formats.phonopy_files import phonopy_yaml
-from yuragi.formats.structures import read_structure
 from yuragi.jobs.attachments import attach
 from yuragi.jobs.engine_tables import EngineTable
 from yuragi.jobs.engine_work import computed
 from yuragi.jobs.model_tables import MeshKey, PairKey
 from yuragi.jobs.schema import Form, Length, Outcome, Table, Temperature, UpToThree, resolved
-from yuragi.jobs.structure_tables import SupercellKey
+from yuragi.jobs.structure_tables import IdealiseKey, SupercellKey
 from yuragi.models.phonons import Phonons
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
@@ -86,6 +85,10 @@ class PhononsTable(Table):
     coupling: CouplingTable | None = None
     masses: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
     sum_rule: bool = False
+    calculator: str | None = None
+    born: str | None = None
+    dipoles: bool | None = None
+    idealise: IdealiseKey | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -107,6 +110,11 @@ class PhononsTable(Table):
             raise InputError("`screening` takes χ out of force constants that hold it. Set bare = false, or remove it.")
         if self.coupling and self.force_constants is None:
             raise InputError("EPW's coupling needs the `force_constants` of its run, which also give the atoms.")
+        for key in "calculator", "born", "dipoles", "idealise":
+            if getattr(self, key) is not None and self.force_constants is None:
+                raise InputError(f"`{key}` says how to read `force_constants`. Give those, or remove it.")
+        if self.born and self.dipoles is False:
+            raise InputError("`dipoles = false` leaves out the charges of `born`. Remove one of them.")
         return self
 
     @property
@@ -121,11 +129,16 @@ class PhononsTable(Table):
             return self.first_principles.phonons(folder, structure, Supercell(self.supercell))
         if self.force_constants is None:
             return None
-        options: dict[str, Any] = {
-            "unit_cell": read_structure(resolved(folder, self.unit_cell)) if self.unit_cell else None,
-            "supercell": None if self.supercell is None else Supercell(self.supercell),
-            "cell": structure.cell if structure else None,
-        }
-        phonons = read_phonons(resolved(folder, self.force_constants), **options)
+        phonons = read_phonons(
+            resolved(folder, self.force_constants),
+            unit_cell=resolved(folder, self.unit_cell) if self.unit_cell else None,
+            supercell=None if self.supercell is None else Supercell(self.supercell),
+            cell=structure.cell if structure else None,
+            calculator=self.calculator,
+            born=resolved(folder, self.born) if self.born else None,
+            dipoles=self.dipoles,
+            sum_rule=self.sum_rule,
+            idealise=self.idealise,
+        )
         with located("phonons.force_constants"):
             return phonons.on(structure) if structure else phonons

@@ -10,6 +10,7 @@ from ase.data import atomic_masses, atomic_numbers
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
 from yuragi.models.bonds import Bonds, one_shell
+from yuragi.models.dipoles import Dipoles, is_gamma
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
 from yuragi.models.supercell import match_sites
@@ -40,13 +41,17 @@ def signed_energies(squares: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Phonons:
-    """Harmonic force constants, with the masses."""
+    """Harmonic force constants, with the masses.
+
+    In a polar crystal `constants` are only the short-ranged part, and `at` adds the forces between the `dipoles`.
+    """
 
     structure: Structure
     masses: Array  # (n_atoms,), amu
     cells: Array  # (n_R, 3)
     constants: Array  # (n_R, 3n, 3n), eV/Å²
     mesh: Mesh | None = None  # the wave vectors at which they were computed, if they are interpolated
+    dipoles: Dipoles | None = None
 
     @classmethod
     def from_mesh(cls, structure: Structure, masses: Array, mesh: Mesh, values: Array) -> "Phonons":
@@ -100,29 +105,58 @@ class Phonons:
             structure, masses, Bonds(ends, cells), np.vstack([-stiffness, -stiffness, stiffness, stiffness])
         )
 
-    def at(self, q: Array) -> Array:
-        """C(q), (n_q, 3n, 3n), at reduced wave vectors."""
-        return fourier_sum(q, self.cells, self.constants)
+    def at(self, q: Array, directions: Array | None = None) -> Array:
+        """C(q) in eV/Å², (n_q, 3n, 3n).
+
+        q: reduced wave vectors, (n_q, 3).
+        directions: along which each q is approached, (n_q, 3) or (3,), reduced. They matter only at Γ of a polar
+            crystal, which without one has no macroscopic field, and so no LO-TO splitting.
+        """
+        matrices = fourier_sum(q, self.cells, self.constants)
+        if self.dipoles:
+            matrices += self.dipoles.at(q)
+        if self.dipoles and directions is not None:
+            points = np.reshape(q, (-1, 3))
+            at_gamma = is_gamma(points)
+            matrices[at_gamma] += self.dipoles.field(np.broadcast_to(directions, points.shape)[at_gamma])
+        return matrices
 
     def per_mass(self, matrices: Array) -> Array:
         roots = np.sqrt(self.masses.repeat(3))
         return matrices / np.outer(roots, roots)
 
-    def energies(self, q: Array) -> Array:
-        """ħω in eV, ascending."""
-        return signed_energies(np.linalg.eigvalsh(self.per_mass(self.at(q))))
+    def energies(self, q: Array, directions: Array | None = None) -> Array:
+        """ħω in eV, (n_q, 3n), ascending. The arguments are those of `at`."""
+        return signed_energies(np.linalg.eigvalsh(self.per_mass(self.at(q, directions))))
 
     def plus(self, other: "Phonons", factor: float = 1.0) -> "Phonons":
+        """These force constants and `factor` times the others. Only one of the two may have Born charges."""
+        if other.dipoles and (self.dipoles or factor != 1):
+            raise InputError("the dipole forces of Born charges cannot be scaled or added to others. Leave them out.")
         cells, places = gather_cells(np.vstack([self.cells, other.cells]))
         constants = np.zeros((len(cells), *self.constants.shape[1:]))
         np.add.at(constants, places, np.concatenate([self.constants, factor * other.constants]))
-        return replace(self, cells=cells, constants=constants)
+        return replace(self, cells=cells, constants=constants, dipoles=self.dipoles or other.dipoles)
 
     def with_sum_rule(self) -> "Phonons":
-        """A uniform shift costs nothing: what it did cost is projected out of the on-site cell."""
+        """A uniform shift costs nothing: what it did cost is projected out of the on-site cell.
+
+        Born charges are made to add up to zero, in a way that keeps C(q) on the mesh.
+        """
+        neutral = self._with_dipoles(self.dipoles.neutral()) if self.dipoles else self
         shifts = np.tile(np.eye(3), (len(self.masses), 1)) / len(self.masses) ** 0.5
-        rest, total = np.eye(len(shifts)) - shifts @ shifts.T, self.constants.sum(axis=0)
-        return self.plus(replace(self, cells=np.zeros((1, 3), int), constants=(rest @ total @ rest - total)[None]))
+        rest = np.eye(len(shifts)) - shifts @ shifts.T
+        total = neutral.at(np.zeros(3))[0].real
+        on_site = Phonons(self.structure, self.masses, np.zeros((1, 3), int), (rest @ total @ rest - total)[None])
+        return neutral.plus(on_site)
+
+    def _with_dipoles(self, dipoles: Dipoles) -> "Phonons":
+        """With other Born charges. The short-ranged constants make up for the change at the points of the mesh."""
+        changed = replace(self, dipoles=dipoles)
+        if self.mesh is None or self.dipoles is None:
+            return changed
+        lost = self.dipoles.at(self.mesh.points) - dipoles.at(self.mesh.points)
+        return changed.plus(Phonons.from_mesh(self.structure, self.masses, self.mesh, lost))
 
     def on(self, structure: Structure) -> "Phonons":
         """With the atoms in the order and the cells of another description of the same crystal."""
@@ -148,7 +182,11 @@ class Phonons:
         cell, i, j = np.indices((len(self.cells), n, n)).reshape(3, -1)
         pairs = Bonds(np.column_stack([sites[i], sites[j]]), self.cells[cell] + shifts[j] - shifts[i])
         blocks = self.constants.reshape(-1, n, 3, n, 3)[cell, i, :, j]
-        return replace(self.from_blocks(structure, self.masses[np.argsort(sites)], pairs, blocks), mesh=self.mesh)
+        order = np.argsort(sites)
+        dipoles = self.dipoles and replace(
+            self.dipoles, positions=(self.dipoles.positions - shifts)[order], charges=self.dipoles.charges[order]
+        )
+        return replace(self.from_blocks(structure, self.masses[order], pairs, blocks), mesh=self.mesh, dipoles=dipoles)
 
 
 class Spring(NamedTuple):
