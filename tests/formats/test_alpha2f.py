@@ -93,6 +93,8 @@ def test_every_layout_gives_the_same_curve(tmp_path, name):
     [
         (epw(10, running=True), {"column": 11}, "running λ, not α²F. Choose a column from 1 to 10"),
         ("# meV\n" + rows("meV", RUNNING, CURVE), {}, "running λ, not α²F. Give column = 2"),
+        (epw(1, running=True).replace("   1 smearing", "  10 smearing"), {"column": 2}, "running λ"),
+        ("a2F,omega (meV)\n0,1\n1,2\n0,3\n", {}, "must be the first column"),
         (FILES["alpha2f.x"][0], {"column": 2}, "density of states"),
         (lambda_x([1, 1]), {"unit": "meV"}, "contradicts"),
         (epw(2, running=False), {"unit": "THz"}, "contradicts the layout of EPW"),

@@ -99,6 +99,9 @@ def written(folder, header, volume_unit=1.0, energy_unit=1.0, row="{V:.8f} {E:.1
         ("# Vol. E_calc Pressure\n# a.u.^3 Ry GPa\n####", BOHR**3, RYDBERG, "{V} {E} 0.5"),
         ("run,energy,volume (A3)", 1, RYDBERG, "first,{E} Ry,{V}"),
         ("体積 (Å³);エネルギー (meV)", 1, 1e-3, "{V};{E}"),
+        ("# volume unit: bohr^3\n# energies are in units of Ry", BOHR**3, RYDBERG, "{V} {E}"),
+        ("# V (A^3) E (eV)\n# energy cutoff (Ry)", 1, 1, "{V} {E}"),
+        ("# Energy vs volume curve", 1, 1, "{V} {E}"),
         ("# bulk Si (PBE)", 1, 1, "{V} {E}"),
         ("# V (Å^3/atom) E (eV/atom)", 1, 1, "{V} {E}"),
     ],
@@ -118,6 +121,7 @@ def test_each_column_has_its_own_unit(tmp_path, header, volume_unit, energy_unit
         ("# V (litre) E (eV)", "`litre` is not known"),
         ("volume energy_kcal", "`kcal` is not known"),
         ("# V E (a.u.)", "Hartree in some programs"),
+        ("# V m3 E erg", "`m3` is not known"),
         ("# V E (MeV)", "mega"),
         ("# a (Å) E (eV)", "is a length"),
         ("# V (Å^3) P (GPa)", "is a pressure"),
@@ -149,6 +153,7 @@ def test_an_assumed_unit_is_noted_and_doubted_if_there_is_a_reason(tmp_path):
     assert not (plain := run("")).warnings
     assert "energy in eV, assumed" in plain.inferred["units"]
     assert "speaks of Ry" in run("# cutoff 40 Ry").warnings[0]
+    assert "`kJ` after `E`" in run("# V (A^3) E kJ").warnings[0]
     assert "only 6.5 GPa" in run("", 1, RYDBERG).warnings[0]
 
 
@@ -186,3 +191,11 @@ def test_the_headings_of_a_csv_table(tmp_path):
     for read, name, message in (row.energy, "c", "`erg`"), (row.energy, "d", "per atom"), (row.number, "x", "no unit"):
         with pytest.raises(InputError, match=message):
             read(name)
+
+
+def test_a_table_pasted_from_elsewhere(tmp_path):
+    (tmp_path / "a.csv").write_text("```csv\nname,energy (meV)\n-,meV\nFM,1.5\nAF,2.5\n```\n")
+    assert [row.energy("energy") for row in read_table(tmp_path / "a.csv")] == [1.5e-3, 2.5e-3]
+    (tmp_path / "a.csv").write_text("name,energy (meV)\nFM,1.5\nAF,2.5\nTotal,4\n")
+    with pytest.raises(InputError, match="csv:4: `Total`"):
+        read_table(tmp_path / "a.csv")

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.numerics.limits import Cost
-from yuragi.units import GPA
+from yuragi.units import GPA, LARGEST
 
 FORMS = "birch-murnaghan", "murnaghan"
 
@@ -140,8 +140,8 @@ def fit_equation_of_state(
         raise InputError(f"form: `{form}` is not known. Choose from: {', '.join(FORMS)}.")
     if volumes.shape != energies.shape:
         raise InputError(f"volumes: there are {volumes.size} for {energies.size} energies. Give one for each.")
-    if not (np.isfinite([volumes, energies]).all() and (volumes > 0).all()):
-        raise InputError("volumes: they must be positive, and the energies finite. Check them.")
+    if not ((np.abs([volumes, energies]) < LARGEST).all() and (volumes > 0).all()):
+        raise InputError("volumes: they must be positive, and like the energies below 1e10. Check their units.")
     if len(np.unique(volumes)) < 4:
         raise InputError("volumes: four parameters need at least four different volumes. Add some.")
     fit, errors = _fit(volumes, energies, form)

@@ -118,12 +118,13 @@ def _check_against_program(layout: Layout, curve: Curve) -> None:
 def _read(path: Path, column: int, unit: str | None) -> tuple[Curve, list[Curve]]:
     """One column of one file, and those of its columns that differ only in their smearing."""
     layout = layout_of(read_block(path))
-    values, header = _ascending(layout), layout.block.header()
+    header = layout.block.header()
+    if (named := header.columns(FREQUENCIES)) and 0 not in named and header.headings[named[0]].name != "f":
+        raise InputError(f"{header.where()}: `{header.headings[named[0]].text}` must be the first column. Move it.")
+    values = _ascending(layout)
     if not 1 <= column < values.shape[1]:
         count = values.shape[1] - 1
         raise InputError(f"{path}: it has {count} columns after the frequency, so there is no column {column}.")
-    if (named := header.columns(FREQUENCIES)) and 0 not in named and header.headings[named[0]].name != "f":
-        raise InputError(f"{header.where()}: `{header.headings[named[0]].text}` must be the first column. Move it.")
     implied = Statement(layout.unit, f"the layout of {layout.program}") if layout.program else None
     energies = ENERGY[header.unit(0, FREQUENCIES, given=unit, implied=implied)] * values[:, 0]
 

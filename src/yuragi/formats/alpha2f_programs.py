@@ -113,12 +113,13 @@ def _epw(block: Block) -> Layout:
     """prefix.a2f: a column for each smearing of the phonons; in newer versions, then a running λ for each."""
     integrals = _numbers_after("Integrated el-ph coupling", block)
     widths = [ENERGY["meV"] * width for width in _numbers_after(r"Phonon smearing \(meV\)", block)]
-    announced = _numbers_after(r"2\*a2f/w for", block)
-    count = int(announced[0]) if announced else len(integrals)
-
+    has_running = "2*a2f/w" in _text(block)
     block = _unwrapped(block)
     width = len(block.lines[0].values)
-    row_width = 1 + count * (2 if announced else 1)
+    # The first line's count is no guide: with a2f_iso it announces ten smearings, and one follows.
+    count = len(integrals) or (width - 1) // 2
+
+    row_width = 1 + count * (2 if has_running else 1)
     if width in (16, 21) and row_width > width and row_width % width == 0:  # every line of a row is full
         block = _joined(block, row_width // width)
     summed = _numbers_after("Summed el-ph coupling", block)

@@ -11,7 +11,7 @@ from yuragi.formats.columns import read_headed_columns
 from yuragi.formats.headers import Header
 from yuragi.formats.headings import ENERGIES, LENGTHS, PRESSURES, VOLUMES, Kind
 from yuragi.formats.tables import Row, read_table
-from yuragi.units import ENERGY, VOLUME, unit_named
+from yuragi.units import ENERGY, LARGEST, VOLUME, unit_named
 
 
 class EnergyVolume(NamedTuple):
@@ -96,6 +96,8 @@ def read_energy_volume(path: Path, volume_unit: str | None = None, energy_unit: 
         values, header = read_headed_columns(path)
         volume, energy = _columns(header, values.shape[1])
         volumes, energies, is_converted = values[:, volume], values[:, energy], False
+    if (largest := np.abs([volumes, energies]).max()) > LARGEST**2:
+        raise InputError(f"{path}: {largest:g} is no volume or energy of a cell. Correct it.")
     if volumes.min() <= 0:
         raise InputError(f"{path}: a volume is {volumes.min():g}. Put the volumes first, or name the columns.")
 

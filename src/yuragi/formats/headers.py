@@ -20,6 +20,8 @@ _MOST_REMARKS = 200  # of the lines nearest to the numbers
 # What may stand before a column's name in a remark. After any other word it names something else: `Fermi energy`.
 _LEADS_TO_A_NAME = re.compile(r"|[,;:|]|.*\.|all|the|and|with|vs|versus|against|columns?|k_?[xyz123]?")
 
+_SAYS_IN = re.compile(r"(?i)(?<=\w)\s+(units?\s*([:=]|is\b)|((is|are)\s+)?(given\s+)?in(\s+units\s+of)?\b)\s*")
+
 
 class Remark(NamedTuple):
     """A line of a table's file, or the end of one, that holds no data."""
@@ -38,31 +40,54 @@ class Statement(NamedTuple):
 
 
 def _words(remark: Remark) -> list[Heading]:
-    return headings_in(remark.text[:_LONGEST_LINE].lstrip("#%!@*/ \t"))
+    text = remark.text[:_LONGEST_LINE].lstrip("#%!@*/ \t")
+    return headings_in(_SAYS_IN.sub(" in ", text))
 
 
-def _as_headings(remark: Remark, width: int) -> list[Heading]:
-    """One heading for each column, if the line is a header; else none."""
+def _split(text: str, width: int) -> list[Heading]:
+    """A line as headings; as `width` of them if it can be read so."""
+    headings = [heading for heading in headings_in(text) if heading.text not in ",;|"]
+    if len(headings) <= width or all(heading.is_recognised for heading in headings[:width]):
+        return headings
+    for separator in "\t", ";", ",", r"\|", " {2,}":  # a name may have several words
+        cells = [cell.strip(' "') for cell in re.split(separator, text) if cell.strip(' "')]
+        if len(cells) == width:
+            return [Heading.of(cell) for cell in cells]
+    # In `V m3 E erg`, units that are not known follow the names.
+    paired: list[Heading] = []
+    for heading in headings:
+        is_word = not heading.is_recognised and not _LEADS_TO_A_NAME.fullmatch(heading.name)
+        if paired and paired[-1].is_named and not paired[-1].unit and is_word:
+            paired[-1] = paired[-1]._replace(text=f"{paired[-1].text} {heading.text}", unit=heading.text)
+        else:
+            paired.append(heading)
+    return paired if len(paired) == width and all(heading.is_named for heading in paired) else headings
+
+
+class _Candidate(NamedTuple):
+    """A line that may be the header."""
+
+    lines: list[int]  # two, if the units have their own
+    headings: list[Heading]
+    rest: str = ""  # the words after the last heading
+
+
+def _as_header(remark: Remark, width: int) -> _Candidate | None:
     text = re.sub(r"(?i)^[#%!@*/\s]*(col(umn)?s?\s*:)?", "", remark.text[:_LONGEST_LINE])
     text = re.sub(r"(?<!\S)(\d+[:.)]|\(\d+\))\s*(?=[^\W\d])", "", text)  # the columns may be numbered
-    headings = [heading for heading in headings_in(text) if heading.text not in ",;|"]
-    for separator in "\t", ";", ",", r"\|", " {2,}":
-        cells = [cell.strip(' "') for cell in re.split(separator, text) if cell.strip(' "')]
-        if len(headings) > width == len(cells) and not all(heading.is_recognised for heading in headings[:width]):
-            headings = [Heading.of(cell) for cell in cells]
-
+    headings = _split(text, width)
     if len(headings) > width and all(heading.is_recognised for heading in headings[:width]):
-        return headings[:width]  # a remark follows them
+        return _Candidate([remark.line], headings[:width], " ".join(word.text for word in headings[width:]))
     if len(headings) != width:
-        return []
+        return None
     # `cutoff energy (Ry)` has a word for each of two columns, and is a remark all the same.
-    starts_like_header = headings[0].is_named or len(headings[0].name) < 2 or headings[0].name in ("kx", "k1", "k_x")
+    starts_like_header = headings[0].is_named or re.fullmatch(r".?|k_?[x1]", headings[0].name)
     if sum(heading.is_recognised for heading in headings) < (1 if starts_like_header else 2):
-        return []
-    # `smearing (meV) 0.5` is a setting, but `E (THz) 0.01 0.02` has a column for each smearing.
+        return None
+    # `energy (eV) 0.5` is a setting, but `E (THz) 0.01 0.02` has a column for each smearing.
     has_values = any(re.search(r"=|(?<!\S)[-+]?\.?\d", heading.name) for heading in headings)
-    labels_are_numbers = width > 2 and headings[0].is_recognised and not is_number(headings[0].name)
-    return [] if has_values and not labels_are_numbers else headings
+    labels_are_numbers = width > 2 and headings[0].is_recognised
+    return None if has_values and not labels_are_numbers else _Candidate([remark.line], headings)
 
 
 def with_units(headings: Sequence[Heading], below: Sequence[Heading]) -> list[Heading] | None:
@@ -70,7 +95,9 @@ def with_units(headings: Sequence[Heading], below: Sequence[Heading]) -> list[He
     units = [cell.unit if not cell.name else cell.text.strip("-") for cell in below]
     if len(below) != len(headings) or not any(map(is_unit, units)) or any(map(is_number, units)):
         return None
-    if any(cell.name and cell.unit for cell in below) or any(heading.unit for heading in headings):
+    if any(cell.name and cell.unit for cell in below):
+        return None
+    if any(heading.unit not in ("", unit) for heading, unit in zip(headings, units, strict=True)):
         return None
     return [
         heading._replace(text=f"{heading.text} {cell.text}".strip(), unit=unit, per=heading.per or cell.per)
@@ -86,25 +113,27 @@ class Header:
     headings: tuple[Heading, ...] = ()  # one for each column, or none
     line: int | None = None  # of the headings
     remarks: tuple[Remark, ...] = ()  # the other lines of text
+    rest: str = ""  # the words that follow the last heading on its line
 
     @classmethod
     def found(cls, path: Path, above: Sequence[Remark], width: int, elsewhere: Sequence[Remark] = ()) -> "Header":
-        """The header of plain columns: the nearest line above the numbers that has a heading for each.
+        """The header of plain columns: the line above the numbers that names most of them, and the nearest such.
 
         above, elsewhere: the text above the first row, in the file's order, and the rest of it.
         width: the number of columns.
         """
         above = above[-_MOST_REMARKS:]
         remarks = (*above, *elsewhere[:_MOST_REMARKS])
-        candidates = [(remark, headings) for remark in above if (headings := _as_headings(remark, width))]
+        candidates: list[_Candidate] = []
+        for candidate in filter(None, (_as_header(remark, width) for remark in above)):
+            if candidates and (joined := with_units(candidates[-1].headings, candidate.headings)):
+                candidate = _Candidate(candidates.pop().lines + candidate.lines, joined)
+            candidates.append(candidate)
         if not candidates:
             return cls(path, remarks=remarks)
-        remark, headings = candidates[-1]
-        used = [remark]
-        if len(candidates) > 1 and (joined := with_units(candidates[-2][1], headings)):
-            headings = joined
-            used.append(candidates[-2][0])
-        return cls(path, tuple(headings), remark.line, tuple(other for other in remarks if other not in used))
+        best = max(reversed(candidates), key=lambda candidate: sum(heading.is_named for heading in candidate.headings))
+        others = tuple(remark for remark in remarks if remark.line not in best.lines)
+        return cls(path, tuple(best.headings), best.lines[-1], others, best.rest)
 
     def where(self, line: int | None = None) -> str:
         line = line or self.line
@@ -202,16 +231,25 @@ class Header:
 
     def _doubt_default(self, column: int, kind: Kind, default: str, cure: str) -> None:
         """A stray unit does not set the column's, but it makes the default a poor guess."""
-        for remark in self.remarks:
+        for remark in (*self.remarks, Remark(self.line or 0, self.rest)):
+            for word in _words(remark):
+                if word.beyond(kind) == "" and word.unit and not is_unit(word.unit):
+                    warn(
+                        f"{self.where(remark.line)}: `{word.text}` has no known unit, so {default} was assumed. {cure}"
+                    )
             for stray in re.finditer(r"(\d\s*)?([^\W\d_](?:[^\W_]|[.^/-])+)", remark.text[:_LONGEST_LINE]):
-                word = stray[2].rstrip(".")
-                unit = unit_named(word, kind.units) or unit_named(f"{word}^3", kind.units)
-                if len(word) < 2 or word.lower() in ("au", "a0", "pm") or not unit or unit == default:
+                name = stray[2].rstrip(".")
+                unit = unit_named(name, kind.units) or unit_named(f"{name}^3", kind.units)
+                if len(name) < 2 or name.lower() in ("au", "a0", "pm") or not unit or unit == default:
                     continue
-                doubt = f"{self.where(remark.line)}: it speaks of {word}, and nothing tells the unit of its {kind.noun}"
+                doubt = f"{self.where(remark.line)}: it speaks of {name}, and nothing tells the unit of its {kind.noun}"
                 if not stray[1] and not re.search(r"\d", remark.text[stray.end() :][:6]):
                     raise InputError(f"{doubt}. {cure}")
                 warn(f"{doubt}, so {default} was assumed. {cure}")  # of a setting, like `cutoff 40 Ry`
         heading = self.headings[column] if self.headings else None
-        if heading and not heading.names(kind) and len(heading.name) > 2:
+        if heading and self.rest and column == len(self.headings) - 1:
+            warn(
+                f"{self.where()}: `{self.rest}` after `{heading.text}` is no known unit, so {default} was assumed. {cure}"
+            )
+        elif heading and not heading.names(kind) and len(heading.name) > 2:
             warn(f"{self.where()}: the column `{heading.text}` was taken as the {kind.noun} in {default}. {cure}")

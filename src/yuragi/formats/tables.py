@@ -104,7 +104,7 @@ def _heading(text: str, cells: list[str]) -> Heading:
 def read_table(path: Path) -> list[Row]:
     """The rows below the header, which is the first line that is as wide as any."""
     whole = read_text(path, LARGEST_TABLE)
-    comment = re.compile(rf"(?m)^[ \t]*({COMMENT}|sep=).*")
+    comment = re.compile(rf"(?m)^[ \t]*({COMMENT}|sep=|```).*")
     separator, lines = _split(path, comment.sub("", whole))
     widths = [sum(map(bool, cells)) for _, cells in lines]
     if max(widths, default=0) < 2 or (top := widths.index(max(widths))) == len(lines) - 1:
@@ -112,6 +112,10 @@ def read_table(path: Path) -> list[Row]:
 
     header_line, titles = lines[top]
     body = [(line, cells + [""] * (len(titles) - len(cells))) for line, cells in lines[top + 1 :]]
+    if len(body) > 1 and all(cell in ("", "-") for cell in body[0][1]):  # a line for units, with none in it
+        body = body[1:]
+    if len(body) > 1 and body[-1][1][0].lower() in ("total", "sum", "average", "mean"):
+        raise InputError(f"{path}:{body[-1][0]}: `{body[-1][1][0]}` sums up the rows, and is no row itself. Remove it.")
     headings = [_heading(title, [cells[column] for _, cells in body]) for column, title in enumerate(titles)]
     if len(body) > 1 and (joined := with_units(headings, [Heading.of(cell) for cell in body[0][1]])):
         headings = joined
