@@ -51,4 +51,4 @@ def test_a_mode_near_its_instability_is_named():
 
 def test_a_mesh_that_cannot_fit_is_refused_from_its_size():
     with pytest.raises(InputError, match="coarser `mesh` or `q_mesh`"):
-        spectral.coupling_cost(MODEL, Mesh((100,)), Mesh((10**4, 10**4, 100))).require()
+        spectral.coupling_cost(MODEL, Mesh((100,)), Mesh((10**4, 10**4, 100)), 0.1).require()

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.cdw.costs import Sizes, pole_count
 from yuragi.cdw.dynamics import Dynamics
-from yuragi.cdw.response import memory_needed
 from yuragi.cdw.zone import fermi_surface_everywhere
 from yuragi.errors import InputError, collect_warnings, located, warn
-from yuragi.models.electron_lattice import ElectronLattice, TwoCentre
+from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import signed_energies
 from yuragi.numerics.limits import Cost
@@ -38,24 +38,20 @@ class MeshCheck(NamedTuple):
     omega_logs: tuple[float, float]  # eV
 
 
-def coupling_cost(model: ElectronLattice, mesh: Mesh, q_mesh: Mesh, *, adds_chi: bool = True) -> Cost:
-    """Of `mode_couplings` on these meshes of k and q, without the check on finer ones."""
-    orbitals = model.hamiltonian.size
-    moves = len(model.coupling.moves) if model.coupling else 0
-    modes = 3 * len(model.structure.labels)
-    memory = memory_needed(model, mesh) + 16.0 * q_mesh.size * 8 * modes**2
-    seconds = 2e-7 * q_mesh.size * modes**3 + 2e-7 * mesh.size * orbitals**3
-    divides = all(k % q == 0 for k, q in zip(mesh.shape, q_mesh.shape, strict=True))
-    if isinstance(model.coupling, TwoCentre) and divides and q_mesh.size > 100:
-        # All q at once, by an FFT for each pole of the Fermi function.
-        elements = float(mesh.size) * (orbitals * (1 + moves / max(modes / 3, 1))) ** 2
-        memory += 16 * 3 * elements
-        seconds += 4e-8 * elements * (30 if adds_chi else 1)
+def coupling_cost(
+    model: ElectronLattice, mesh: Mesh, q_mesh: Mesh, temperature: float, *, adds_chi: bool = True
+) -> Cost:
+    """Of `mode_couplings` on these meshes of k and q at a temperature in eV, without the check on finer ones."""
+    sizes = Sizes(model, mesh)
+    band_width = float(np.ptp(model.bands(Mesh((2, 2, 2)).points)[0]))
+    what = f"mesh: λ on {mesh} k and {q_mesh} q"
+    if sizes.can_convolve(q_mesh):  # the Fermi surface takes as much as one more pole of χ
+        sums = sizes.zone(q_mesh, 1 + adds_chi * pole_count(band_width / temperature), what)
     else:
-        pairs = float(mesh.size) * q_mesh.size * orbitals**2
-        memory += min(16 * pairs * moves, 6e8)  # the couplings that are kept
-        seconds += (1e-8 * pairs * (moves + 2) + 3e-4 * q_mesh.size) * (2 if adds_chi else 1)
-    return Cost(f"mesh: λ on {mesh} k and {q_mesh} q", "Use a coarser `mesh` or `q_mesh`.", memory, seconds)
+        sums = sizes.zone(q_mesh, 0, what, passes=1 + adds_chi)
+    modes_seconds = 2e-7 * q_mesh.size * (3 * len(model.structure.labels)) ** 2
+    seconds = sizes.bands_seconds + sums.seconds + modes_seconds
+    return Cost(what, "Use a coarser `mesh` or `q_mesh`.", sums.memory, seconds)
 
 
 def finer_meshes(model: ElectronLattice, mesh: Mesh, q_mesh: Mesh) -> tuple[Mesh, Mesh]:
@@ -76,7 +72,7 @@ def _on_meshes(dynamics: Dynamics, q_mesh: Mesh, temperature: float, adds_chi: b
     response, short = dynamics.response, dynamics.short
     if q_mesh.size == 1:
         raise InputError("q_mesh: it holds Γ alone, which is left out. Use a finer one.")
-    coupling_cost(response.model, response.mesh, q_mesh, adds_chi=adds_chi).require()
+    coupling_cost(response.model, response.mesh, q_mesh, temperature, adds_chi=adds_chi).require()
     dos = float(response.occupied(temperature)[1].sum() / response.mesh.size)
     if dos < 1e-6:
         raise InputError(

@@ -62,20 +62,23 @@ def _first_guess(volumes: Array, energies: Array) -> Array:
 
 def _fit(volumes: Array, energies: Array, form: str) -> tuple[EquationOfState, Array | None]:
     lowest = energies.min()
-    with np.errstate(all="ignore"):  # a trial step may leave the range of floats
-        start = _first_guess(volumes, energies - lowest)
-        is_finite = np.isfinite(EquationOfState(form, *start).energies(volumes)).all()
-        fit = is_finite and least_squares(
-            lambda numbers: EquationOfState(form, *numbers).energies(volumes) - (energies - lowest),
-            start,
-            "3-point",
-            x_scale="jac",
-            gtol=1e-14,
-        )
-    if not fit or not fit.success or not volumes.min() < fit.x[1] < volumes.max():
-        raise ConvergenceError(
-            f"{form} does not fit these energies with a minimum among the volumes. Try the other form."
-        )
+    start = _first_guess(volumes, energies - lowest)
+    failure = ConvergenceError(
+        f"{form} does not fit these energies with a minimum among the volumes. Try the other form."
+    )
+    try:
+        with np.errstate(all="ignore"):  # a trial step may leave the range of floats
+            fit = least_squares(
+                lambda numbers: EquationOfState(form, *numbers).energies(volumes) - (energies - lowest),
+                start,
+                "3-point",
+                x_scale="jac",
+                gtol=1e-14,
+            )
+    except ValueError:  # and so may all of them
+        raise failure from None
+    if not fit.success or not volumes.min() < fit.x[1] < volumes.max():
+        raise failure
     spare = len(volumes) - 4
     errors = np.linalg.norm(np.linalg.pinv(fit.jac), axis=1) * np.sqrt(2 * fit.cost / spare) if spare else None
     return EquationOfState(form, lowest + fit.x[0], *fit.x[1:]), errors

@@ -248,8 +248,6 @@ class Header:
                 warn(f"{doubt}, so {default} was assumed. {cure}")  # of a setting, like `cutoff 40 Ry`
         heading = self.headings[column] if self.headings else None
         if heading and self.rest and column == len(self.headings) - 1:
-            warn(
-                f"{self.where()}: `{self.rest}` after `{heading.text}` is no known unit, so {default} was assumed. {cure}"
-            )
+            warn(f"{self.where()}: `{self.rest}` after `{heading.text}` is no unit, so {default} was assumed. {cure}")
         elif heading and not heading.names(kind) and len(heading.name) > 2:
             warn(f"{self.where()}: the column `{heading.text}` was taken as the {kind.noun} in {default}. {cure}")

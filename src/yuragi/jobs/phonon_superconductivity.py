@@ -1,6 +1,6 @@
 """The `phonon-superconductivity` task: α²F, λ, and Tc and the gap by the BCS and Eliashberg equations."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -105,12 +105,24 @@ class PhononProblem(Problem):
 
     def costs(self) -> list[Cost]:
         costs = [eliashberg_cost(len(self.smearings) or 1)]
-        if isinstance(self.source, Crystal) and (model := self.source.model) and self.meshes:
-            mesh, q_mesh = self.meshes
-            pairs = [(mesh, q_mesh)]
-            if self.job.mesh_check:
-                pairs.append(finer_meshes(model, mesh, q_mesh))
-            costs += [coupling_cost(model, *pair, adds_chi=self.source.adds_chi) for pair in pairs]
+        crystal, temperature = self.source, self.job.temperature
+        if not (isinstance(crystal, Crystal) and crystal.model and self.meshes and temperature):
+            return costs
+        mesh, q_mesh = self.meshes
+        costs.append(coupling_cost(crystal.model, mesh, q_mesh, temperature, adds_chi=crystal.adds_chi))
+        if self.job.mesh_check:
+            finer = finer_meshes(crystal.model, mesh, q_mesh)
+            check = coupling_cost(crystal.model, *finer, temperature, adds_chi=crystal.adds_chi)
+            # The first meshes' arrays are still held.
+            costs.append(
+                replace(check, what=f"{check.what}, for mesh_check,", memory=check.memory + costs[-1].memory / 2)
+            )
+        if run := crystal.table.screening:  # its χ takes about what λ would on the same meshes
+            run_mesh = build_mesh(run.mesh, crystal.structure)
+            run_q_mesh = (crystal.phonons and crystal.phonons.mesh) or run_mesh
+            chi = coupling_cost(crystal.model, run_mesh, run_q_mesh, run.temperature)
+            cure = "Give the mesh of the run that made the force constants."
+            costs.append(replace(chi, what=f"phonons.screening.mesh: χ on {run_mesh}", cure=cure))
         return costs
 
     def _cutoff(self, spectrum: PhononSpectrum) -> float:

@@ -49,8 +49,12 @@ def require_cutoff(cutoff: float) -> None:
 
 
 def eliashberg_cost(spectra: int = 1) -> Cost:
-    """At most, for Tc of so many spectra and the gap of one. The frequencies are bounded, whatever the cutoff."""
-    return Cost(f"alpha2F: Tc at {spectra} smearings", "Keep fewer columns.", memory=1e8, seconds=1 + 0.05 * spectra)
+    """Of Tc for so many spectra, and the gap of one.
+
+    The number of frequencies goes as 1/Tc, which is not known yet, but LOWEST and _MOST_REACH bound it. The memory is
+    that of the bound. The time is 0.03 s at a Tc of 5 % of the phonon energy, and some seconds at the bound.
+    """
+    return Cost(f"alpha2F: Tc at {spectra} smearings", "Keep fewer columns.", memory=1e8, seconds=2 + 0.05 * spectra)
 
 
 class _Equations:
