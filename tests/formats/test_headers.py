@@ -122,6 +122,7 @@ def test_each_column_has_its_own_unit(tmp_path, header, volume_unit, energy_unit
         ("volume energy_kcal", "`kcal` is not known"),
         ("# V E (a.u.)", "Hartree in some programs"),
         ("# V m3 E erg", "`m3` is not known"),
+        ("# V E\n# (litre) (erg)", "`litre` is not known"),
         ("# V E (MeV)", "mega"),
         ("# a (Å) E (eV)", "is a length"),
         ("# V (Å^3) P (GPa)", "is a pressure"),
@@ -199,3 +200,11 @@ def test_a_table_pasted_from_elsewhere(tmp_path):
     (tmp_path / "a.csv").write_text("name,energy (meV)\nFM,1.5\nAF,2.5\nTotal,4\n")
     with pytest.raises(InputError, match="csv:4: `Total`"):
         read_table(tmp_path / "a.csv")
+
+
+def test_names_that_look_like_units(tmp_path):
+    (tmp_path / "a.csv").write_text("name,file\nNM,nm.out\nPM,pm.out\n")
+    assert [row.text("name") for row in read_table(tmp_path / "a.csv")] == ["NM", "PM"]
+    (tmp_path / "a.csv").write_text("NM,E_PM,moment (Ni),moment (O)\n1 eV,2 eV,1.7,0.1\n")
+    (row,) = read_table(tmp_path / "a.csv")
+    assert [row.energy("nm"), row.energy("e_pm"), row.number("moment (o)")] == [1, 2, 0.1]

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from yuragi.errors import InputError, note, warn
-from yuragi.formats.headings import Heading, Kind, headings_in, is_number, is_unit
+from yuragi.formats.headings import KINDS, Heading, Kind, headings_in, is_number, is_unit
 from yuragi.units import unit_named, why_unknown
 
 _LONGEST_LINE = 20_000  # characters; a longer one is no header
@@ -93,7 +93,12 @@ def _as_header(remark: Remark, width: int) -> _Candidate | None:
 def with_units(headings: Sequence[Heading], below: Sequence[Heading]) -> list[Heading] | None:
     """The headings with the units that stand in a line of their own below them; None if that line is something else."""
     units = [cell.unit if not cell.name else cell.text.strip("-") for cell in below]
-    if len(below) != len(headings) or not any(map(is_unit, units)) or any(map(is_number, units)):
+    if len(below) != len(headings) or any(map(is_number, units)):
+        return None
+    # A row may start with NM or PM, for no moments or a paramagnet; so a unit must suit the name above it.
+    pairs = zip(headings, units, strict=True)
+    suits = any(heading.names(kind) and unit_named(unit, kind.units) for heading, unit in pairs for kind in KINDS)
+    if not suits and not all(cell.text.startswith(("(", "[")) for cell in below):
         return None
     if any(cell.name and cell.unit for cell in below):
         return None
@@ -125,10 +130,12 @@ class Header:
         above = above[-_MOST_REMARKS:]
         remarks = (*above, *elsewhere[:_MOST_REMARKS])
         candidates: list[_Candidate] = []
-        for candidate in filter(None, (_as_header(remark, width) for remark in above)):
-            if candidates and (joined := with_units(candidates[-1].headings, candidate.headings)):
-                candidate = _Candidate(candidates.pop().lines + candidate.lines, joined)
-            candidates.append(candidate)
+        for remark in above:
+            words = [word for word in _words(remark) if word.text not in ",;|"]
+            if candidates and (joined := with_units(candidates[-1].headings, words)):
+                candidates[-1] = _Candidate([*candidates[-1].lines, remark.line], joined)
+            elif candidate := _as_header(remark, width):
+                candidates.append(candidate)
         if not candidates:
             return cls(path, remarks=remarks)
         best = max(reversed(candidates), key=lambda candidate: sum(heading.is_named for heading in candidate.headings))

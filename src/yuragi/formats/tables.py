@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -93,12 +94,18 @@ def _split(path: Path, text: str) -> tuple[str, list[tuple[int, list[str]]]]:
     return separator, lines
 
 
-def _heading(text: str, cells: list[str]) -> Heading:
-    """Where the cells bring their own units, brackets belong to the name: `AF (II)`."""
-    heading = Heading.of(text)
-    if not heading.name or (not is_unit(heading.unit) and any(map(_WITH_A_UNIT.fullmatch, cells))):
-        return Heading(heading.text, heading.text.lower(), per=heading.per)
-    return heading
+def _headings(titles: list[str], rows: list[list[str]]) -> list[Heading]:
+    """What only looks like a unit stays in the name: in `AF (II)` over cells with units, or beside `AF (I)`."""
+    parsed = [Heading.of(title) for title in titles]
+    counts = Counter(heading.name for heading in parsed)
+    headings = []
+    for column, heading in enumerate(parsed):
+        cells_have_units = any(_WITH_A_UNIT.fullmatch(cells[column]) for cells in rows)
+        needs_whole_name = cells_have_units or (counts[heading.name] > 1 and not is_unit(heading.unit))
+        if not heading.name or (needs_whole_name and not unit_named(heading.unit, ENERGY)):
+            heading = Heading(heading.text, heading.text.lower(), per=heading.per)
+        headings.append(heading)
+    return headings
 
 
 def read_table(path: Path) -> list[Row]:
@@ -116,7 +123,7 @@ def read_table(path: Path) -> list[Row]:
         body = body[1:]
     if len(body) > 1 and body[-1][1][0].lower() in ("total", "sum", "average", "mean"):
         raise InputError(f"{path}:{body[-1][0]}: `{body[-1][1][0]}` sums up the rows, and is no row itself. Remove it.")
-    headings = [_heading(title, [cells[column] for _, cells in body]) for column, title in enumerate(titles)]
+    headings = _headings(titles, [cells for _, cells in body])
     if len(body) > 1 and (joined := with_units(headings, [Heading.of(cell) for cell in body[0][1]])):
         headings = joined
         body = body[1:]
