@@ -2,7 +2,7 @@
 
 from yuragi.cdw.distortion import Distortion
 from yuragi.cdw.dynamics import Dynamics, fit_springs, unscreened
-from yuragi.cdw.fitting import fit_bands, fit_decay
+from yuragi.cdw.fitting import fit_bands, fit_bands_with_errors, fit_decay
 from yuragi.cdw.fluctuations import ModeCoupling
 from yuragi.cdw.guests import rkky
 from yuragi.cdw.landau import Landau
@@ -26,6 +26,7 @@ __all__ = [
     "find_order",
     "find_tc",
     "fit_bands",
+    "fit_bands_with_errors",
     "fit_decay",
     "fit_springs",
     "mode_couplings",

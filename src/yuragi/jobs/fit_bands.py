@@ -1,6 +1,7 @@
 """The `fit-bands` task: Slater-Koster integrals from given bands, and their decay from those of a scaled cell."""
 
 import json
+import re
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,12 +11,14 @@ import numpy as np
 from pydantic import Field
 
 from yuragi._types import Array
-from yuragi.cdw.fitting import fit_bands, fit_decay
+from yuragi.cdw.fit_quality import rms
+from yuragi.cdw.fitting import fit_bands_with_errors, fit_cost, fit_decay
 from yuragi.errors import ConvergenceError, InputError, located, warn
 from yuragi.first_principles import Espresso
 from yuragi.first_principles.engine import mesh_for
 from yuragi.first_principles.stars import Stars
-from yuragi.formats.columns import read_columns
+from yuragi.formats.columns import read_headed_columns
+from yuragi.formats.headings import ENERGIES
 from yuragi.jobs.attachments import attach
 from yuragi.jobs.engine_tables import Counts, EngineTable
 from yuragi.jobs.engine_work import computed
@@ -27,6 +30,7 @@ from yuragi.models.slater_koster import Bond
 from yuragi.models.structure import Structure
 from yuragi.models.structure_changes import strained
 from yuragi.models.tight_binding import TightBinding
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 
 
@@ -34,6 +38,23 @@ def _engine_bands(engine: Espresso, structure: Structure, k: Array, first: int, 
     """These bands and the next, from the Fermi level."""
     ground = engine.ground_state(structure)
     return engine.bands(ground, k, first + count + 3).bands[0, :, first : first + count + 1] - ground.fermi_level
+
+
+def _read_bands(path: Path, unit: str | None) -> Array:
+    """Three columns of reduced k, then the bands in eV."""
+    table, header = read_headed_columns(path)
+    for heading in header.headings[:3]:
+        if re.search(r"(?i)å|ang|bohr|nm|alat|pi|π|cart|1/|-1", heading.unit):
+            raise InputError(
+                f"{header.where()}: `{heading.text}` is a Cartesian k. Give it in units of the reciprocal vectors."
+            )
+    default = "eV"
+    for column in range(3, table.shape[1]):
+        # A band whose heading has no unit is in that of the band before it.
+        if column == 3 or header.statement(column, ENERGIES):
+            default = header.unit(column, ENERGIES, given=unit, default=default)
+        table[:, column] *= ENERGIES.units[default]
+    return table
 
 
 class BandsEngineTable(EngineTable):
@@ -65,6 +86,7 @@ class BandsEngineTable(EngineTable):
 
 class FitBandsJob(Job):
     bands: str | None = None
+    unit: str | None = None
     first_principles: BandsEngineTable | None = None
     scale: Annotated[float, Field(gt=0.8, lt=1.2)] | None = None
     window: Annotated[Energy, Field(gt=0)] = 1.0
@@ -78,13 +100,15 @@ class FitBandsJob(Job):
             raise InputError("model: give the `bonds` to fit, with values to start from, and no `changes`.")
         if self.scale == 1:
             raise InputError("scale: a cell that is not strained tells no decay. Give its factor, like 1.02.")
+        if self.unit and self.first_principles:
+            raise InputError("unit: it is that of a `bands` file, and an engine's bands need none. Remove it.")
         self.model.lattice(folder, self.structure)
         rigid = self.model.written(self.structure.build(folder))
         if self.first_principles:
             with located("first_principles"):
                 table = self.first_principles.table(folder, rigid, self.model.electrons, self.scale)
         else:
-            table = read_columns(resolved(folder, self.bands or ""))
+            table = _read_bands(resolved(folder, self.bands or ""), self.unit)
         if table.shape[1] != (wanted := 3 + rigid.size * (2 if self.scale else 1)):
             raise InputError(
                 f"{self.bands}: it has {table.shape[1]} columns, and {wanted} are needed: k, then {rigid.size} bands. "
@@ -108,20 +132,33 @@ class FitBandsProblem(Problem):
             "to fit": f"{len(self.bonds)} shells of bonds to {len(self.k)} k-points",
         }
 
+    def costs(self) -> list[Cost]:
+        return [fit_cost(self.rigid, self.bonds, len(self.k))]
+
     def solve(self, start: Any = None) -> Outcome:
         job, given = self.job, self.energies[0]
         try:
             with located("bands"):
-                fit = fit_bands(self.rigid, self.bonds, self.k, given, window=job.window, restraint=job.restraint)
+                fit, quality = fit_bands_with_errors(
+                    self.rigid, self.bonds, self.k, given, window=job.window, restraint=job.restraint
+                )
+                misses = fit.residuals
+                if job.scale:
+                    fit = fit_decay(fit, self.k, given, self.energies[1], job.scale, window=job.window)
         except ConvergenceError as error:
             return Outcome({}, failure=str(error))
-        misses, near = fit.residuals, np.abs(given) < job.window
-        summary: dict[str, Any] = {"rms_eV": np.sqrt(np.mean(misses**2)), "largest_miss_eV": np.abs(misses).max()}
-        summary["rms_in_window_eV"] = np.sqrt(np.mean(misses[near] ** 2)) if near.any() else None
+        near = np.abs(given) < job.window
+        summary: dict[str, Any] = {
+            "band_error_eV": quality.band_error,
+            "zone_error_eV": quality.zone_error,
+            "rms_eV": rms(misses),
+            "largest_miss_eV": np.abs(misses).max(),
+            "rms_in_window_eV": rms(misses[near]) if near.any() else None,
+            "standard_errors": [{"of": name, "error": error} for name, error in quality.standard_errors.items()],
+        }
         if job.scale:
-            fit = fit_decay(fit, self.k, given, self.energies[1], job.scale, window=job.window)
-            summary["change_rms_eV"] = np.sqrt(np.mean((self.energies[1] - given) ** 2))
-            summary["change_miss_rms_eV"] = np.sqrt(np.mean(fit.residuals**2))
+            summary["change_rms_eV"] = rms(self.energies[1] - given)
+            summary["change_miss_rms_eV"] = rms(fit.residuals)
         labels = fit.rigid.labels
         rows = [
             {
@@ -143,7 +180,10 @@ class FitBandsProblem(Problem):
         summary |= {
             "bonds": bonds,
             "hoppings": rows,
-            "conventions": {"integrals": "σ, π, δ in eV, with the lower shell at the origin; decays in 1/Å"},
+            "conventions": {
+                "integrals": "σ, π, δ in eV, with the lower shell at the origin; decays in 1/Å",
+                "errors": "band_error_eV is the rms miss at a k-point that is left out, and rms_eV at the fitted ones",
+            },
         }
         text = f"[model]\norbitals = {json.dumps(job.model.orbitals)}\n" + f"electrons = {job.model.electrons}\n" * (
             job.model.electrons is not None

@@ -5,7 +5,11 @@ from collections.abc import Iterator
 from yuragi.record import Record
 from yuragi.report.drawing import COLOURS, GREY, Section, panels
 
-PLOTTED = {"rms_eV": "rms error (eV)", "rms_in_window_eV": "rms error near the Fermi level (eV)"}
+PLOTTED = {
+    "band_error_eV": "rms error at k-points left out (eV)",
+    "rms_eV": "rms error (eV)",
+    "rms_in_window_eV": "rms error near the Fermi level (eV)",
+}
 
 
 def headline(record: Record) -> dict[str, str]:
@@ -14,6 +18,8 @@ def headline(record: Record) -> dict[str, str]:
         "rms error": f"{summary['rms_eV']:.3g} eV"
         + (f"; {near:.3g} eV near the Fermi level" if (near := summary["rms_in_window_eV"]) else "")
     }
+    if (held_out := summary.get("band_error_eV")) is not None:
+        rows["at k-points left out"] = f"{held_out:.3g} eV"
     if "change_rms_eV" in summary:
         rows["under strain"] = (
             f"a change of {summary['change_rms_eV']:.2g} eV is missed by {summary['change_miss_rms_eV']:.2g} eV, both "
