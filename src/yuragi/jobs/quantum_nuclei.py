@@ -16,7 +16,9 @@ from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import sites_of
 from yuragi.models.structure import Structure
+from yuragi.numerics.limits import Cost
 from yuragi.quantum_nuclei import Nucleus, System, molecule, nucleus
+from yuragi.quantum_nuclei.costs import displacement_count, patterns_cost, solution_cost
 from yuragi.quantum_nuclei.displacements import patterns
 from yuragi.quantum_nuclei.nuclei import LETTERS, require_extra
 from yuragi.units import BOHR
@@ -105,6 +107,7 @@ class QuantumNucleiJob(Job):
         structure, mesh = self._structure(folder), Mesh(tuple(self.mesh)).shape if self.mesh else None
         tables = self.nuclei if self.nuclei is not None else {"H": NucleusTable()} if "H" in structure.species else {}
         system = System(structure, _nuclei(structure, tables), self.electron_basis, mesh, self.cartesian, self.charge)
+        solution_cost(system).require()  # first, since even the checks of a huge system take long
         system.check()
         moves = self.relax or self.phonons is not None
         if moves and self.constrained is False:
@@ -119,8 +122,10 @@ class QuantumNucleiJob(Job):
             )
         if not (table := self.phonons):
             return QuantumNucleiProblem(system, settings, None)
+        supercell = Mesh(tuple(table.supercell)).shape
+        patterns_cost(system, supercell).require()
         with located("phonons"):
-            system.repeated(supercell := Mesh(tuple(table.supercell)).shape)
+            system.repeated(supercell)
             if len(structure.labels) * np.prod(supercell) == 1:
                 raise InputError("one atom has no vibrations. Remove the table, or give a supercell.")
             other = replace(system, nuclei=_nuclei(structure, tables, table.isotopes)) if table.isotopes else None
@@ -201,16 +206,31 @@ class QuantumNucleiProblem(Problem):
         lines = {
             "system": f"{system.structure.to_ase().get_chemical_formula()}, "
             + (f"on {Mesh(system.mesh)} k" if system.mesh else "a molecule"),
-            "electrons": f"{system.charges.sum() - system.charge} in {system.electrons().nao} functions",
+            "electrons": f"{system.charges.sum() - system.charge} in {system.functions} functions",
             "quantum nuclei": ", ".join(
                 f"{system.structure.labels[i]} ({system.masses[i]:.5g} u)" for i in system.quantum
             )
             or "none",
         }
-        if self.vibrations:
+        if self.vibrations and patterns_cost(system, self.vibrations.supercell).seconds < 5:
             even = patterns(system.repeated(self.vibrations.supercell))[1]
             lines["displacements"] = str(2 * len(even) - even.sum())
         return lines
+
+    def costs(self) -> list[Cost]:
+        system, atoms = self.system, len(self.system.nuclei)
+        costs = [solution_cost(system)]
+        isotopes = 2 if self.vibrations and self.vibrations.substituted else 1
+        if self.settings.relax:
+            directions = 3 * atoms / len(system.structure.space_group.rotations) ** 0.75
+            steps = 4 + directions / 2
+            costs.append(solution_cost(system, count=isotopes * steps * (1 + 2 * directions), what="relax: a cell"))
+        if self.vibrations:
+            supercell = self.vibrations.supercell
+            count = isotopes * displacement_count(system, supercell) + 6 * atoms * bool(self.vibrations.bands)
+            count += 10 * isotopes * (atoms == 2 and not system.mesh)  # the stretch, with point nuclei
+            costs += [patterns_cost(system, supercell), solution_cost(system, supercell, count, "phonons: a cell")]
+        return costs
 
     def solve(self, start: Any = None) -> Outcome:
         try:

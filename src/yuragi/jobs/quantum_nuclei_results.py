@@ -14,10 +14,10 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
 from yuragi.models.supercell import Supercell
 from yuragi.models.zone import KPath, legs_of
-from yuragi.quantum_nuclei import State, System, electron_phonon, force_constants, relax, solve_nomo
+from yuragi.quantum_nuclei import State, System, electron_phonon, relax, solve_nomo
 from yuragi.quantum_nuclei.displacements import internal
 from yuragi.quantum_nuclei.scf import gap_of
-from yuragi.quantum_nuclei.surface import Point, exact_stretch
+from yuragi.quantum_nuclei.surface import UNSTABLE, Point, checked_force_constants, exact_stretch
 from yuragi.quantum_nuclei.views import cube_text, nuclear_bands
 from yuragi.record import Variable
 from yuragi.units import BOHR, ENERGY, HARTREE
@@ -40,9 +40,13 @@ class Settings(NamedTuple):
     tolerance: float
     max_iterations: int
 
-    def solve(self, system: System) -> State:
+    def solve(self, system: System, *, check: bool = False) -> State:
         return solve_nomo(
-            system, constrained=self.constrained, tolerance=self.tolerance, max_iterations=self.max_iterations
+            system,
+            constrained=self.constrained,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            check=check,
         )
 
     def evaluate(self, systems: list[System]) -> list[Point]:
@@ -85,9 +89,10 @@ class _Displaced(Problem):
 
 
 def solved(system: System, settings: Settings, vibrations: Vibrations | None) -> Outcome:
-    state = settings.solve(system)  # first, so that a metal is refused before any displacement
+    # First, so that a metal is refused before any displacement.
+    state = settings.solve(system, check=not settings.relax)
     if settings.relax:
-        state = settings.solve(relax(system, settings.evaluate))
+        state = settings.solve(relax(system, settings.evaluate), check=True)
     outcome = _described(state, settings)
     if vibrations:
         _add_phonons(outcome, state, settings, vibrations)
@@ -119,18 +124,26 @@ def _described(state: State, settings: Settings) -> Outcome:
                 "rms_radius_bohr": own.rms_radius,
                 "levels_Ha": own.levels[1:4] - own.levels[0],
                 "constraint_force": np.linalg.norm(own.force),
+                "basis_error_Ha": errors.ground,
+                "level_error_Ha": errors.first_excited,
             }
-            for own in state.orbitals
+            for own, errors in zip(state.orbitals, state.basis_errors, strict=True)
         ],
         "conventions": _CONVENTIONS
         | {"positions": "held on the sites" if settings.constrained else "free, in a basis fixed on the sites"},
         "convergence": {
             "iterations": electrons.iterations,
             "residual": electrons.residual,
-            "basis_and_mesh": "as given; not checked",
+            "basis_and_mesh": "the nuclear basis and a crystal's mesh are checked; the electronic basis is not",
         },
         "model": {"functions": electrons.fock.shape[1], "filled_bands": state.filled, "k_points": len(system.k)},
     }
+    if missed := state.mesh_errors:
+        summary["convergence"] |= {
+            "mesh_energy_error_Ha": missed.energy_error,
+            "mesh_gap_error_eV": missed.gap_error and missed.gap_error * HARTREE,
+            "free_atom_gap_eV": missed.gap and missed.gap * HARTREE,
+        }
     if len(system.xyz) == 2 and not system.mesh:
         summary["bond_bohr"] = np.linalg.norm(system.xyz[1] - system.xyz[0])
     arrays = {
@@ -175,31 +188,36 @@ def _frequencies(system: System, phonons: Phonons, q: Any) -> Any:
 
 def _add_phonons(outcome: Outcome, state: State, settings: Settings, wanted: Vibrations) -> None:
     system, summary, q = state.system, outcome.summary, Mesh(wanted.supercell).points
-    found = force_constants(system, wanted.supercell, wanted.step, settings.evaluate)
-    if found.largest_slope > 2e-3:
-        warn(f"The atoms are not at rest: a slope of {found.largest_slope:.2g} Ha/bohr is left. Set relax = true.")
+    found, step_error = checked_force_constants(system, wanted.supercell, wanted.step, settings.evaluate)
     models = {"phonons": found.phonons, "point_phonons": found.with_points}
     if other := wanted.substituted:
         other = other.moved(system.xyz - other.xyz)
         other = relax(other, settings.evaluate) if settings.relax else other
-        models["substituted_phonons"] = force_constants(other, wanted.supercell, wanted.step, settings.evaluate).phonons
+        substituted, _ = checked_force_constants(
+            other, wanted.supercell, wanted.step, settings.evaluate, check_step=False
+        )
+        models["substituted_phonons"] = substituted.phonons
         summary["substitution"], summary["substituted_xyz"] = wanted.substitution, other.structure.xyz
     summary["q"] = q
     summary |= {f"{name}_cm": _frequencies(system, own, q) for name, own in models.items()}
     summary["highest_phonon_cm"] = summary["phonons_cm"].max()
     summary["convergence"] |= {"solutions": found.solutions, "largest_slope": found.largest_slope}
+    summary["convergence"]["step_error_cm"] = step_error and step_error * np.abs(summary["phonons_cm"]).max()
     if other:
         summary["isotope_shifts_cm"] = summary["substituted_phonons_cm"] - summary["phonons_cm"]
-    if summary["phonons_cm"].min() < -5:
-        warn("Some phonons are unstable, so this geometry is no minimum.")
     if system.mesh and len(q) > 1:
         path, summary["q_path"] = _path(system, wanted.supercell)
         outcome.arrays["q_distance"] = Variable(("q_path",), path.distances, "1/Å")
         outcome.arrays |= {
             name: Variable(("q_path", "mode"), own.energies(path.points) / CM, "1/cm") for name, own in models.items()
         }
-        if outcome.arrays["phonons"].values.min() < -5 <= summary["phonons_cm"].min():
+        if outcome.arrays["phonons"].values.min() < UNSTABLE / CM <= summary["phonons_cm"].min():
             warn("Between the computed q, some phonons come out unstable. A larger supercell would tell if they are.")
+        if min(system.mesh) > 1 and len(set(system.structure.species)) > 1:
+            warn(
+                "If this crystal is polar, its phonons between the computed q lack the dipole forces, and those at Γ "
+                "are all transverse."
+            )
     if "bond_bohr" in summary:
         for name, own in ("stretch", system), ("substituted_stretch", other):
             if own:

@@ -13,6 +13,10 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.supercell import match_sites
 from yuragi.quantum_nuclei.system import System
 
+# Å. A job's crystal is idealised already. What symmetry is only rough must not be used, since differences magnify it.
+_EXACT = 1e-5
+_STRAIGHT = 0.02  # bohr; a molecule whose atoms lie so near a line, in rms, is linear
+
 
 def operations(system: System) -> Array:
     """Those that keep the nuclei and the mesh, as matrices on displacements, (operation, 3n, 3n)."""
@@ -20,7 +24,7 @@ def operations(system: System) -> Array:
     cell: Any = structure.cell, structure.positions, [kinds.index(own) for own in kinds]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        group: Any = spglib.get_symmetry(cell, symprec=1e-5)
+        group: Any = spglib.get_symmetry(cell, symprec=_EXACT)
     counts, matrices = np.array(Mesh(system.mesh or (1,)).shape), []
     for W, w in zip(group["rotations"], group["translations"], strict=True):
         if not (W * counts % counts[:, None]).any():
@@ -35,7 +39,10 @@ def internal(system: System) -> Array:
     """The projector that removes rigid shifts, and a molecule's turns."""
     rigid = [np.tile(axis, len(system.xyz)) for axis in np.eye(3)]
     if system.mesh is None:
-        rigid += [np.cross(axis, system.xyz - system.xyz.mean(axis=0)).ravel() for axis in np.eye(3)]
+        centred = system.xyz - system.xyz.mean(axis=0)
+        turns = [np.cross(axis, centred).ravel() for axis in np.linalg.eigh(centred.T @ centred)[1].T]
+        # About the line of a molecule typed with few decimals, a turn is one of its two bends.
+        rigid += [turn for turn in turns if np.linalg.norm(turn) > _STRAIGHT * len(centred) ** 0.5]
     rest = null_space(np.array(rigid), 1e-4)
     return rest @ rest.T
 

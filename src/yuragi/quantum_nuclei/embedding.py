@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from yuragi._types import Array
+from yuragi.errors import ConvergenceError
 from yuragi.numerics.limits import require_memory
 from yuragi.quantum_nuclei.multipoles import Multipoles
 from yuragi.quantum_nuclei.site import Site, harmonics
@@ -50,7 +51,7 @@ def _ground_state(site: int, basis: Site, fock: Array, force: Array, constrained
         if not constrained or np.abs(dipoles[:, 0]).max() < 1e-11:
             break
         response = 2 * (dipoles[:, 1:] / (levels[1:] - levels[0])) @ dipoles[:, 1:].T
-        force = force + np.linalg.solve(response, dipoles[:, 0])
+        force = force + np.linalg.lstsq(response, dipoles[:, 0], rcond=None)[0]
     return Orbital(site, basis, X @ vectors[:, 0], fock, levels, force)
 
 
@@ -106,6 +107,15 @@ class Embedding:
         mutual = multipoles.mutual()
         self._of_points = mutual[:, multipoles.degrees == 0] @ system.charges / (4 * np.pi) ** 0.5
         self._mutual, self._moments = mutual, np.zeros(len(mutual))  # those with L ≥ 1, times Z
+        self._last_change = 0.0  # of the moments
+
+    def require_settled(self) -> None:
+        """The nuclei's own iterations may fail while the electrons are far from converged, but not at the end."""
+        offset = max(np.abs(orbital.offset).max() for orbital in self.orbitals) if self.constrained else 0.0
+        if not max(offset, self._last_change) < 1e-7:
+            raise ConvergenceError(
+                "the nuclei did not settle on their sites. Give them p functions with exponents like their s functions."
+            )
 
     def relaxed(self, density: Array) -> tuple[float, Array]:
         """Put the nuclei in their ground states among these electrons. Gives ΔE, and the change of F(k)."""
@@ -118,7 +128,8 @@ class Embedding:
                 whole = fock + site.charge * site.basis.multipoles[..., 1:] @ potential[1:]
                 self.orbitals.append(orbital := _ground_state(site.site, site.basis, whole, force, self.constrained))
                 moments[site.own][1:] = site.charge * orbital.mean(np.moveaxis(site.basis.multipoles[..., 1:], 2, 0))
-            if np.abs(moments - before).max() < 1e-10:
+            self._last_change = float(np.abs(moments - before).max())
+            if self._last_change < 1e-10:
                 break
         energy = sum(own.mean(own.fock) for own in self.orbitals) - moments @ self._mutual @ moments / 2
         pairs = zip(self.sites, self.orbitals, strict=True)

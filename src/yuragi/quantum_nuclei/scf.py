@@ -11,7 +11,10 @@ from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.numerics.machine import thread_count
 from yuragi.numerics.mixing import Anderson
 from yuragi.progress import announce
+from yuragi.quantum_nuclei.basis_check import BasisErrors, check_basis
+from yuragi.quantum_nuclei.costs import solution_cost
 from yuragi.quantum_nuclei.embedding import Embedding, Orbital
+from yuragi.quantum_nuclei.free_atom_bands import MeshErrors, check_mesh
 from yuragi.quantum_nuclei.system import System
 
 _MOSTLY_VACUUM = 600.0  # bohr³ for each atom
@@ -38,6 +41,8 @@ class State:
     with_points: Electrons  # the same with point nuclei
     orbitals: list[Orbital]
     filled: int  # bands
+    mesh_errors: MeshErrors | None = None  # of a crystal, if it was checked
+    basis_errors: tuple[BasisErrors, ...] = ()  # one for each orbital, if they were checked
 
     @property
     def energy(self) -> float:
@@ -156,20 +161,34 @@ def solve_nomo(
     tolerance: float = 1e-7,
     max_iterations: int = 100,
     omega: float | None = None,
+    check: bool = True,
 ) -> State:
-    """If `constrained`, the mean position of each nucleus is held on its site. `omega` splits Ewald's sums."""
+    """The ground state with quantum nuclei, beside that with points.
+
+    constrained: hold the mean position of each nucleus on its site.
+    tolerance: of FDS − SDF, in Hartree.
+    max_iterations: of each of the two fields.
+    omega: splits Ewald's sums, in 1/bohr; the result does not depend on it.
+    check: warn of a metal that the mesh hides, of a coarse mesh, and of a poor nuclear basis. The displaced copies of a
+        checked system need not repeat it.
+    """
     from pyscf import lib
 
     system.check()
+    solution_cost(system).require()
     with lib.with_omp_threads(thread_count()), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pyscf")
+        mesh_errors = check_mesh(system) if check and system.mesh else None
         field = _Field(system)
         # Exchange opens a gap at any filling, so a metal shows only in the field of the free atoms.
         field.require_gap(field.diagonalised(field.core + field.potential(field.guess))[0])
         points, density = field.converged(field.guess, None, tolerance, max_iterations)
         field.require_gap(points.levels)
         if not system.quantum:
-            return State(system, points, points, [], field.filled)
+            return State(system, points, points, [], field.filled, mesh_errors)
         nuclei = Embedding(system, field.cell, constrained, omega)
-        electrons, _ = field.converged(density, nuclei, tolerance, max_iterations)
-    return State(system, electrons, points, nuclei.orbitals, field.filled)
+        electrons, density = field.converged(density, nuclei, tolerance, max_iterations)
+        nuclei.require_settled()
+        field.require_gap(electrons.levels)
+        basis_errors = tuple(check_basis(system, field.cell, density, orbital) for orbital in nuclei.orbitals if check)
+    return State(system, electrons, points, nuclei.orbitals, field.filled, mesh_errors, basis_errors)

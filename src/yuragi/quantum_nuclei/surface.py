@@ -9,15 +9,20 @@ from numpy.polynomial import Chebyshev
 from scipy.optimize import minimize_scalar
 
 from yuragi._types import Array
-from yuragi.errors import ConvergenceError
+from yuragi.errors import ConvergenceError, warn
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
 from yuragi.models.supercell import Supercell
+from yuragi.quantum_nuclei.costs import displacement_count, patterns_cost, solution_cost
 from yuragi.quantum_nuclei.displacements import patterns, symmetric_directions
 from yuragi.quantum_nuclei.nuclei import Nucleus
 from yuragi.quantum_nuclei.scf import solve_nomo
 from yuragi.quantum_nuclei.system import System
-from yuragi.units import BOHR, HARTREE
+from yuragi.units import BOHR, ENERGY, HARTREE
+
+UNSTABLE = -5 * ENERGY["cm-1"]  # eV; a phonon below this is no noise
+_AT_REST = 2e-3  # Ha/bohr
+_STEP_TOLERANCE = 0.01  # of the highest frequency
 
 
 class Point(NamedTuple):
@@ -30,7 +35,7 @@ Evaluate = Callable[[list[System]], list[Point]]
 
 
 def one_by_one(systems: list[System]) -> list[Point]:
-    states = (solve_nomo(own, constrained=True) for own in systems)
+    states = (solve_nomo(own, constrained=True, check=False) for own in systems)
     return [Point(own.energy, own.with_points.energy, own.electrons.fock) for own in states]
 
 
@@ -71,7 +76,24 @@ class Curvature(NamedTuple):
 def force_constants(
     system: System, supercell: Sequence[int] = (1, 1, 1), step: float = 0.02, evaluate: Evaluate = one_by_one
 ) -> Curvature:
-    """By central differences of `step` bohr. Symmetry and the acoustic sum rule hold by construction."""
+    """The force constants with the mean positions held, and those of point nuclei.
+
+    supercell: three counts; the mesh must be a multiple of them.
+    step: of the central differences, in bohr.
+    evaluate: solves a list of displaced systems.
+
+    Symmetry and the acoustic sum rule hold by construction. It warns if the step shows in the result, if the atoms are
+    not at rest, or if a phonon is unstable.
+    """
+    return checked_force_constants(system, supercell, step, evaluate)[0]
+
+
+def checked_force_constants(
+    system: System, supercell: Sequence[int], step: float, evaluate: Evaluate, *, check_step: bool = True
+) -> tuple[Curvature, float | None]:
+    """Those of `force_constants`, and the relative error that the step leaves in a frequency, if that was checked."""
+    patterns_cost(system, supercell).require()
+    solution_cost(system, supercell, displacement_count(system, supercell), "phonons: a cell").require()
     large = system.repeated(supercell)
     moves, even, means = patterns(large)
     points = evaluate([large, *(large.moved(step * u) for u in (*moves, *-moves[~even]))])
@@ -89,7 +111,27 @@ def force_constants(
         return Phonons.from_mesh(system.structure, system.masses, mesh, mesh.evaluate(cell.cells, rows))
 
     slope = np.abs(above - below)[:, 0].max(initial=0) / (2 * step)
-    return Curvature(model(constants[:, 0]), model(constants[:, 1]), len(points), float(slope))
+    curvature = Curvature(model(constants[:, 0]), model(constants[:, 1]), len(points), float(slope))
+    if slope > _AT_REST:
+        warn(f"The atoms are not at rest: a slope of {slope:.2g} Ha/bohr is left. Set relax = true.")
+    if curvature.phonons.energies(Mesh(tuple(supercell)).points).min() < UNSTABLE:
+        warn("Some phonons are unstable, so this geometry is no minimum.")
+    if not check_step or not len(moves):
+        return curvature, None
+
+    # The stiffest displacement again, at twice the step. A quartic term then counts four times, and noise a quarter.
+    stiffest = int(np.abs(above + below)[:, 0].argmax())
+    signs = (1,) if even[stiffest] else (1, -1)
+    farther = evaluate([large.moved(2 * sign * step * moves[stiffest]) for sign in signs])
+    rise = np.mean([point.energy for point in farther]) - points[0].energy
+    ratio = rise / (2 * (above + below)[stiffest, 0])
+    step_error = float(abs(ratio - 1) / 6)  # a third is the constant's error, and half of that the frequency's
+    if step_error > _STEP_TOLERANCE:
+        warn(
+            f"The step of {step:.3g} bohr leaves an error of about {100 * step_error:.2g} % in the phonons. Use one "
+            "near 0.02 bohr, with the default `tolerance`."
+        )
+    return curvature._replace(solutions=len(points) + len(signs)), step_error
 
 
 class Stretch(NamedTuple):
@@ -121,5 +163,7 @@ def exact_stretch(system: System, evaluate: Evaluate = one_by_one) -> Stretch:
     kinetic = np.where(apart, 2 * (-1.0) ** apart / np.maximum(apart**2, 1), np.pi**2 / 3) / (
         2 * mass * (x[1] - x[0]) ** 2
     )
-    levels = np.linalg.eigvalsh(kinetic + np.diag(curve(low, high, 13)(x)))
+    levels, states = np.linalg.eigh(kinetic + np.diag(curve(low, high, 13)(x)))
+    if np.abs(states[[0, -1], 1]).max() > 5e-3 * np.abs(states[:, 1]).max():
+        warn("The first excited stretch reaches the ends of the computed curve, so its exact frequency is only rough.")
     return Stretch(length + least, float(harmonic), float(levels[1] - levels[0]))

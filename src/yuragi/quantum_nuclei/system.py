@@ -2,8 +2,10 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from yuragi.models.bonds import overlapping
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure, numbered, reduced_basis
 from yuragi.models.supercell import Supercell
+from yuragi.numerics.limits import memory_limit
 from yuragi.quantum_nuclei.nuclei import Nucleus, require_extra
 from yuragi.units import AMU, BOHR
 
@@ -72,6 +75,17 @@ class System:
         """In 1/bohr."""
         return self.k @ self.structure.reciprocal * BOHR
 
+    @cached_property
+    def functions(self) -> int:
+        """Of the electronic basis, in one cell."""
+        from pyscf import gto
+
+        count = 0
+        for element, atoms in Counter(self.structure.species).items():
+            options = {"basis": self._basis(element), "cart": self.cartesian, "spin": None, "verbose": 0}
+            count += atoms * gto.M(atom=[(element, (0, 0, 0))], **options).nao
+        return int(count)
+
     def moved(self, displacements: Array) -> "System":
         """By Cartesian steps, in bohr."""
         steps = BOHR * np.reshape(displacements, (-1, 3)) @ np.linalg.inv(self.structure.cell)
@@ -108,9 +122,9 @@ class System:
             )
         if self.mesh:
             self._require_insulator()
-        if (built := self.electrons()).nao < electrons // 2:
+        if self.functions < electrons // 2:
             raise InputError(
-                f"electron_basis: {built.nao} functions cannot hold {electrons} electrons. Use a larger one."
+                f"electron_basis: {self.functions} functions cannot hold {electrons} electrons. Use a larger one."
             )
 
     def _require_insulator(self) -> None:
@@ -153,7 +167,10 @@ class System:
 
     def electrons(self) -> Any:
         """PySCF's Mole or Cell."""
+        from pyscf.lib.parameters import MAX_MEMORY
+
         options = {
+            "max_memory": min(MAX_MEMORY, memory_limit() / 2e6),  # in MB; PySCF sizes its buffers by it
             "atom": list(zip(self.structure.species, self.xyz, strict=True)),
             "basis": {element: self._basis(element) for element in set(self.structure.species)},
             "unit": "bohr",
