@@ -11,6 +11,7 @@ from yuragi.cdw.resolution import (
     TOLERANCE,
     is_resolved,
     level_step,
+    percent,
     relative_change,
     unwatched,
     warn_of_changes,
@@ -44,7 +45,7 @@ class OnBothMeshes(NamedTuple):
         relative = {"chi0_per_eV": relative_change(*self.chi0)}
         if self.chi is not None:
             relative["chi_eigenvalues_eV_per_A2"] = relative_change(*self.chi)
-        changes = [f"{key} by {100 * change:.2g} %" for key, change in relative.items() if change > TOLERANCE]
+        changes = [f"{key} by {percent(change)}" for key, change in relative.items() if change > TOLERANCE]
         # A soft phonon is a small difference of large numbers, and may be wrong where χ is good to 1 %.
         if self.phonons is not None and self.phonon_error > _PHONON_TOLERANCE * np.abs(self.phonons).max():
             changes.append(f"a phonon by {1e3 * self.phonon_error:.2g} meV")
@@ -99,6 +100,6 @@ def check_mesh(
     elif with_nesting and nesting_change > _NESTING_TOLERANCE:
         warn(
             f"The nesting function needs a finer mesh than the other results: {response.finer_mesh} changes "
-            f"nesting_per_eV2 by {100 * nesting_change:.2g} %."
+            f"nesting_per_eV2 by {percent(nesting_change)}."
         )
     return tried

@@ -9,7 +9,7 @@ from yuragi.cdw import ordered as unchecked
 from yuragi.cdw.costs import Sizes
 from yuragi.cdw.distortion import Distortion, fitting_mesh, memory_needed
 from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, Relaxer, State
-from yuragi.cdw.resolution import relative_change, unwatched, warn_if_doubtful
+from yuragi.cdw.resolution import percent, relative_change, unwatched, warn_if_doubtful
 from yuragi.cdw.soft_modes import is_off_centre
 from yuragi.errors import InputError, warn
 from yuragi.models.electron_lattice import ElectronLattice
@@ -184,9 +184,9 @@ def _check_mesh(order: Ordered) -> tuple[OnMesh, OnMesh] | None:
 
     changes = []
     if (change := relative_change(coarse.energy, fine.energy, 100 * _ENERGY_NOISE)) > _ENERGY_TOLERANCE:
-        changes.append(f"its energy by {100 * change:.2g} %")
+        changes.append(f"its energy by {percent(change)}")
     if (change := relative_change(coarse.dos, fine.dos, 0.1)) > _SPECTRUM_TOLERANCE:
-        changes.append(f"its density of states at μ by {100 * change:.2g} %")
+        changes.append(f"its density of states at μ by {percent(change)}")
     gaps = max(coarse.gap or 0.0, 0.0), max(fine.gap or 0.0, 0.0)
     if relative_change(*gaps, 0.05) > _SPECTRUM_TOLERANCE:
         changes.append(f"its gap from {gaps[0]:.3g} to {gaps[1]:.3g} eV")

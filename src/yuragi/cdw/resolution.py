@@ -62,7 +62,7 @@ def warn_if_doubtful(response: "Response", temperature: float) -> None:
     """The check that costs nothing, for when no finer mesh is tried."""
     ratio = level_step(response, temperature) / temperature
     if ratio > DOUBTFUL_STEP:
-        reason = f"the bands step by {ratio:.2g} kT between its points at the Fermi level"
+        reason = f"the bands step by {ratio:,.0f} kT between its points at the Fermi level"
     elif (_counts_along_hoppings(response) < 4).any():
         reason = "it has under four points along an axis on which the electrons hop"
     else:
@@ -78,11 +78,16 @@ def warn_of_changes(response: "Response", temperature: float, changes: list[str]
     ratio = level_step(response, temperature) / temperature
     cure = "Use a finer one."
     if ratio > 1.5 * DOUBTFUL_STEP:
-        cure = f"The bands step by {ratio:.2g} kT between its points, and steps under {DOUBTFUL_STEP:g} kT are safe."
+        cure = f"The bands step by {ratio:,.0f} kT between its points, and steps under {DOUBTFUL_STEP:g} kT are safe."
     warn(
         f"The mesh is too coarse for this temperature: at {temperature / KELVIN:.4g} K, {response.finer_mesh} changes "
         f"{' and '.join(changes)}. {cure}"
     )
+
+
+def percent(share: float) -> str:
+    """To two digits, like "1.7 %" or "130 %"."""
+    return f"{float(f'{100 * share:.2g}'):g} %"
 
 
 def relative_change(coarse: Array | float, fine: Array | float, least: float = 1e-9) -> float:
@@ -120,7 +125,7 @@ class MeshWatch:
             self._failed_at = temperature
             return
         if change > TOLERANCE:
-            warn_of_changes(response, temperature, [f"{self._name} by {100 * change:.2g} %"])
+            warn_of_changes(response, temperature, [f"{self._name} by {percent(change)}"])
             self._failed_at = temperature
         else:
             self._passed.append((temperature, size))

@@ -106,7 +106,7 @@ class Response:
 
     def _shifted(self, q: Array) -> tuple[Array, Array]:
         """The bands at k + q; on the mesh, they are those at k in another order."""
-        steps = q @ np.linalg.inv(self.mesh.axes) * self.mesh.shape
+        steps = (q % 1) @ np.linalg.inv(self.mesh.axes) * self.mesh.shape
         if np.abs(steps - np.rint(steps)).max() > 1e-7:
             return self._bands(self.mesh.points + q)
         order = np.roll(

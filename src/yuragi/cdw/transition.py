@@ -8,7 +8,15 @@ from scipy.linalg import null_space
 
 from yuragi._types import Array
 from yuragi.cdw.dynamics import Dynamics
-from yuragi.cdw.resolution import DOUBTFUL_STEP, TOLERANCE, level_step, unwatched, warn_if_doubtful, warn_of_changes
+from yuragi.cdw.resolution import (
+    DOUBTFUL_STEP,
+    TOLERANCE,
+    level_step,
+    percent,
+    unwatched,
+    warn_if_doubtful,
+    warn_of_changes,
+)
 from yuragi.cdw.soft_modes import (
     COLDEST,
     JUST_ABOVE,
@@ -83,19 +91,23 @@ def checked_tc(dynamics: Dynamics, q: Array | Mesh, start: float, mesh_check: bo
         announce("Mesh check", 0, "the transition on a finer mesh")
         finer = replace(dynamics, response=dynamics.response.finer)
         again = search_tc(finer, mode.q, tc or start).temperature or 0.0
-        if tc is None:
-            if again:
-                warn_of_changes(dynamics.response, again, [f"tc_K from none to {again / KELVIN:.4g}"])
-        elif (change := abs(again / tc - 1)) > TOLERANCE:
-            warn_of_changes(dynamics.response, tc, [f"tc_K by {100 * change:.2g} %"])
+        if again and not tc:
+            warn_of_changes(dynamics.response, again, [f"tc_K from none to {again / KELVIN:.4g}"])
+        elif tc and (change := abs(again / tc - 1)) > TOLERANCE:
+            warn_of_changes(dynamics.response, tc, [f"tc_K by {percent(change)}"])
         else:  # on a mesh that is too coarse, the neighbours would differ by its noise
-            _check_neighbours(dynamics, q, mode.q, tc)
+            _check_neighbours(dynamics, q, mode.q, tc or _coldest_resolved(dynamics, start))
     return CheckedTransition(transition, again)
 
 
+def _coldest_resolved(dynamics: Dynamics, start: float) -> float:
+    """In eV, the temperature down to which the k mesh can be trusted."""
+    return max(level_step(dynamics.response, max(start, COLDEST)) / DOUBTFUL_STEP, COLDEST)
+
+
 def _warn_of_none(dynamics: Dynamics, start: float) -> None:
-    resolved = level_step(dynamics.response, max(start, COLDEST)) / DOUBTFUL_STEP
-    doubt = f" The mesh resolves only about {resolved / KELVIN:.2g} K, so a colder transition may be missed."
+    resolved = _coldest_resolved(dynamics, start)
+    doubt = f" The mesh resolves only about {resolved / KELVIN:.0f} K, so a colder transition may be missed."
     warn(
         f"No phonon at these wave vectors turns soft above {COLDEST / KELVIN:g} K."
         + (doubt if resolved > COLDEST else "")
@@ -126,7 +138,7 @@ def _check_zone_centre(dynamics: Dynamics, temperature: float) -> None:
 
 
 def _check_neighbours(dynamics: Dynamics, q: Array | Mesh, soft_q: Array, tc: float) -> None:
-    """Warn if a wave vector that the search did not have, beside the soft one, orders at a higher temperature."""
+    """Warn if a wave vector that the search did not have, beside the soft one, orders above `tc`."""
     mesh = q if isinstance(q, Mesh) else dynamics.response.mesh
     counts = np.array(mesh.shape)
     if isinstance(q, Mesh):
@@ -147,7 +159,7 @@ def _check_neighbours(dynamics: Dynamics, q: Array | Mesh, soft_q: Array, tc: fl
     higher, mode = search_tc(dynamics, neighbours, tc * (1 + tolerance))
     warn(
         f"The wave vectors miss the softest phonon: that at q = {mode.q.round(4).tolist()} vanishes at "
-        f"{(higher or tc) / KELVIN:.4g} K, above the {tc / KELVIN:.4g} K found. {cure}"
+        f"{(higher or tc) / KELVIN:.4g} K already. {cure}"
     )
 
 
@@ -179,7 +191,7 @@ def checked_calibration(
             return scaled, None
         again = _critical_scale(replace(dynamics, response=dynamics.response.finer), critical, temperature)[0]
     if (change := abs(again / scale - 1)) > TOLERANCE:
-        warn_of_changes(dynamics.response, temperature, [f"chi_scale by {100 * change:.2g} %"])
+        warn_of_changes(dynamics.response, temperature, [f"chi_scale by {percent(change)}"])
     return scaled, again
 
 

@@ -22,6 +22,8 @@ from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh
 from yuragi.numerics.limits import Cost
 
+_FARTHEST_Q = 1000
+
 
 class CdwJob(Job):
     temperature: Temperature | None = None
@@ -50,6 +52,9 @@ class CdwJob(Job):
             raise InputError('q: give a list of wave vectors, like [[0.5, 0, 0]], or "all".')
         if self.model and (missing := [key for key in ("temperature", "mesh") if getattr(self, key) is None]):
             raise InputError(f"{missing[0]}: this key is required with a [model]. Add it.")
+        given = [*(self.q if isinstance(self.q, list) else []), *(corner.k for corner in self.path or [])]
+        if max((abs(component) for q in given for component in q), default=0) > _FARTHEST_Q:
+            raise InputError(f"q, path: a component is over {_FARTHEST_Q}. Give them in reciprocal lattice vectors.")
         if self.path and not np.ptp([padded(corner.k) for corner in self.path], axis=0).any():
             raise InputError("path: its corners are all the same point. Give different ones.")
         return self if self.q or self.path else self.with_defaults(q="all")
