@@ -182,10 +182,10 @@ def test_spinors_are_refused(seed):
         ("nickelate/wannier_hr.dat", [1.07111], None),
         ("nickelate/1Band_t_tp_tpp_hr.dat", [-0.72558], "D4h"),
         ("si_valence/Si2_valence", [-4.95930, 2.76087, 4.07574, 5.19322], "Oh"),
-        ("si_sp3/silicon", [-4.93325, 2.88462, 3.78594], None),
+        ("si_sp3/silicon", [-4.93325, 2.88462, 3.78594], "Oh"),
     ],
 )
 def test_other_peoples_files(name, energies, group):
-    model = read_wannier90(SHARED / "data" / "wannier" / name)
-    assert model.energies(K)[2, : len(energies)] == pytest.approx(energies, abs=2e-5)
-    assert group is None or find_symmetry(model, 5e-3).group.name == group
+    path = SHARED / "data" / "wannier" / name
+    assert read_wannier90(path, as_written=True).energies(K)[2, : len(energies)] == pytest.approx(energies, abs=2e-5)
+    assert group is None or find_symmetry(read_wannier90(path), 5e-3).group.name == group

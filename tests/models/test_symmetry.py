@@ -8,7 +8,7 @@ from scipy.stats import ortho_group, unitary_group
 
 from yuragi import YuragiWarning
 from yuragi.models import Hopping, Orbital, Structure, TightBinding, find_symmetry, from_hoppings
-from yuragi.models.symmetry_search import describes_spinors
+from yuragi.models.spinors import describes_spinors
 
 
 def disguised(model):

@@ -1,16 +1,21 @@
 """Tables of ⟨m,0|H|n,R⟩: Wannier90's `_hr.dat`, `_tb.dat` and `_wsvec.dat`, and H-wave's sparse kin of the first."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.errors import InputError, note, warn
 from yuragi.formats.text import Lines
 from yuragi.models.tight_binding import sum_terms
+from yuragi.numerics.limits import Cost
 
 HERMITIAN_TOLERANCE = 1e-4  # eV; a hundred times the rounding of `_hr.dat`
+MOST_ORBITALS = 2000
+
+_REMARK = re.compile(r"[#!].*|(?<=\d)\s+(?!nan|inf)[^\d\s.+*−-].*", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +27,9 @@ class Table:
     indices: Array  # (m, 5): R, and the two orbitals counted from 0
     values: Array  # (m,), complex, eV
     lines: Array  # (m,), where each stands in the file
+    cells: Array  # (n_R, 3), as the file lists them
+    degeneracies: Array  # (n_R,)
+    by_wannier90: bool  # the title is the one that Wannier90 writes
 
     def matrices(self) -> tuple[Array, Array]:
         """(cells, hoppings) as `gather_cells` orders them."""
@@ -46,12 +54,36 @@ class Table:
             )
 
 
-def _header(lines: Lines) -> tuple[int, Array]:
+def _without_remarks(path: Path) -> Lines:
+    """The lines after the title. Fortran and H-wave stop at a row's last number, so a remark may follow it."""
+    lines = Lines(path)
+    body = "".join(lines.all[1:])
+    if not body.isascii() or body.encode().translate(None, b"0123456789 \t\r.+-eEdD"):
+        lines.all[1:] = [_REMARK.sub("", line) for line in lines.all[1:]]
+        lines.numbers = [count for count in lines.numbers if lines.all[count - 1].strip()] or lines.numbers
+    lines.skip_title()
+    return lines
+
+
+def _size(lines: Lines) -> int:
     size = int(lines.integers(1, "the number of orbitals", least=1)[0])
+    if size > MOST_ORBITALS:
+        raise InputError(f"{lines.where(-1)}: {size} orbitals are over the limit of {MOST_ORBITALS}. Check the header.")
+    return size
+
+
+def _degeneracies(lines: Lines) -> Array:
     count = int(lines.integers(1, "the number of lattice vectors", least=1)[0])
-    if size > 2000:
-        raise InputError(f"{lines.where(-2)}: {size} orbitals are over the limit of 2000. Check the header.")
-    return size, lines.integers(count, f"the degeneracies of {count} lattice vectors", least=1)
+    ones, ahead = 0, 0
+    while ones < count and set(lines.peek(ahead)) == {"1"}:
+        ones += len(lines.peek(ahead))
+        ahead += 1
+    # Files made by hand miscount their ones. Fortran passes over a surplus, and H-wave only counts lines of 15.
+    fills_its_lines = ahead == -(-count // 15) and not all(word.isdigit() and int(word) for word in lines.peek(ahead))
+    if ones >= count or fills_its_lines:
+        lines.position += ahead
+        return np.ones(count, int)
+    return lines.integers(count, f"the degeneracies of {count} lattice vectors", least=1)
 
 
 def _table(lines: Lines, size: int, degeneracies: Array, rows: Array, numbers: Array) -> Table:
@@ -60,35 +92,95 @@ def _table(lines: Lines, size: int, degeneracies: Array, rows: Array, numbers: A
         raise InputError(f"{lines.path}:{numbers[wrong][0]}: orbitals are counted from 1 to {size}. Correct the line.")
     keys = np.ravel_multi_index(tuple((indices[:, :3] + 10**4).T), (2 * 10**4 + 1,) * 3)
     _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
+    what = f"{lines.path}: a model of {size} orbitals in {len(first)} cells"
+    Cost(what, "Use fewer orbitals, or shorter hoppings.", memory=150.0 * len(first) * size**2).require()
     elements = (cell * size + indices[:, 3]) * size + indices[:, 4]
     order = np.argsort(elements, kind="stable")
     if len(repeated := order[1:][np.diff(elements[order]) == 0]):
         raise InputError(
             f"{lines.path}:{numbers[repeated.min()]}: this element is listed twice. Remove one of the lines."
         )
-    values = rows[:, 5] + 1j * rows[:, 6]
-    if (degeneracies != 1).any():
-        if len(first) != len(degeneracies):
-            raise InputError(
-                f"{lines.path}: the header gives degeneracies for {len(degeneracies)} lattice vectors, but "
-                f"{len(first)} are listed. List them all, or write the file again."
-            )
-        values = values / degeneracies[np.argsort(np.argsort(first))[cell]]  # in order of first appearance
-    return Table(lines.path, size, indices, values, numbers)
+    if (degeneracies == 1).all():
+        degeneracies = np.ones(len(first), int)
+    elif len(first) != len(degeneracies):
+        raise InputError(
+            f"{lines.path}: the header gives degeneracies for {len(degeneracies)} lattice vectors, but "
+            f"{len(first)} are listed. List them all, or write the file again."
+        )
+    appearance = np.argsort(np.argsort(first))  # the degeneracies follow the cells' first appearance
+    values = (rows[:, 5] + 1j * rows[:, 6]) / degeneracies[appearance[cell]]
+    by_wannier90 = bool(re.match(r" written on +\d+[A-Z][a-z]{2}\d{4} at ", lines.all[0]))
+    return Table(lines.path, size, indices, values, numbers, indices[np.sort(first), :3], degeneracies, by_wannier90)
 
 
-def read_hr(path: Path, *, sparse: bool = False) -> Table:
-    """An `_hr.dat` file. With `sparse`, as for H-wave, zero elements may be left out."""
-    lines = Lines(path)
-    lines.skip_title()
-    size, degeneracies = _header(lines)
-    count = lines.remaining if sparse else len(degeneracies) * size**2
+def _rows(lines: Lines, count: int, what: str) -> tuple[Array, Array]:
+    """The next rows, (count, 7), and their line numbers."""
     numbers = np.array(lines.numbers[lines.position : lines.position + count], int)
-    what = f"the hoppings of {size} orbitals in {len(degeneracies)} cells"
-    rows = lines.table(max(count, 1), 7, what, whole=5)
+    return lines.table(max(count, 1), 7, what, whole=5), numbers
+
+
+def read_hr(path: Path) -> Table:
+    """The elements of an `_hr.dat` file, which may leave out its zeros, or of WannierTools' sparse form of it."""
+    lines = _without_remarks(path)
+    if len(lines.peek(2)) == 7 and "." in lines.peek(2)[5]:  # WannierTools: rows, orbitals, and no degeneracies
+        count = int(lines.integers(1, "the number of rows", least=1)[0])
+        size, degeneracies = _size(lines), np.ones(1, int)
+        what = f"its {count} hoppings"
+    else:
+        size, degeneracies = _size(lines), _degeneracies(lines)
+        count = len(degeneracies) * size**2
+        what = f"the hoppings of {size} orbitals in {len(degeneracies)} cells"
+        if 0 < lines.remaining < count:
+            return _sparse_table(lines, size, degeneracies, what)
+    rows, numbers = _rows(lines, count, what)
     if lines.remaining:
         raise InputError(f"{lines.where()}: the file goes on after {what}. Correct its header, or remove the rest.")
     return _table(lines, size, degeneracies, rows, numbers)
+
+
+def _sparse_table(lines: Lines, size: int, degeneracies: Array, what: str) -> Table:
+    """A table with fewer rows than its header allows. A file cut short differs in lacking Hermitian partners."""
+    listed, full = lines.remaining, len(degeneracies) * size**2
+    rows, numbers = _rows(lines, listed, what)
+    elements = rows[np.hypot(rows[:, 5], rows[:, 6]) > HERMITIAN_TOLERANCE * degeneracies.max(), :5].astype(int)
+    partners = np.column_stack([-elements[:, :3], elements[:, 4], elements[:, 3]])
+    present = set(map(tuple, rows[:, :5].astype(int).tolist()))
+    if not present.issuperset(map(tuple, partners.tolist())):
+        truncated = lines.truncated(f"the last of {what} (it has {listed} of {full} lines)")
+        raise InputError(f"{truncated} A file that leaves out its zeros must list each element's Hermitian partner.")
+    table = _table(lines, size, degeneracies, rows, numbers)
+    omission = f"{lines.path.name} lists {listed} of {full} elements, and the others are taken to be zero."
+    if len(table.cells) < len(degeneracies) or listed > size**2 * (len(degeneracies) - 1) + 1 > size**2 + 1:
+        warn(f"{omission} If it was cut short, copy it again.")
+    else:
+        note("hoppings", omission)
+    return table
+
+
+def read_hwave_table(path: Path) -> Table:
+    """The elements of one of H-wave's files as H-wave reads them, with a warning wherever that may surprise."""
+    lines = _without_remarks(path)
+    size, degeneracies = _size(lines), _degeneracies(lines)
+    if (degeneracies != 1).any():
+        warn(
+            f"{path.name} has degeneracies other than 1. H-wave does not divide by them, and so they were not used. "
+            "If Wannier90 wrote this file, give it as model.wannier90."
+        )
+    for count in lines.numbers[lines.position :]:
+        lines.all[count - 1] = " ".join(lines.all[count - 1].split()[:7])
+    if not lines.remaining:
+        return _table(lines, size, np.ones(1, int), np.array([[0, 0, 0, 1, 1, 0, 0]]), np.array(lines.numbers[-1:]))
+    rows, numbers = _rows(lines, lines.remaining, "the matrix elements")
+    if (gaps := np.diff(numbers) > 1).any():
+        warn(f"{path}:{numbers[gaps.argmax()] + 1}: H-wave stops at a line with no row. The rows after it were read.")
+    _, from_end, element = np.unique(rows[::-1, :5], axis=0, return_index=True, return_inverse=True)
+    last = (len(rows) - 1 - from_end)[element.ravel()[::-1]]  # for each row, the last that names its element
+    if (overruled := (rows != rows[last]).any(axis=1)).any():
+        row = overruled.argmax()
+        warn(f"{path}:{numbers[row]}: line {numbers[last[row]]} gives this element again, and holds, as in H-wave.")
+    kept = np.unique(last)
+    size = max(size, min(int(rows[:, 3:5].max()), MOST_ORBITALS))  # H-wave does not read the header's count
+    return _table(lines, size, np.ones(1, int), rows[kept], numbers[kept])
 
 
 def read_tb(path: Path) -> tuple[Table, Array, Array]:
@@ -96,7 +188,7 @@ def read_tb(path: Path) -> tuple[Table, Array, Array]:
     lines = Lines(path)
     lines.skip_title()
     cell = lines.table(3, 3, "the lattice vectors")
-    size, degeneracies = _header(lines)
+    size, degeneracies = _size(lines), _degeneracies(lines)
     rows, numbers, centres = [], [], np.zeros((size, 3))
     for _ in degeneracies:
         vector = lines.table(1, 3, "the lattice vectors of the Hamiltonian", whole=3)
@@ -116,17 +208,19 @@ def with_wsvec(table: Table, path: Path) -> Table:
     lines = Lines(path)
     lines.skip_title()
     place = {tuple(key): row for row, key in enumerate((table.indices + np.array([0, 0, 0, 1, 1])).tolist())}
+    is_sparse = len(table.values) < len(table.cells) * table.size**2
     rows: list[int] = []
     shifts: list[list[str]] = []
     texts = [lines.all[count - 1] for count in lines.numbers]
     try:
         while lines.remaining:
             at = lines.position
-            row, count = place.pop(tuple(map(int, texts[at].split()))), int(texts[at + 1])
+            element, count = tuple(map(int, texts[at].split())), int(texts[at + 1])
             if not 0 < count <= lines.remaining - 2:
                 raise IndexError
-            rows += [row] * count
-            shifts += map(str.split, texts[at + 2 : at + 2 + count])
+            if element in place or not is_sparse:
+                rows += [place.pop(element)] * count
+                shifts += map(str.split, texts[at + 2 : at + 2 + count])
             lines.position += count + 2
         moves = np.array(shifts, np.int16).reshape(len(rows), 3)
     except IndexError:

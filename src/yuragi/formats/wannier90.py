@@ -4,45 +4,34 @@ from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, warn
+from yuragi.errors import InputError, located, note, warn
 from yuragi.files import write_text
-from yuragi.formats.hopping_files import Table, read_hr, read_tb, with_wsvec
-from yuragi.formats.text import Lines, number
-from yuragi.formats.win import Win, read_win
-from yuragi.models import sites
-from yuragi.models.structure import MARKER, Structure, implied_element, numbered
+from yuragi.formats.hopping_files import Table
+from yuragi.formats.wannier_run import SAME_CELL, WannierRun
+from yuragi.models import inferred_geometry, sites
+from yuragi.models.hopping_pattern import strays
+from yuragi.models.idealisation import idealised
+from yuragi.models.images import WannierMesh, largest_change, shared_among_images, spread_of_hoppings
+from yuragi.models.spinors import check_not_spinors
+from yuragi.models.structure import MARKER, Structure
+from yuragi.models.symmetry import with_symmetric_markers
 from yuragi.models.symmetry_search import WANNIER_NOISE
-from yuragi.models.tight_binding import Orbital, TightBinding
+from yuragi.models.tight_binding import Orbital, TightBinding, warn_of_units
 
-_ENDINGS = ("_hr.dat", "_tb.dat", "_wsvec.dat", ".win", "_centres.xyz")
-_SPINORS = "spin-orbit coupling is not supported, and spinors are never treated as orbitals"
+_CENTRE_NOISE = 0.05  # Å; how far from their ideal places Wannier centres may lie, where they alone make the sites
+_ROUNDING = 2e-6  # eV; of `_hr.dat`
 
 
-def find_files(seedname: Path) -> dict[str, Path]:
-    """The files of a run by their endings, from its seedname or from any one of them, gzipped or not."""
-    name = seedname.name.removesuffix(".gz")
-    named = next((ending for ending in _ENDINGS if name.endswith(ending)), None)
-    stem = name.removesuffix(named or "")
-    found = {
-        ending: path
-        for ending in _ENDINGS
-        for path in (seedname.parent / f"{stem}{ending}.gz", seedname.parent / f"{stem}{ending}")
-        if path.is_file()
-    }
-    if seedname.is_file() and (named or not found):
-        found[named or "_hr.dat"] = seedname
-    if named == "_tb.dat" and named in found:
-        found.pop("_hr.dat", None)
-    if not found.keys() & {"_hr.dat", "_tb.dat"}:
-        raise InputError(
-            f"{seedname}: there is no {stem}_hr.dat or {stem}_tb.dat in {seedname.parent}. Check the path, or run "
-            "Wannier90 with `write_hr = true`."
-        )
-    return found
+class WannierModels(NamedTuple):
+    """Two models with the same orbitals and the same bands on the mesh of the run."""
+
+    symmetric: TightBinding  # each hopping shared among its shortest images between the sites
+    as_written: TightBinding  # as Wannier90 would interpolate it
 
 
 def read_wannier90(
@@ -53,59 +42,72 @@ def read_wannier90(
     electrons: float | None = None,
     check_spinors: bool = True,
     zone_centred: bool = False,
+    as_written: bool = False,
+    idealise: bool | float | None = True,
 ) -> TightBinding:
-    """The model in the Wannier90 files with this seedname, or beside this file. Only the Hamiltonian is required.
+    """The model of a Wannier90 run, with each hopping shared among its images so that the crystal's symmetry is kept.
 
-    `orbitals` names the functions in file order, and `structure` takes the place of that in the files.
-    `zone_centred` keeps the hoppings as `_hr.dat` lists them, with no `_wsvec.dat` applied.
+    seedname: the run's seedname, its folder, or any one of its files. Only the Hamiltonian is required.
+    orbitals: a name `"site:name"` for each function, in file order.
+    structure: takes the place of the one in the files.
+    electrons: per cell, of both spins.
+    check_spinors: refuse functions that turn out to include spin.
+    zone_centred: keep the hoppings as `_hr.dat` lists them, with no `_wsvec.dat` applied or rebuilt.
+    as_written: follow `_wsvec.dat` and `use_ws_distance` as Wannier90 would, even where that breaks the symmetry.
+    idealise: how far the atoms of the files may be moved to gain symmetry, in Å; False leaves them.
     """
-    files = find_files(Path(seedname))
-    if zone_centred:
-        files.pop("_wsvec.dat", None)
-    win = read_win(files[".win"]) if ".win" in files else Win(None, None, None, False, [])
-    if win.spinors:
-        raise InputError(
-            f"{files['.win']}: spinors = true, but {_SPINORS}. Make the model without spin-orbit coupling."
-        )
-    table, cell, centres = _hamiltonian(files)
-    if win.functions not in (None, table.size):
-        raise InputError(
-            f"{files['.win']}: num_wann = {win.functions}, but {table.path.name} has {table.size} functions. Use the "
-            f"files of one run.{f' If spin was added afterwards: {_SPINORS}.' * (table.size == 2 * win.functions)}"
-        )
-    cells, hoppings = table.hermitian()
-    cell = cell if win.cell is None else win.cell
-    if structure and cell is not None and np.abs(structure.cell - cell).max() > 0.01:
-        raise InputError(f"the cell of [structure] is not that of {table.path.name}. Give the same, or leave it out.")
-    atoms = structure or win.structure
-    if structure:
-        cell = structure.cell
-    if "_centres.xyz" in files and cell is not None:
-        centres, listed = _read_centres(files["_centres.xyz"], table.size, cell)
-        atoms = atoms or listed
+    models = read_models(
+        Path(seedname),
+        orbitals=orbitals,
+        structure=structure,
+        check_spinors=check_spinors,
+        zone_centred=zone_centred,
+        idealise=idealise,
+    )
+    return (models.as_written if as_written else models.symmetric).with_electrons(electrons)
 
-    hints = win.projections if len(win.projections) == table.size else []
-    names = [name for _, name in hints] or [f"w{a}" for a in range(1, table.size + 1)]
-    with located(table.path):
-        lattice = sites.placeholder_structure(cells, hoppings) if cell is None else Structure(cell, np.zeros(3), ("A",))
-    model = TightBinding(atoms or lattice, tuple(Orbital(None, name) for name in names), cells, hoppings)
+
+def read_models(
+    seedname: Path,
+    *,
+    orbitals: Sequence[str] | None,
+    structure: Structure | None,
+    check_spinors: bool,
+    zone_centred: bool,
+    idealise: bool | float | None,
+) -> WannierModels:
+    """Both forms of the model, from one reading. The arguments are those of `read_wannier90`."""
+    run = WannierRun.read(seedname)
+    name = run.table.path.name
+    mesh = None if zone_centred else run.mesh()
+    follows_file = "_wsvec.dat" in run.files and not zone_centred
+    if follows_file and mesh and not np.allclose(mesh.phases(np.eye(3)), 1):
+        warn(f"The mesh of {name} misses Γ, and `_wsvec.dat` lacks the phases that this needs. It was rebuilt.")
+        follows_file = False
+    table = run.with_listed_images() if follows_file else run.table
+
+    model = _unplaced(run, table, structure, is_folded=mesh is not None)
+    warn_of_units(model, name)
     if check_spinors:
-        sites.refuse_spinors(model, table.path, WANNIER_NOISE)
-    if cell is None:
-        warn(f"{table.path.name} comes with no lattice, so lengths, angles and the names of k-points are nominal.")
-    elif centres is not None:
-        model = sites.place_orbitals(model, centres @ np.linalg.inv(cell), atoms)
-    elif hints:
-        model = _place_by_projections(model, np.array([centre for centre, _ in hints]), atoms, files[".win"])
-    elif atoms is None and orbitals:
-        model = replace(model, structure=replace(lattice, is_placeholder=True))  # the labels will make the sites
-    if (model.sites < 0).all() and not orbitals:
-        model = sites.on_only_site(model, atoms)
-    with located("orbitals"):
-        model = sites.name_orbitals(model, orbitals) if orbitals else sites.with_distinct_names(model)
+        check_not_spinors(model, table.path, WANNIER_NOISE, vouched=".win" in run.files)
+        if run.setup.spin_down:
+            warn(f"{name} is the spin-down half of a spin-polarised run, and is used here for both spins.")
+    model = _placed(model, run, structure, orbitals, idealise, may_recount=not zone_centred)
     if (real := sites.with_real_orbitals(model, WANNIER_NOISE)) is not model:
-        warn(f"The functions of {table.path.name} carry arbitrary phases. They were removed, so the hoppings are real.")
-    return real.with_electrons(electrons)
+        warn(f"The functions of {name} carry arbitrary phases. They were removed, so the hoppings are real.")
+        model = real
+
+    if model.structure.is_placeholder or (model.sites < 0).any():
+        if zone_centred:
+            return WannierModels(model, model)
+        return _with_inferred_sites(model, mesh, name, follows_file=follows_file)
+    models = WannierModels(model, model)
+    if mesh:
+        is_shared = len(table.values) > len(run.table.values)
+        models = _with_shared_images(model, mesh, run, follows_file=follows_file, is_shared=is_shared)
+    cure = "Raise model.idealise, or give the ideal [structure]."
+    inferred_geometry.warn_of_hidden_symmetry(models.symmetric, name, cure)
+    return models
 
 
 def read_unchanged(seedname: Path, *, zone_centred: bool = False) -> tuple[Array, Array, Array | None]:
@@ -113,58 +115,113 @@ def read_unchanged(seedname: Path, *, zone_centred: bool = False) -> tuple[Array
 
     zone_centred: keep the hoppings as `_hr.dat` lists them, as EPW does with `use_ws = .false.`.
     """
-    files = find_files(seedname)
-    if zone_centred:
-        files.pop("_wsvec.dat", None)
-    win = read_win(files[".win"]) if ".win" in files else Win(None, None, None, False, [])
-    if win.spinors:
-        raise InputError(
-            f"{files['.win']}: spinors = true, but {_SPINORS}. Make the model without spin-orbit coupling."
+    run = WannierRun.read(seedname)
+    return *(run.table if zone_centred else run.with_listed_images()).hermitian(), run.cell
+
+
+def _unplaced(run: WannierRun, table: Table, structure: Structure | None, *, is_folded: bool) -> TightBinding:
+    """The hoppings on their lattice, with the names of the projections and no sites."""
+    cells, hoppings = table.hermitian()
+    if structure and run.cell is not None and np.abs(structure.cell - run.cell).max() > SAME_CELL:
+        raise InputError(f"the cell of [structure] is not that of {table.path.name}. Give the same, or leave it out.")
+    cell = structure.cell if structure else run.cell
+    if cell is None:
+        lattice = inferred_geometry.placeholder_structure(cells, hoppings, is_folded=is_folded)
+    else:
+        with located(table.path):
+            lattice = Structure(cell, np.zeros(3), ("A",))
+    names = [name for _, name in run.setup.projections]
+    if len(names) != table.size:
+        names = [f"w{a}" for a in range(1, table.size + 1)]
+    return TightBinding(lattice, tuple(Orbital(None, name) for name in names), cells, hoppings)
+
+
+def _placed(
+    model: TightBinding,
+    run: WannierRun,
+    structure: Structure | None,
+    orbitals: Sequence[str] | None,
+    idealise: bool | float | None,
+    *,
+    may_recount: bool,
+) -> TightBinding:
+    """The model with its functions named and on their sites, as far as the centres, projections or names tell."""
+    name, cell = run.table.path.name, model.structure.cell
+    centres, atoms, may_be_images = None, structure, True
+    if model.structure.is_placeholder:
+        warn(
+            f"{name} comes with no lattice. Its symmetry is inferred from the hoppings; lengths, angles and the names "
+            "of k-points are nominal. Put the run's `.win` or `.wout` beside it."
         )
-    table, cell, _ = _hamiltonian(files)
-    return *table.hermitian(), cell if win.cell is None else win.cell
+    else:
+        centres, listed_atoms, may_be_images = run.centres_and_atoms(cell)
+        atoms = structure or (listed_atoms and idealised(listed_atoms, idealise, "model"))
+        model = replace(model, structure=atoms or model.structure)
+
+    if centres is not None:
+        model = sites.place_orbitals(model, centres @ np.linalg.inv(cell), atoms)
+    elif not model.structure.is_placeholder and len(run.setup.projections) == model.size:
+        model = sites.place_orbitals(model, np.array([centre for centre, _ in run.setup.projections]), atoms)
+        if len(set(model.sites)) > 1:
+            warn(f"With no `_centres.xyz` or `.wout`, each function of {name} is put where its projection is.")
+    elif atoms is None and orbitals:
+        model = replace(model, structure=replace(model.structure, is_placeholder=True))  # the labels make the sites
+    if (model.sites < 0).all() and not orbitals:
+        model = sites.on_only_site(model, atoms)
+    with located("orbitals"):
+        model = sites.name_orbitals(model, orbitals) if orbitals else sites.with_distinct_names(model)
+    if model.structure.is_placeholder or (model.sites < 0).any():
+        return model
+
+    if atoms is None:
+        tolerance = _CENTRE_NOISE if idealise is True or idealise is None else idealise
+        model = replace(model, structure=idealised(model.structure, tolerance, "model"))
+    elif idealise is not False:
+        with located(name):
+            model = replace(model, structure=with_symmetric_markers(model.structure))
+    if may_recount and (may_be_images or centres is None):
+        offsets = strays(model, model.structure.positions[model.sites])
+        model = inferred_geometry.recounted(model, offsets, name)
+    return model
 
 
-def _hamiltonian(files: dict[str, Path]) -> tuple[Table, Array | None, Array | None]:
-    """The hoppings, and the cell and centres if a `_tb.dat` has them."""
-    cell = centres = None
-    if "_tb.dat" in files:
-        table, cell, centres = read_tb(files["_tb.dat"])
-    if "_hr.dat" in files:
-        table = read_hr(files["_hr.dat"])
-        if centres is not None and len(centres) != table.size:
-            raise InputError(f"{files['_tb.dat']} and {table.path.name} differ in size. Keep the files of one run.")
-    table.require_hermitian()
-    return with_wsvec(table, files["_wsvec.dat"]) if "_wsvec.dat" in files else table, cell, centres
-
-
-def _place_by_projections(model: TightBinding, centres: Array, atoms: Structure | None, win: Path) -> TightBinding:
-    placed = sites.place_orbitals(model, centres, atoms)
-    if len(set(placed.sites)) > 1:
-        warn(f"With no `_centres.xyz`, each function is taken to lie where its projection in {win.name} does.")
-    return placed
-
-
-def _read_centres(path: Path, count: int, cell: Array) -> tuple[Array, Structure | None]:
-    """The Cartesian centres of the functions, marked X, and the atoms that follow them."""
-    lines = Lines(path)
-    total = int(lines.integers(1, "the number of centres and atoms", least=1)[0])
-    lines.position += lines.remaining > total or lines.numbers[1:2] == [lines.numbers[0] + 1]  # the title
-    symbols, points = [], []
-    for _ in range(total):
-        symbol, *words = lines.words(f"the last of its {total} positions")
-        if len(words) != 3:
-            raise InputError(f"{lines.where(-1)}: expected a symbol and three numbers. Correct the line.")
-        symbols.append(symbol.capitalize())
-        points.append([number(word, lines.where(-1)) for word in words])
-    is_centre, xyz = np.array(symbols) == MARKER, np.array(points)
-    if is_centre.sum() != count:
-        raise InputError(
-            f"{path}: {is_centre.sum()} centres for {count} functions. Use the files of one Wannier90 run."
+def _with_shared_images(
+    model: TightBinding, mesh: WannierMesh, run: WannierRun, *, follows_file: bool, is_shared: bool
+) -> WannierModels:
+    """Share the hoppings among the images between the sites. `is_shared`: a `_wsvec.dat` has done so once."""
+    name, positions = run.table.path.name, model.structure.positions[model.sites]
+    shared = shared_among_images(model, mesh, positions)
+    change = largest_change(model, shared)
+    if change < _ROUNDING:
+        return WannierModels(model, model)
+    if is_shared and spread_of_hoppings(model, positions) > 1.25 * spread_of_hoppings(shared, positions):
+        warn(
+            f"The `_wsvec.dat` of {name} puts hoppings on bonds that are far from the shortest between these sites. It "
+            "was followed, but the centres may be those of other cells or of another run."
         )
-    names = [symbol for symbol in symbols if symbol != MARKER]
-    atoms = Structure(cell, xyz[~is_centre] @ np.linalg.inv(cell), numbered(names), tuple(map(implied_element, names)))
-    return xyz[is_centre], atoms if names else None
+        return WannierModels(model, model)
+    text = (
+        f"The hoppings of {name} were shared among their shortest images, from the {mesh} mesh and the sites. That "
+        f"moves up to {1e3 * change:.3g} meV of a hopping, and no band on that mesh."
+    )
+    if follows_file or not run.setup.use_ws_distance:
+        note("images", f"{text} `bands` shows the files as Wannier90 would, without this.")
+        return WannierModels(shared, model)
+    note("images", f"There is no `_wsvec.dat`. {text}")
+    return WannierModels(shared, shared)
+
+
+def _with_inferred_sites(
+    model: TightBinding, mesh: WannierMesh | None, name: str, *, follows_file: bool
+) -> WannierModels:
+    """Where the files do not place the functions, the hoppings do; that suffices for symmetry, but not for bands."""
+    model, symmetric = inferred_geometry.with_inferred_sites(model, mesh, name)
+    if mesh and not follows_file and model.size > 1:
+        warn(
+            f"{name} has no `_wsvec.dat`, and no centres to rebuild it from. If its functions lie on several sites, "
+            f"the bands between the points of its {mesh} mesh are less exact than Wannier90's."
+        )
+    return WannierModels(symmetric, model)
 
 
 def write_wannier90(model: TightBinding, seedname: str | PathLike[str]) -> list[Path]:

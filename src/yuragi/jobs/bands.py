@@ -64,7 +64,7 @@ class BandsJob(Job):
         return self.with_defaults(symmetry=self.symmetry.filled(self.model))
 
     def prepare(self, folder: Path) -> "BandsProblem":
-        model, symmetry = self.model.build(folder, self.structure, self.symmetry, takes_one_spin=True)
+        model, symmetry = self.model.build(folder, self.structure, self.symmetry, takes_one_spin=True, as_written=True)
         mesh = default_mesh(model) if self.mesh is None else tables.build_mesh(self.mesh, model.structure)
         memory = 1.2e8 + float(mesh.size) * (80 * model.size**2 + 150)
         require_memory(memory, f"mesh: a mesh of {mesh}", "Use a coarser one.")

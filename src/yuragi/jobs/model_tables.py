@@ -7,23 +7,24 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from yuragi.errors import InputError, located, warn
-from yuragi.formats.hwave import read_hwave, read_hwave_interaction
+from yuragi.formats.hwave import interaction_of, read_hwave, read_hwave_interaction
+from yuragi.formats.hwave_input import read_hwave_input
 from yuragi.formats.skf import read_skf
-from yuragi.formats.wannier90 import read_wannier90
+from yuragi.formats.wannier90 import WannierModels, read_models
 from yuragi.jobs.memo import remembered
 from yuragi.jobs.schema import Energy, Form, Length, Table, UpToThree, energy, resolved
-from yuragi.jobs.structure_tables import StructureTable
+from yuragi.jobs.structure_tables import IdealiseKey, StructureTable
 from yuragi.jobs.wannier_tables import WannierEngineTable
-from yuragi.models import sites
 from yuragi.models.changes import BandShape, with_hoppings, with_levels
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.interaction import Interaction, kanamori
 from yuragi.models.mesh import Mesh
 from yuragi.models.slater_koster import Bond, SlaterKoster
+from yuragi.models.spinors import check_not_spinors
 from yuragi.models.structure import Structure
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import EXACT, WANNIER_NOISE, find_symmetry
-from yuragi.models.tight_binding import TightBinding
+from yuragi.models.tight_binding import TightBinding, warn_of_units
 from yuragi.models.written_out import Hopping, from_hoppings
 
 
@@ -57,10 +58,35 @@ class BondTable(Table):
 
 
 class HwaveTable(Table):
-    transfer: str
+    transfer: str | None = None
     geometry: str | None = None
     coulomb_intra: str | None = None
     coulomb_inter: str | None = None
+    hund: str | None = None
+    exchange: str | None = None
+    ising: str | None = None
+    pair_hop: str | None = None
+    input: str | None = None
+
+    @classmethod
+    def normalised(cls, data: Any) -> Any:
+        """`hwave = "run/input.toml"` is the same as `hwave = { input = "run/input.toml" }`."""
+        return {"input": data} if isinstance(data, str) else data
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.exactly_one("transfer", "input")
+        if self.input and (others := [key for key, name in self if name and key != "input"]):
+            raise InputError(f"`input` names H-wave's files itself. Remove `{others[0]}`, or name each file.")
+        return self
+
+    def interaction(self, folder: Path, model: TightBinding) -> Interaction | None:
+        if self.input:
+            run = read_hwave_input(resolved(folder, self.input))
+            return interaction_of(model, run.interactions, run.mode) if run.interactions else None
+        names = self.model_dump(exclude={"transfer", "geometry", "input"}, exclude_none=True)
+        paths: dict[str, Any] = {key: resolved(folder, name) for key, name in names.items()}
+        return read_hwave_interaction(model, **paths) if paths else None
 
 
 class ChangesTable(Table):
@@ -108,6 +134,7 @@ class ModelTable(Table):
     spinors: bool | None = None
     spin: Literal["up", "down"] | None = None
     changes: ChangesTable | None = None
+    idealise: IdealiseKey | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -119,6 +146,8 @@ class ModelTable(Table):
             raise InputError('hoppings need `orbitals`, a list like ["Cu:dx2-y2", "O1:px"].')
         if self.expand and self.hoppings is None:
             raise InputError("`expand` applies to hoppings that are written out. Remove it.")
+        if self.idealise is not None and self.wannier90 is None and self.hwave is None:
+            raise InputError("`idealise` applies here to the atoms of `wannier90` or `hwave`. Move it to [structure].")
         if bool(self.spin) != bool(self.first_principles and self.first_principles.spins):
             raise InputError(
                 '`spin`, "up" or "down", chooses between the two models that `first_principles.spins` makes.'
@@ -135,21 +164,30 @@ class ModelTable(Table):
         *,
         takes_one_spin: bool = False,
         zone_centred: bool = False,
+        as_written: bool = False,
     ) -> tuple[TightBinding, Symmetry]:
-        """The model with its changes, and its symmetry. `zone_centred` is that of `read_wannier90`."""
+        """The model with its changes, and its symmetry. `zone_centred` and `as_written` are `read_wannier90`'s.
+
+        The symmetry is that which a solver would use, even if the model as written breaks it between its k-points.
+        """
         if self.spin and not takes_one_spin:
             raise InputError(
                 "model.spin: this task treats paramagnetic electrons. Remove it and `spins`; `bands` and "
                 "`force-theorem` take a spin-polarised model."
             )
         source = repr((folder, structure, zone_centred, self.model_dump(exclude={"electrons", "changes"})))
-        model = remembered(source, lambda: self._read(folder, structure, zone_centred=zone_centred))
+        model, written = remembered(source, lambda: self._read(folder, structure, zone_centred=zone_centred))
         if changes := self.changes:
             # The images of a hopping are the model's, even if the solver is told to use no symmetry.
             whole = remembered(f"{source} {search.tolerance}", lambda: find_symmetry(model, search.tolerance or 0.0))
             with located("model.changes"):
-                model = changes.apply(model, whole)
+                changed = changes.apply(model, whole)
+                written = changes.apply(written, whole) if as_written and written is not model else changed
+            model = changed
+            warn_of_units(model, "model.changes")
         symmetry = remembered(f"{source} {changes!r} {search!r}", lambda: search.find(model))
+        if as_written:
+            model = written
         with located("model.electrons"):
             electrons = model.electrons if self.electrons is None else self.electrons * (2 if self.spin else 1)
             return model.with_electrons(electrons), symmetry
@@ -177,23 +215,26 @@ class ModelTable(Table):
     def shape(self, model: TightBinding) -> BandShape | None:
         return (self.changes or ChangesTable()).shape(model)
 
-    def _read(self, folder: Path, table: StructureTable | None, *, zone_centred: bool = False) -> TightBinding:
+    def _read(self, folder: Path, table: StructureTable | None, *, zone_centred: bool = False) -> WannierModels:
         if self.bonds or self.skf:
             if (lattice := self.lattice(folder, table)).overlap:
                 warn("The orbitals overlap. They were orthogonalised by Löwdin's method, which keeps the bands.")
             with located("model"):
-                return lattice.orthogonal()
+                model = lattice.orthogonal()
+            warn_of_units(model, "model.bonds")
+            return WannierModels(model, model)
         structure = table.build(folder) if table else None
         options: dict[str, Any] = {
             "orbitals": self.orbitals,
             "structure": structure,
             "check_spinors": self.spinors is None,
+            "idealise": self.idealise,
         }
         if self.wannier90 is not None:
-            model = read_wannier90(resolved(folder, self.wannier90), zone_centred=zone_centred, **options)
-        elif files := self.hwave:
+            return read_models(resolved(folder, self.wannier90), zone_centred=zone_centred, **options)
+        if files := self.hwave:
             geometry = resolved(folder, files.geometry) if files.geometry else None
-            model = read_hwave(resolved(folder, files.transfer), geometry, **options)
+            model = read_hwave(resolved(folder, files.transfer or files.input or ""), geometry, **options)
         elif self.first_principles:
             model = self.first_principles.models(folder, structure, self.orbitals).models[self.spin == "down"]
         elif structure is None:
@@ -203,14 +244,12 @@ class ModelTable(Table):
         else:
             model = self.written(structure)
             if self.spinors is None:
-                sites.refuse_spinors(model, "model.hoppings", EXACT)
-        return model
+                check_not_spinors(model, "model.hoppings", EXACT)
+        return WannierModels(model, model)
 
     def interaction(self, folder: Path, model: TightBinding) -> Interaction | None:
         """The interaction that the model's own files give, if any."""
-        names = [self.hwave.coulomb_intra, self.hwave.coulomb_inter] if self.hwave else []
-        paths = [resolved(folder, name) for name in names if name]
-        return read_hwave_interaction(model, *paths) if paths else None
+        return self.hwave.interaction(folder, model) if self.hwave else None
 
 
 class SymmetryTable(Table):

@@ -12,6 +12,8 @@ from yuragi.models.tight_binding import TightBinding
 
 Strength = float | Mapping[str, float]
 
+LARGEST_STRENGTH = 40.0  # eV; more than the unscreened repulsion in a 4f shell
+
 
 @dataclass(frozen=True, eq=False)
 class Shell:
@@ -80,6 +82,8 @@ def kanamori(
         )
     intra, hund = _per_orbital(model, U), np.nan_to_num(_per_orbital(model, J))
     inter, pair = _per_orbital(model, U_prime), _per_orbital(model, J_prime)
+    for name, strengths in {"U": intra, "J": hund, "U_prime": inter, "J_prime": pair}.items():
+        warn_of_unit(name, np.nan_to_num(strengths))
     derived = np.isnan(inter)
     inter, pair = np.where(derived, intra - 2 * hund, inter), np.where(np.isnan(pair), hund, pair)
     shells = []
@@ -96,6 +100,16 @@ def kanamori(
     if not shells:
         raise InputError("no orbital has a U. Give one number for all sites, or one for a label.")
     return Interaction(tuple(shells))
+
+
+def warn_of_unit(name: str, strengths: Array) -> None:
+    """Warn if an interaction is so large that it is hardly in eV."""
+    largest = np.ravel(strengths)[np.abs(strengths).argmax()]
+    if abs(largest) > LARGEST_STRENGTH:
+        warn(
+            f"{name} = {largest:g} eV is more than any atom has. Check the unit: a bare number is in eV, and "
+            f'another is written like "{largest:g} meV".'
+        )
 
 
 def _per_orbital(model: TightBinding, strength: Strength | None) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, suggest
 from yuragi.models.structure import MARKER, NEIGHBOURS, Structure, implied_element, numbered, reduced_basis
-from yuragi.models.symmetry_search import describes_spinors
 from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.models.written_out import named_orbitals, split_name
 
@@ -16,25 +15,13 @@ _SAME_CENTRE = 0.1  # Å
 _ON_ATOM = 0.8  # a centre is on an atom if that is nearer than this fraction of the way to the next nearest
 
 
-def placeholder_structure(cells: Array, hoppings: Array) -> Structure:
-    """A lattice for hoppings that came without one, with every symmetry that their pattern has.
-
-    The moment M = Σ_R ‖t(R)‖² R Rᵀ is invariant under any such symmetry, so M⁻¹ serves as a metric.
-    """
-    weights = np.sum(np.abs(hoppings) ** 2, axis=(1, 2))  # squared, so that noise in the far terms counts little
-    values, vectors = np.linalg.eigh((cells.T * weights) @ cells)
-    if values[-1] <= 0:
-        return Structure(np.eye(3), np.zeros((1, 3)), ("A",), is_placeholder=True)
-    metric = vectors / np.maximum(values / values[-1], 0.01) @ vectors.T
-    cell = np.linalg.cholesky(metric / np.diag(metric).min())
-    return Structure(cell.round(6), np.zeros((1, 3)), ("A",), is_placeholder=True)
-
-
-def place_orbitals(model: TightBinding, centres: Array, structure: Structure | None = None) -> TightBinding:
+def place_orbitals(
+    model: TightBinding, centres: Array, structure: Structure | None = None, same_centre: float = _SAME_CENTRE
+) -> TightBinding:
     """Assign each orbital to the atom nearest its centre (fractional), or to a new site if it lies between atoms.
 
     An orbital centred on an atom of another cell is recounted, so that R = 0 means the same atom. Without a
-    `structure`, the centres alone make the sites.
+    `structure`, the centres alone make the sites. Centres within `same_centre` (Å) share a new site, at their mean.
     """
     cell = model.structure.cell
     labels, elements = ([*structure.labels], [*structure.elements]) if structure else ([], [])
@@ -48,7 +35,7 @@ def place_orbitals(model: TightBinding, centres: Array, structure: Structure | N
         first, second = np.sort(distances[:atoms], axis=None)[:2] if atoms else (1, 0)
         if first < _ON_ATOM * second:
             nearest = distances[:atoms].argmin()
-        elif distances[atoms:].min(initial=np.inf) < (_SAME_CENTRE if atoms else 1e-3):
+        elif distances[atoms:].min(initial=np.inf) < same_centre:
             nearest = distances[:atoms].size + distances[atoms:].argmin()
         else:
             nearest, cells = distances.size, np.zeros((len(positions) + 1, len(NEIGHBOURS), 3))
@@ -58,6 +45,9 @@ def place_orbitals(model: TightBinding, centres: Array, structure: Structure | N
         site, image = divmod(int(nearest), len(NEIGHBOURS))
         sites.append(site)
         offsets.append(cells[site, image])
+    positions = positions.copy()
+    for site in range(atoms, len(positions)):
+        positions[site] = (centres - offsets)[np.equal(sites, site)].mean(axis=0)
     orbitals = tuple(Orbital(site, name) for site, (_, name) in zip(sites, model.orbitals, strict=True))
     placed = replace(model, structure=Structure(cell, positions, numbered(labels), tuple(elements)), orbitals=orbitals)
     return placed.relabelled(np.rint(offsets).astype(int)) if np.any(offsets) else placed
@@ -136,12 +126,3 @@ def with_real_orbitals(model: TightBinding, tolerance: float) -> TightBinding:
         phases[b], reached[b] = phases[a] * np.exp(-0.5j * np.angle(squares[a, b])), True
     hoppings = phases.conj()[:, None] * model.hoppings * phases
     return replace(model, hoppings=hoppings) if np.abs(hoppings.imag).max() <= tolerance else model
-
-
-def refuse_spinors(model: TightBinding, source: object, tolerance: float) -> None:
-    if describes_spinors(model, tolerance):
-        raise InputError(
-            f"{source}: the states come in Kramers pairs, so this is a spin-orbit model of spinors. Spin-orbit "
-            "coupling is not supported: make the model without it. If these really are orbitals, set model.spinors = "
-            "false."
-        )

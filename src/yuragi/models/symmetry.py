@@ -55,6 +55,14 @@ def rotate(matrix: Array, stack: Array) -> Array:
     return stack
 
 
+def suggested_matrices(cartesian: Array, sites: Array, names: Sequence[str]) -> Array:
+    """For each rotation, D between any two sites, (n_rotations, n, n): harmonics turn, other names keep their place."""
+    place = np.array([np.sum(sites[:a] == site) for a, site in enumerate(sites)])
+    named = harmonics.positions_of(list(names))
+    turned = harmonics.rotation_matrices(cartesian)[:, named[:, None], named]
+    return np.where((named[:, None] >= 0) & (named >= 0), turned, place[:, None] == place)
+
+
 def geometric_operations(structure: Structure, orbitals: Sequence[Orbital]) -> Iterator[Operation]:
     """The operations of the space group that take sites to sites with as many orbitals, the identity first.
 
@@ -62,11 +70,8 @@ def geometric_operations(structure: Structure, orbitals: Sequence[Orbital]) -> I
     """
     group = structure.space_group
     sites = np.array([-1 if site is None else site for site, _ in orbitals])
-    place = np.array([np.sum(sites[:a] == site) for a, site in enumerate(sites)])
     counts = np.array([np.sum(sites == site) for site in sites])
-    named = harmonics.positions_of([name for _, name in orbitals])
-    turned = harmonics.rotation_matrices(group.cartesian)[:, named[:, None], named]
-    suggested = np.where((named[:, None] >= 0) & (named >= 0), turned, place[:, None] == place)
+    suggested = suggested_matrices(group.cartesian, sites, [name for _, name in orbitals])
     for rotation, cartesian, matrix, (targets, moves) in zip(
         group.rotations, group.cartesian, suggested, _images_of_sites(structure, sites), strict=True
     ):
@@ -91,6 +96,24 @@ def _images_of_sites(structure: Structure, sites: Array) -> Iterator[tuple[Array
         targets = same.argmax(axis=1)
         moves = cells[np.arange(len(distinct)), targets].astype(int)
         yield np.where(same.any(axis=1), distinct[targets], -2)[which], moves[which]
+
+
+def with_symmetric_markers(structure: Structure) -> Structure:
+    """The structure with its marker sites moved onto the exact images of each other, where they are nearly there."""
+    markers = np.flatnonzero(structure.kinds == 0)
+    if len(markers) in (0, len(structure.labels)):
+        return structure
+    group, positions = structure.space_group, structure.positions.copy()
+    total, count = np.zeros_like(positions), np.zeros(len(positions))
+    images = _images_of_sites(structure, markers)
+    for rotation, translation, (targets, moves) in zip(group.rotations, group.translations, images, strict=True):
+        if sorted(targets) == markers.tolist():
+            total[targets] += positions[markers] @ rotation.T + translation - moves
+            count[targets] += 1
+    positions[markers] = np.where(
+        count[markers, None], total[markers] / count[markers, None].clip(1), positions[markers]
+    )
+    return replace(structure, positions=positions)
 
 
 def is_orthogonal(matrix: Array) -> bool:

@@ -5,58 +5,145 @@ Names of orbitals are only a hint. When they fail, the matrix D comes from the l
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import warn
+from yuragi.models.band_symmetry import LOOSE, count_hidden_rotations
+from yuragi.models.hopping_pattern import NEARLY, Pattern, likely_patterns
 from yuragi.models.point_group import PointGroup, multiplication_table
-from yuragi.models.symmetry import Operation, Symmetry, geometric_operations, is_orthogonal
+from yuragi.models.symmetry import Operation, Symmetry, geometric_operations, is_orthogonal, rotate, suggested_matrices
 from yuragi.models.tight_binding import TightBinding
 
 EXACT = 1e-5  # eV; the tolerance for hoppings that were typed
 WANNIER_NOISE = 5e-3  # eV; Wannier functions are seldom more symmetric than this
 
-_MOST_UNKNOWNS = 1500
+MOST_UNKNOWNS = 1500
+_NOISIEST = 0.03  # of the strongest hopping; a larger misfit is no noise
+_MOST_PATTERNS = 4  # groupings of the orbitals that are verified, where the sites are unknown
+
+
+class _Search(NamedTuple):
+    group: list[Operation]
+    nearest_miss: float  # eV; the least change of a hopping by an operation that was turned down
+    rejected: list[Operation]
 
 
 def find_symmetry(model: TightBinding, tolerance: float = EXACT) -> Symmetry:
-    """The operations that change no hopping by more than `tolerance` (eV). Warns if the crystal has more."""
+    """The operations that change no hopping by more than `tolerance` (eV). Warns if the crystal has more.
+
+    Where the model does not know the positions of its orbitals, their images are found from the hoppings.
+    """
     tolerance = max(tolerance, 1e-12 * np.abs(model.hoppings).max())
-    candidates = list(geometric_operations(model.structure, model.orbitals))
-    group = [Symmetry.none(model).operations[0]]
+    structure = model.structure
+    if structure.is_placeholder or (model.sites < 0).any():
+        search = _search_by_hoppings(model, tolerance)
+    else:
+        search = _search(model, list(geometric_operations(structure, model.orbitals)), tolerance)
+    real = bool(np.abs(model.hoppings.imag).max() <= tolerance)
+    symmetry = Symmetry.of(search.group, structure.space_group.conventional @ structure.cell, real, tolerance)
+    _warn_of_loss(model, symmetry, search)
+    averaged = search.group[0].pull_back(symmetry.average(model), model.cells)
+    return replace(symmetry, noise=float(np.abs(averaged - model.hoppings).max()))
+
+
+def _search(model: TightBinding, candidates: list[Operation], tolerance: float) -> _Search:
+    """The group that grows from those candidates that hold. The first candidate groups the orbitals into sites."""
+    same_site = candidates[0].allowed @ candidates[0].allowed.T
+    group = [Symmetry.none(model).operations[0]._replace(allowed=same_site)]
     generators: list[Operation] = []
-    nearest_miss = np.inf
+    misses: dict[bytes, float] = {}
     # In a supercell a rotation comes with several translations; those about the first site close most readily.
     for candidate in sorted(candidates, key=lambda operation: not operation.allowed[0, 0]):
-        if candidate.rotation.tobytes() in {member.rotation.tobytes() for member in group}:
+        key = candidate.rotation.tobytes()
+        if key in {member.rotation.tobytes() for member in group}:
             continue
         for matrix in _trial_matrices(model, candidate, tolerance):
             trial = candidate._replace(matrix=matrix)
-            if (violation := trial.violation(model)) > tolerance:
-                nearest_miss = min(nearest_miss, violation)
-            elif larger := _generate(group[0], [*generators, trial]):
+            if (violation := trial.violation(model)) <= tolerance:
+                if not (larger := _generate(group[0], [*generators, trial])):
+                    continue
                 if (violation := max(member.violation(model) for member in larger)) <= tolerance:
                     group, generators = larger, [*generators, trial]
                     break
-                nearest_miss = min(nearest_miss, violation)
+            misses[key] = min(misses.get(key, np.inf), violation)
+    kept = {member.rotation.tobytes() for member in group}
+    nearest_miss = min((miss for key, miss in misses.items() if key not in kept), default=np.inf)
+    return _Search(group, nearest_miss, [each for each in candidates if each.rotation.tobytes() not in kept])
 
+
+def _search_by_hoppings(model: TightBinding, tolerance: float) -> _Search:
+    """The largest group among the likely ways of putting the orbitals on sites."""
+    patterns = likely_patterns(model)
+    best = _search(model, list(_operations_of(patterns[0])), tolerance)
+    for pattern in patterns[1:_MOST_PATTERNS]:
+        if len(pattern.maps) > len(best.group):
+            search = _search(model, list(_operations_of(pattern)), tolerance)
+            best = max(best, search, key=lambda each: (len(each.group), -each.nearest_miss))
+    return best
+
+
+def _operations_of(pattern: Pattern) -> Iterator[Operation]:
+    group, sites = pattern.model.structure.space_group, pattern.sites
+    suggested = suggested_matrices(group.cartesian, sites, [name for _, name in pattern.model.orbitals])
+    for maps in pattern.maps:
+        index = int((group.rotations == maps[0].rotation).all(axis=(1, 2)).argmax())
+        for rotation, targets, moves, _ in maps:
+            allowed = sites[:, None] == targets[sites]
+            shifts = moves[sites[allowed.argmax(axis=1)]]
+            yield Operation(rotation, group.cartesian[index], allowed, shifts, suggested[index] * allowed)
+
+
+def _warn_of_loss(model: TightBinding, symmetry: Symmetry, search: _Search) -> None:
+    """Say so if the structure has more symmetry than was found, with the cure that fits the size of the misfit."""
     structure = model.structure
-    real = bool(np.abs(model.hoppings.imag).max() <= tolerance)
-    symmetry = Symmetry.of(group, structure.space_group.conventional @ structure.cell, real, tolerance)
     whole = structure.space_group
     first = np.sort(np.unique(whole.rotations, axis=0, return_index=True)[1])
-    if len(group) < len(first) and not structure.is_placeholder:
-        crystal = PointGroup(whole.rotations[first], whole.cartesian[first], np.eye(3))
+    if len(symmetry.group) == len(first):
+        return
+    crystal = PointGroup(whole.rotations[first], whole.cartesian[first], np.eye(3))
+    strongest = np.abs(model.hoppings - _levels(model)).max()
+    loss = f"The structure has point group {crystal.name}, but the Hamiltonian only {symmetry.group.name}."
+    if structure.is_placeholder:
+        is_near = search.nearest_miss <= NEARLY * strongest
+        if not is_near and not count_hidden_rotations(model, symmetry.group.rotations, LOOSE):
+            return  # a lattice often has more symmetry than what lives on it
+        loss = f"The bands suggest a lattice of {crystal.name}, but the hoppings have only {symmetry.group.name}."
+
+    miss = f"The nearest other operation changes a hopping by {1e3 * search.nearest_miss:.3g} meV"
+    if symmetry.tolerance < WANNIER_NOISE and any(_lacks_images(model, each) for each in search.rejected):
+        reason = (
+            "Some bonds have a hopping and their images have none. If each hopping that is written out stands for "
+            "all its images, set `expand = true`."
+        )
+    elif search.nearest_miss <= max(_NOISIEST * strongest, 5 * symmetry.tolerance):
+        reason = (
+            f"{miss}, against a tolerance of {1e3 * symmetry.tolerance:.3g} meV. If that is noise, raise "
+            "symmetry.tolerance."
+        )
+    elif np.isfinite(search.nearest_miss):
+        reason = f"{miss}. Check the sites of the orbitals; Wannier functions may also lose symmetry as they localise."
+    elif structure.is_placeholder or (model.sites < 0).any():
+        reason = "No sites were found that the other operations permute. Give the cell, the atoms and the centres."
+    else:
         reason = "The orbitals lack the other operations."
-        if np.isfinite(nearest_miss):
-            reason = (
-                f"The nearest other operation changes a hopping by {1e3 * nearest_miss:.3g} meV, against a tolerance "
-                f"of {1e3 * tolerance:.3g} meV. If that is noise, raise symmetry.tolerance."
-            )
-        warn(f"The structure has point group {crystal.name}, but the Hamiltonian only {symmetry.group.name}. {reason}")
-    averaged = symmetry.average(model)
-    return replace(symmetry, noise=float(np.abs(group[0].pull_back(averaged, model.cells) - model.hoppings).max()))
+    warn(f"{loss} {reason}")
+
+
+def _levels(model: TightBinding) -> Array:
+    """The hoppings' array with the levels alone."""
+    return model.hoppings * np.eye(model.size) * ~model.cells.any(axis=1)[:, None, None]
+
+
+def _lacks_images(model: TightBinding, operation: Operation) -> bool:
+    """Whether the operation, as the orbitals' names suggest it, takes a hopping to where there is none at all."""
+    if not is_orthogonal(operation.matrix):
+        return False
+    images = rotate(operation.matrix, model.hoppings)
+    is_empty = (operation.pull_back(model) == 0) & (np.abs(images) > 1e-3 * np.abs(model.hoppings).max())
+    return bool(is_empty.any())
 
 
 def intertwiners(source: Array, target: Array, allowed: Array, tolerance: float, *, real: bool = True) -> Array:
@@ -82,7 +169,7 @@ def _trial_matrices(model: TightBinding, operation: Operation, tolerance: float)
     """Matrices D to try, the most natural and the sparsest first."""
     if is_orthogonal(operation.matrix):
         yield operation.matrix
-    if operation.allowed.sum() > _MOST_UNKNOWNS:
+    if operation.allowed.sum() > MOST_UNKNOWNS:
         return
     basis = intertwiners(model.hoppings, operation.pull_back(model), operation.allowed, tolerance)
     random = np.random.default_rng(0)
@@ -131,27 +218,3 @@ def _made_exact(group: list[Operation]) -> list[Operation]:
         signs = np.sign(np.einsum("ghij,gij->gh", estimates, matrices))
         matrices = _orthogonalised(np.einsum("gh,ghij->gij", signs, estimates))
     return [member._replace(matrix=matrix * member.allowed) for member, matrix in zip(group, matrices, strict=True)]
-
-
-def describes_spinors(model: TightBinding, tolerance: float) -> bool:
-    """Whether time reversal squares to −1 on the model's functions, as it does on spin-½ states and never on orbitals.
-
-    That is: some antisymmetric unitary D has D t(R)* = t(R) D. Two identical real copies do not count.
-    """
-    corners = model.energies(np.indices((2, 2, 2)).reshape(3, -1).T / 2)
-    if model.size % 2 or np.abs(corners[:, ::2] - corners[:, 1::2]).max() > 10 * tolerance:  # Kramers' theorem
-        return False
-    elsewhere = model.energies(np.random.default_rng(0).random((8, 3)))
-    if max(np.abs(model.hoppings.imag).max(), np.abs(elsewhere[:, ::2] - elsewhere[:, 1::2]).max() / 10) <= tolerance:
-        return False
-    # With no site to go by, the two spin states of an orbital may still be centred apart; allow any partner.
-    allowed = np.ones((model.size, model.size), bool)
-    if allowed.size > _MOST_UNKNOWNS:
-        return True  # so many Kramers pairs are no accident
-    basis = intertwiners(model.hoppings.conj(), model.hoppings, allowed, tolerance, real=False)
-    matrix = np.tensordot(np.random.default_rng(0).normal(size=len(basis)), basis, 1)
-    left, weights, right = np.linalg.svd(matrix - matrix.T)
-    if weights[-1] < 1e-3 * np.abs(matrix).max():
-        return False
-    reversal = left @ right
-    return bool(np.abs(reversal @ model.hoppings.conj() @ reversal.conj().T - model.hoppings).max() <= 10 * tolerance)

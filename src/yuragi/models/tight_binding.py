@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, suggest
+from yuragi.errors import InputError, suggest, warn
 from yuragi.models.structure import Structure
+
+LARGEST_HOPPING = 30.0  # eV; ten times that of graphene
+WIDEST_LEVELS = 200.0  # eV; semicore states lie less far below the valence
 
 
 class Orbital(NamedTuple):
@@ -148,3 +151,17 @@ class TightBinding:
         cells, rows, columns, values = self.terms()
         cells, hoppings = sum_terms(cells + offsets[columns] - offsets[rows], rows, columns, values, self.size)
         return replace(self, cells=cells, hoppings=hoppings)
+
+
+def warn_of_units(model: TightBinding, source: object) -> None:
+    """Warn if the hoppings or levels are so large that they are hardly in eV."""
+    levels = np.diag(model.on_site).real
+    hoppings = np.abs(model.hoppings)
+    np.fill_diagonal(hoppings[len(model.cells) // 2], 0)
+    if hoppings.max() > LARGEST_HOPPING:
+        size = f"a hopping is {hoppings.max():.4g} eV"
+    elif np.ptp(levels) > WIDEST_LEVELS:
+        size = f"the levels span {np.ptp(levels):.4g} eV"
+    else:
+        return
+    warn(f"{source}: {size}, far more than in any solid. Check the unit: a bare number is in eV, not in meV or K.")

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, suggest
+from yuragi.errors import InputError, located, note, suggest
 from yuragi.models.harmonics import SHELLS, is_harmonic
 from yuragi.models.structure import Structure
 from yuragi.models.symmetry import Operation, geometric_operations, is_orthogonal
-from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms
+from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms, warn_of_units
 
 _AGREEMENT = 1e-6  # eV; how well two rows must agree if one implies the other
 
@@ -66,7 +66,25 @@ def from_hoppings(
     entries = entries_of(empty, hoppings)
     operations = _expansion(structure, listed) if expand else []
     cells, terms = spread(entries, np.array([t for _, _, t in hoppings], complex), n, operations)
-    return TightBinding(structure, listed, cells, terms, electrons)
+    model = TightBinding(structure, listed, cells, terms, electrons)
+    warn_of_units(model, "hoppings")
+    if expand:
+        note("expand", _account_of_expansion(empty, entries, operations))
+    return model
+
+
+def _account_of_expansion(model: TightBinding, entries: Array, operations: Sequence[Operation]) -> str:
+    """A line for each row, with the number of matrix elements that it stands for, Hermitian partners included."""
+    source, images, weights = symmetry_images(entries, operations)
+    elements, which = np.unique(np.column_stack([source, images]), axis=0, return_inverse=True)
+    survives = sum(np.abs(np.bincount(which.ravel(), part)) for part in weights) > 1e-9
+    counts = np.bincount(elements[survives, 0], minlength=len(entries))
+    lines = []
+    for row, ((*cell, a, b), count) in enumerate(zip(entries.tolist(), counts, strict=True)):
+        kind = "level" if a == b and not any(cell) else "hopping"
+        bond = f"{model.labels[a]} to {model.labels[b]} at R = {tuple(cell)}"
+        lines.append(f"hoppings[{row}], {bond}, became {count} {kind}{'s' * int(count != 1)}.")
+    return "\n".join(lines)
 
 
 def entries_of(model: TightBinding, hoppings: Sequence[Hopping]) -> Array:
