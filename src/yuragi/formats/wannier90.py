@@ -86,7 +86,7 @@ def read_models(
         follows_file = False
     table = run.with_listed_images() if follows_file else run.table
 
-    model = _unplaced(run, table, structure, is_folded=mesh is not None)
+    model = _unplaced(run, table, structure, mesh)
     warn_of_units(model, name)
     if check_spinors:
         check_not_spinors(model, table.path, WANNIER_NOISE, vouched=".win" in run.files)
@@ -119,14 +119,14 @@ def read_unchanged(seedname: Path, *, zone_centred: bool = False) -> tuple[Array
     return *(run.table if zone_centred else run.with_listed_images()).hermitian(), run.cell
 
 
-def _unplaced(run: WannierRun, table: Table, structure: Structure | None, *, is_folded: bool) -> TightBinding:
+def _unplaced(run: WannierRun, table: Table, structure: Structure | None, mesh: WannierMesh | None) -> TightBinding:
     """The hoppings on their lattice, with the names of the projections and no sites."""
     cells, hoppings = table.hermitian()
     if structure and run.cell is not None and np.abs(structure.cell - run.cell).max() > SAME_CELL:
         raise InputError(f"the cell of [structure] is not that of {table.path.name}. Give the same, or leave it out.")
     cell = structure.cell if structure else run.cell
     if cell is None:
-        lattice = inferred_geometry.placeholder_structure(cells, hoppings, is_folded=is_folded)
+        lattice = inferred_geometry.placeholder_structure(cells, hoppings, mesh)
     else:
         with located(table.path):
             lattice = Structure(cell, np.zeros(3), ("A",))

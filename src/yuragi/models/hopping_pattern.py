@@ -20,7 +20,7 @@ NEARLY = 0.1  # of the strongest bond; bonds that differ by less may be images o
 _UNCOUPLED = 1e-3  # of the strongest bond; weaker ones are noise, and place nothing
 _REACH = 0.3  # in reduced lattice vectors; how far from a site its image may be proposed
 _MOST_MAPS = 8  # for one rotation; a supercell has one for each of its translations
-_MOST_SITES = 40  # with more, the search would take longer than any solver
+MOST_SITES = 40  # with more, the search would take longer than any solver
 _MOST_CUTS = 4  # of the tree of orbitals that lie close together
 _CODE = np.array([1 << 40, 1 << 20, 1])
 
@@ -40,6 +40,7 @@ class Pattern:
 
     model: TightBinding
     sites: Array  # (n_orb,), numbered from 0 with no gaps
+    offsets: Array | None = None  # (n_orb, 3); how the orbitals were recounted to make this model, if they were
 
     @cached_property
     def sizes(self) -> Array:
@@ -120,7 +121,7 @@ class Pattern:
     def site_maps(self, rotation: Array) -> list[SiteMap]:
         """The ways in which this rotation nearly keeps the size of every bond, the best first."""
         count = len(self.positions)
-        if count > _MOST_SITES:
+        if count > MOST_SITES:
             is_identity = (rotation == np.eye(3)).all()
             return [SiteMap(rotation, np.arange(count), np.zeros((count, 3), int), 0.0)] if is_identity else []
         maps = []
@@ -175,6 +176,11 @@ class Pattern:
         first = np.sort(np.unique(rotations, axis=0, return_index=True)[1])
         return [maps for rotation in rotations[first] if (maps := self.site_maps(rotation))]
 
+    @property
+    def misfit(self) -> float:
+        """The most that any of those rotations changes the size of a bond, eV."""
+        return max(maps[0].misfit for maps in self.maps)
+
     @cached_property
     def symmetric_positions(self) -> Array:
         """The positions, (n_sites, 3), with the noise taken out that sets them apart from their images."""
@@ -213,10 +219,10 @@ def likely_patterns(model: TightBinding, *, recount: bool = False) -> list[Patte
     for sites in dict.fromkeys(tuple(_numbered(grouping)) for grouping in groupings):
         patterns.append(Pattern(model, np.array(sites)))
         if recount and (offsets := _offsets_within_sites(patterns[-1])).any():
-            patterns.append(Pattern(model.relabelled(offsets), np.array(sites)))
+            patterns.append(Pattern(model.relabelled(offsets), np.array(sites), offsets))
     if len(patterns) == 1:
         return patterns
-    return sorted(patterns, key=lambda pattern: (-len(pattern.maps), round(max(m[0].misfit for m in pattern.maps), 3)))
+    return sorted(patterns, key=lambda pattern: (-len(pattern.maps), round(pattern.misfit, 3)))
 
 
 def _offsets_within_sites(pattern: Pattern) -> Array:
@@ -238,7 +244,7 @@ def _groupings(model: TightBinding) -> Iterator[Array]:
     from scipy.cluster.hierarchy import fcluster, linkage
 
     n = model.size
-    if n > 2 * _MOST_SITES:
+    if n > 2 * MOST_SITES:
         yield np.zeros(n, int)
         return
     for run in [n, 1, *(run for run in range(2, min(n, 10)) if n % run == 0)]:

@@ -7,24 +7,20 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import note, warn
 from yuragi.models.band_symmetry import LOOSE, count_hidden_rotations, nominal_cell
-from yuragi.models.hopping_pattern import Pattern, likely_patterns
+from yuragi.models.hopping_pattern import MOST_SITES, Pattern, likely_patterns
 from yuragi.models.images import WannierMesh, largest_change, shared_among_images
 from yuragi.models.structure import MARKER, Structure
+from yuragi.models.symmetry_search import WANNIER_NOISE, Search, search_patterns
 from yuragi.models.tight_binding import TightBinding
 
-_FOLDED = 0.1  # of the dispersion; a missing `_wsvec.dat` takes this much of the bands' symmetry
 _CLEAR = 2e-3  # of the dispersion; bands that differ by less are symmetric
 _NOMINAL_TIE = 1e-4  # in units of the shortest lattice vector
 _LOW_SYMMETRY = 16  # a crystal with fewer rotations, the inversion added, may be a distorted form of another
 
 
-def placeholder_structure(cells: Array, hoppings: Array, *, is_folded: bool = False) -> Structure:
-    """A lattice for hoppings that came without one, with every rotation that their bands nearly have.
-
-    is_folded: they come from a mesh, and may be on the wrong images.
-    """
-    cell = nominal_cell(cells, hoppings, _FOLDED if is_folded else LOOSE)
-    return Structure(cell, np.zeros((1, 3)), ("A",), is_placeholder=True)
+def placeholder_structure(cells: Array, hoppings: Array, mesh: WannierMesh | None = None) -> Structure:
+    """A lattice for hoppings that came without one, with every rotation that their bands nearly have."""
+    return Structure(nominal_cell(cells, hoppings, mesh), np.zeros((1, 3)), ("A",), is_placeholder=True)
 
 
 def with_inferred_sites(
@@ -35,23 +31,27 @@ def with_inferred_sites(
     mesh: the one on which the model was made, if that is known. Without it the two models are one.
     source: the file to name.
     """
-    pattern = likely_patterns(model, recount=True)[0]
-    if pattern.model is not model:
-        _warn_of_recount(source)
-    model, positions = pattern.model, pattern.symmetric_positions
+    patterns = likely_patterns(model, recount=True)
+    listed = pattern = patterns[0]
+    if len(patterns) > 1 or (mesh and model.size > 1):
+        search = search_patterns(patterns, WANNIER_NOISE)
+        listed = pattern = search.pattern or listed
+        if mesh:
+            search = _unfolded(model, mesh, search)
+            pattern = search.pattern or listed
+            _warn_if_folded(pattern.model, search, mesh, source)
+    if pattern.offsets is not None:
+        model = recounted(model, pattern.offsets, source)
     if model.structure.is_placeholder and (model.sites >= 0).all():
         by_site = np.zeros_like(model.structure.positions)
-        by_site[model.sites] = positions[pattern.sites]
+        by_site[model.sites] = pattern.symmetric_positions[pattern.sites]
         model = replace(model, structure=replace(model.structure, positions=by_site))
         if len(by_site) > 1:
             places = (f"{label} at {_rounded(x)}" for label, x in zip(model.structure.labels, by_site, strict=True))
             note("sites", f"The hoppings of {source} put {', '.join(places)}.")
-    if mesh is None or _misfit(pattern) < 1e-4:
+    if pattern is listed:
         return model, model
-    shared = shared_among_images(model, mesh, positions[pattern.sites], _NOMINAL_TIE)
-    after = Pattern(shared, pattern.sites)
-    if len(after.maps) < len(pattern.maps) or _misfit(after) > _misfit(pattern) / 2:
-        return model, model
+    shared = replace(pattern.model, structure=model.structure)
     note(
         "images",
         f"The hoppings of {source} were shared among their images, from the {mesh} mesh and the inferred sites. That "
@@ -61,8 +61,38 @@ def with_inferred_sites(
     return model, shared
 
 
-def _misfit(pattern: Pattern) -> float:
-    return max(maps[0].misfit for maps in pattern.maps)
+def _unfolded(model: TightBinding, mesh: WannierMesh, listed: Search) -> Search:
+    """The symmetry of the hoppings on their shortest images, if that is clearly more than they have as listed."""
+    rotations = len(np.unique(model.structure.space_group.rotations, axis=0))
+    if len(listed.group) == rotations or model.size > MOST_SITES:
+        return listed
+    # Positions decide the images and images the positions. A nudge leaves the tie that a mesh of two points sets up.
+    sites = np.unique(model.sites, return_inverse=True)[1] if (model.sites >= 0).all() else np.arange(model.size)
+    positions = Pattern(model, sites).positions
+    positions = positions + np.outer(np.linspace(0, 0.02, len(positions)), [1, 0.7, 0.4])
+    for _ in range(3):
+        rough = shared_among_images(model, mesh, positions[sites], _NOMINAL_TIE)
+        positions = Pattern(rough, sites).positions
+
+    patterns = []
+    for pattern in likely_patterns(rough, recount=True)[:4]:
+        for _ in range(2):
+            shared = shared_among_images(pattern.model, mesh, pattern.symmetric_positions[pattern.sites], _NOMINAL_TIE)
+            pattern = Pattern(shared, pattern.sites, pattern.offsets)
+        patterns.append(pattern)
+    best = search_patterns(sorted(patterns, key=lambda pattern: -len(pattern.maps)), WANNIER_NOISE)
+    is_nearer = len(best.group) == len(listed.group) and best.nearest_miss < listed.nearest_miss / 2 < np.inf
+    return best if is_nearer or len(best.group) > len(listed.group) else listed
+
+
+def _warn_if_folded(model: TightBinding, search: Search, mesh: WannierMesh, source: str) -> None:
+    """Warn of rotations that the bands have on the mesh alone, which is more than `find_symmetry` can see."""
+    rotations = np.array([operation.rotation for operation in search.group])
+    if count_hidden_rotations(model, rotations, LOOSE, mesh) > count_hidden_rotations(model, rotations, LOOSE):
+        warn(
+            f"On their {mesh} mesh the bands of {source} have more symmetry than could be restored between its points. "
+            "Put the run's `.wout`, or its `.win` and `_centres.xyz`, beside it."
+        )
 
 
 def _rounded(position: Array) -> str:

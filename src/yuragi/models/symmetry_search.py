@@ -25,10 +25,13 @@ _NOISIEST = 0.03  # of the strongest hopping; a larger misfit is no noise
 _MOST_PATTERNS = 4  # groupings of the orbitals that are verified, where the sites are unknown
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
+    """What holds of the operations that were tried."""
+
     group: list[Operation]
     nearest_miss: float  # eV; the least change of a hopping by an operation that was turned down
     rejected: list[Operation]
+    pattern: Pattern | None = None  # the one that proposed the operations, if the sites did not
 
 
 def find_symmetry(model: TightBinding, tolerance: float = EXACT) -> Symmetry:
@@ -39,7 +42,7 @@ def find_symmetry(model: TightBinding, tolerance: float = EXACT) -> Symmetry:
     tolerance = max(tolerance, 1e-12 * np.abs(model.hoppings).max())
     structure = model.structure
     if structure.is_placeholder or (model.sites < 0).any():
-        search = _search_by_hoppings(model, tolerance)
+        search = search_patterns(likely_patterns(model), tolerance)
     else:
         search = _search(model, list(geometric_operations(structure, model.orbitals)), tolerance)
     real = bool(np.abs(model.hoppings.imag).max() <= tolerance)
@@ -49,7 +52,7 @@ def find_symmetry(model: TightBinding, tolerance: float = EXACT) -> Symmetry:
     return replace(symmetry, noise=float(np.abs(averaged - model.hoppings).max()))
 
 
-def _search(model: TightBinding, candidates: list[Operation], tolerance: float) -> _Search:
+def _search(model: TightBinding, candidates: list[Operation], tolerance: float) -> Search:
     """The group that grows from those candidates that hold. The first candidate groups the orbitals into sites."""
     same_site = candidates[0].allowed @ candidates[0].allowed.T
     group = [Symmetry.none(model).operations[0]._replace(allowed=same_site)]
@@ -71,18 +74,16 @@ def _search(model: TightBinding, candidates: list[Operation], tolerance: float) 
             misses[key] = min(misses.get(key, np.inf), violation)
     kept = {member.rotation.tobytes() for member in group}
     nearest_miss = min((miss for key, miss in misses.items() if key not in kept), default=np.inf)
-    return _Search(group, nearest_miss, [each for each in candidates if each.rotation.tobytes() not in kept])
+    return Search(group, nearest_miss, [each for each in candidates if each.rotation.tobytes() not in kept])
 
 
-def _search_by_hoppings(model: TightBinding, tolerance: float) -> _Search:
-    """The largest group among the likely ways of putting the orbitals on sites."""
-    patterns = likely_patterns(model)
-    best = _search(model, list(_operations_of(patterns[0])), tolerance)
-    for pattern in patterns[1:_MOST_PATTERNS]:
-        if len(pattern.maps) > len(best.group):
-            search = _search(model, list(_operations_of(pattern)), tolerance)
-            best = max(best, search, key=lambda each: (len(each.group), -each.nearest_miss))
-    return best
+def search_patterns(patterns: list[Pattern], tolerance: float) -> Search:
+    """The largest group among these ways of putting the orbitals on sites, which come with the likeliest first."""
+    searches: list[Search] = []
+    for pattern in patterns[:_MOST_PATTERNS]:
+        if all(len(pattern.maps) > len(search.group) for search in searches):
+            searches.append(_search(pattern.model, list(_operations_of(pattern)), tolerance)._replace(pattern=pattern))
+    return max(searches, key=lambda search: (len(search.group), -search.nearest_miss))
 
 
 def _operations_of(pattern: Pattern) -> Iterator[Operation]:
@@ -96,7 +97,7 @@ def _operations_of(pattern: Pattern) -> Iterator[Operation]:
             yield Operation(rotation, group.cartesian[index], allowed, shifts, suggested[index] * allowed)
 
 
-def _warn_of_loss(model: TightBinding, symmetry: Symmetry, search: _Search) -> None:
+def _warn_of_loss(model: TightBinding, symmetry: Symmetry, search: Search) -> None:
     """Say so if the structure has more symmetry than was found, with the cure that fits the size of the misfit."""
     structure = model.structure
     whole = structure.space_group
