@@ -124,8 +124,8 @@ def _velocity_moment(k: Array, cells: Array, hoppings: Array, energies: Array, v
 def _rough_metrics(moment: Array) -> tuple[Array, Array]:
     """The integer matrix that reduces the lattice of the metric M⁻¹, and two tame forms of that metric in the new basis.
 
-    Across weakly coupled layers M⁻¹ is huge, so heights are cut. A vector along which nothing hops is set
-    upright; in the second form, so is one along which little does.
+    Across weakly coupled layers M⁻¹ is huge, so heights are cut. A vector along which nothing hops is set upright;
+    in the second form, so is one along which little does.
     """
     values, axes = np.linalg.eigh(moment)
     cell = np.linalg.cholesky(axes / (np.abs(values) / values[-1] + 1e-10) @ axes.T)
