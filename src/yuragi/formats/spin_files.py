@@ -23,6 +23,7 @@ WRITERS = {"uppasd": uppasd_texts, "vampire": vampire_texts}
 
 # Where a run's folder keeps its model, the most complete form first.
 _IN_A_FOLDER = ("exchange.out", "inpsd.dat", "exchange.xml", "TB2J_results/exchange.out", "Multibinit/exchange.xml")
+_MOST_IDEALISED = 200  # sites; the search for the symmetry of a larger cell would take longer than the reading
 _VAMPIRE_INPUT = re.compile(r"(?m)^\s*material\s*:\s*(unit-cell-)?file\s*=")
 
 
@@ -36,6 +37,9 @@ def read_spins(path: PathName, idealise: bool | float | None = True) -> SpinMode
     path = Path(path)
     model = _read_file(_file_in(path) if path.is_dir() else path)
     warn_of_sizes(model)
+    if len(model.structure.labels) > _MOST_IDEALISED and idealise in (True, None):
+        note("spins", "A cell of this many sites is left as it is. To idealise it, give `idealise` a tolerance.")
+        return model
     structure = idealised(model.structure, idealise, "spins")
     # Bonds name the cells of their sites, so no site may move to another cell.
     positions = structure.positions - np.rint(structure.positions - model.structure.positions)

@@ -91,7 +91,8 @@ def _read_basis(given: Keywords) -> tuple[Basis, dict[Occupant, float]]:
     rows = given.rows_below("positions", 5) if is_inline else given.rows("posfile", 5 + 2 * is_alloy, "posfile")
     types, positions, shares = {}, {}, {}
     for row, where in rows:
-        site, chemical, share = row[0], *(row[2:4] if is_alloy else (1.0, 1.0))
+        site = row[0]
+        chemical, share = row[2:4] if is_alloy else [1.0, 1.0]
         if (site, chemical) in shares or not 1 <= row[1] < 1e6:
             raise InputError(f"{where}: each site needs one line, with a type from 1 up. Check `do_ralloy`.")
         types[site], positions[site], shares[site, chemical] = int(row[1]), row[-3:] @ to_fractions, share

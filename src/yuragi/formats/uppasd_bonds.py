@@ -59,9 +59,10 @@ class Basis:
     def nearest(self, points: Array) -> tuple[Array, Array, Array]:
         """For fractional points the nearest site, its cell, and whether it is near enough for UppASD."""
         homes = np.floor(points)
-        distances, images = self._tree.query((points - homes) @ self.cell)
-        steps, sites = np.divmod(images, len(self.types))
-        return sites, homes.astype(int) + NEIGHBOURS[steps], distances < _SAME_PLACE
+        distances, images = self._tree.query((points - homes) @ self.cell, distance_upper_bound=_SAME_PLACE)
+        arrives = np.isfinite(distances)
+        steps, sites = np.divmod(np.where(arrives, images, 0), len(self.types))
+        return sites, homes.astype(int) + NEIGHBOURS[steps], arrives
 
 
 class Term(NamedTuple):
@@ -91,13 +92,20 @@ def read_term(given: Keywords, basis: Basis, key: str, widths: tuple[int, ...]) 
     adds_up = given.is_on("map_multiple")
     shells = _read_shells(given, basis, key, widths, repeats_count=is_tensor and adds_up)
     lines, starts, images = _copies(basis, shells, _operations(given, basis, is_exchange), given.where(key))
-    targets, cells, arrives = basis.nearest(basis.positions[starts] + images @ np.linalg.inv(basis.cell))
+    points = basis.positions[starts] + images @ np.linalg.inv(basis.cell)
+    targets, cells, arrives = basis.nearest(points)
     if is_exchange and not (is_tensor or basis.is_alloy):  # only here does UppASD heed the type of the second site
         arrives &= basis.types[targets] == shells.types[lines, 1]
     _check_arrivals(shells, lines[arrives])
+    # UppASD looks only in the cell that a vector ends in, so rounding can hide a site on the cell's face from it.
+    if (is_missed := arrives & (cells != np.floor(points + 5e-5)).any(axis=1)).any():
+        warn(
+            f"{shells.places[lines[is_missed.argmax()]]}: this vector ends just short of the cell of its site. The "
+            "bond was kept, but UppASD loses it. Give the vectors and the cell with more digits."
+        )
 
     rows = np.column_stack([lines, starts, targets, cells])[arrives]
-    rows = np.unique(rows, axis=0)  # several operations make the same image; this also sorts by line
+    rows = np.unique(rows, axis=0)  # images that differ by rounding are one; this also sorts by line
     lines = rows[:, 0]
     bonds, firsts, numbers = np.unique(rows[:, 1:], axis=0, return_index=True, return_inverse=True)
     values = shells.values[lines[firsts]]
@@ -168,9 +176,10 @@ def _copies(basis: Basis, shells: _Shells, operations: dict[int, Array], where: 
     Cost(f"{where}: a map of {count:,} neighbours", "List fewer shells.", 300 * count, 4e-6 * count).require()
     parts = []
     for lines, sites, turns in groups:
-        line, site, turn = np.indices((len(lines), len(sites), len(turns))).reshape(3, -1)
-        images = np.einsum("tij,lj->lti", turns, shells.vectors[lines])
-        parts.append((lines[line], sites[site], images[line, turn]))
+        images = np.einsum("tij,lj->lti", turns, shells.vectors[lines]).reshape(-1, 3)
+        distinct = np.unique(np.column_stack([lines.repeat(len(turns)), images.round(6) + 0.0]), axis=0)
+        image, site = np.indices((len(distinct), len(sites))).reshape(2, -1)
+        parts.append((distinct[image, 0].astype(int), sites[site], distinct[image, 1:]))
     lines, sites, vectors = map(np.concatenate, zip(*parts, strict=True))
     return lines, sites, vectors
 

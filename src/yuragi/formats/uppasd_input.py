@@ -124,6 +124,8 @@ class Keywords:
                 continue  # a comment, or a row that belongs to a keyword above
             key, words = match[1].lower(), _values(match[2])
             where, line = lines.where(-1), lines.position - 1
+            if key in _USED.split() and lines.all[lines.numbers[line] - 1].lstrip(" ").startswith(match[1] + "\t"):
+                warn(f"{where}: a tab follows `{key}`, so UppASD passes over it. Here it was read. Use spaces.")
             if key == "cell":
                 words = list(takewhile(_IS_NUMBER, words))
                 while len(words) < 9:

@@ -69,7 +69,7 @@ def _unit_cell_lines(model: SpinModel, materials: list[int]) -> list[str]:
 
 
 def _input_lines(model: SpinModel) -> list[str]:
-    """A periodic sample, heated by Monte Carlo up to a bound on the mean-field temperature."""
+    """A periodic sample, heated up to a bound on the mean-field temperature."""
     reaches = np.abs(model.bonds.cells).max(axis=0)
     counts = np.where(reaches > 0, np.maximum(12, 4 * reaches), 3)
     # VAMPIRE rounds a periodic side up to whole cells, so half a cell less is safe from rounding errors.
@@ -85,12 +85,13 @@ def _input_lines(model: SpinModel) -> list[str]:
     return [
         *lines,
         "sim:program = curie-temperature",
-        "sim:integrator = monte-carlo",
+        "sim:integrator = llg-heun",  # Monte Carlo crashes in some builds of VAMPIRE 7
+        "sim:time-step = 1e-16",
         "sim:minimum-temperature = 0",
         f"sim:maximum-temperature = {hottest:.3g}",
         f"sim:temperature-increment = {hottest / 25:.2g}",
-        "sim:equilibration-time-steps = 2000",
-        "sim:loop-time-steps = 5000",
+        "sim:equilibration-time-steps = 20000",
+        "sim:loop-time-steps = 20000",
         "sim:time-steps-increment = 1",
         "output:temperature",
         "output:mean-magnetisation-length",

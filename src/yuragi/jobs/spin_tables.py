@@ -8,13 +8,22 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from yuragi.errors import InputError, located, warn
+from yuragi.formats.spin_bonds import dm_vectors
 from yuragi.formats.spin_files import WRITERS, read_spins
 from yuragi.jobs.schema import Form, Length, StatedEnergy, Table, Triple, UpToThree, resolved
 from yuragi.jobs.structure_tables import IdealiseKey, StructureTable
 from yuragi.models.bonds import shell_numbers
-from yuragi.models.spin_couplings import CONVENTIONS, Coupling, diluted, from_couplings, spins_named, with_values
+from yuragi.models.spin_couplings import (
+    CONVENTIONS,
+    LAST_SHELL,
+    Coupling,
+    diluted,
+    from_couplings,
+    spins_named,
+    with_values,
+)
 from yuragi.models.spin_sizes import warn_of_sizes
-from yuragi.models.spins import HAMILTONIAN, LEVI_CIVITA, SpinModel
+from yuragi.models.spins import HAMILTONIAN, Spin, SpinModel
 from yuragi.record import Variable
 from yuragi.units import FIELD, quantity
 
@@ -42,7 +51,7 @@ Formats = list[Literal["uppasd", "vampire"]]
 class CouplingTable(Table):
     pair: Annotated[list[str], Field(min_length=2, max_length=2)]
     J: StatedEnergy | None = None
-    shell: Annotated[int, Field(ge=1, le=200)] | None = None
+    shell: Annotated[int, Field(ge=1, le=LAST_SHELL)] | None = None
     distance: Annotated[Length, Field(gt=0)] | None = None
     R: UpToThree[Annotated[int, Field(ge=-100, le=100)]] | None = None
     D: Triple[StatedEnergy] | None = None
@@ -168,7 +177,7 @@ def shell_rows(model: SpinModel) -> list[dict[str, Any]]:
     """For each pair of species and each distance, the mean J and how far its bonds differ."""
     species = np.array([spin.species for spin in model.spins])[model.bonds.ends]
     lengths, rows = model.site_bonds.lengths(model.structure), []
-    twist = np.linalg.norm(np.einsum("bij,ijk->bk", model.tensors, LEVI_CIVITA), axis=1) / 2
+    twist = np.linalg.norm(dm_vectors(model.tensors), axis=1)
     for first, second in sorted({tuple(sorted(pair)) for pair in species.tolist()}):
         own = np.flatnonzero((species == [first, second]).all(axis=1))
         shells = shell_numbers(lengths[own])
@@ -184,14 +193,20 @@ def conventions(model: SpinModel) -> dict[str, Any]:
     return {"hamiltonian": HAMILTONIAN} | ({"given_as": model.source} if model.source != HAMILTONIAN else {})
 
 
-def model_summary(model: SpinModel) -> dict[str, Any]:
-    def traits(fraction: float, moment: float | None, length: float | None) -> str:
-        parts = [f"on {fraction:.4g} of its sites"] * (fraction < 1) + [
-            f"S = {length:.4g}" for _ in range(bool(length))
-        ]
-        return ", ".join(parts + [f"{moment:.4g} μB" for _ in range(bool(moment))])
+def _spin_label(spin: Spin) -> str:
+    """Like "Ni (S = 1, 2 μB)"."""
+    traits = []
+    if spin.fraction < 1:
+        traits.append(f"on {spin.fraction:.4g} of its sites")
+    if spin.length:
+        traits.append(f"S = {spin.length:.4g}")
+    if spin.moment:
+        traits.append(f"{spin.moment:.4g} μB")
+    return f"{spin.species} ({', '.join(traits)})" if traits else spin.species
 
-    spins = {f"{spin.species} ({own})" if (own := traits(*spin[2:5])) else spin.species: None for spin in model.spins}
+
+def model_summary(model: SpinModel) -> dict[str, Any]:
+    spins = dict.fromkeys(map(_spin_label, model.spins))
     terms = {"tensors": model.tensors.any(), "single-ion anisotropy": model.has_single_ion, "field": any(model.field)}
     return {
         "kind": model.kind,

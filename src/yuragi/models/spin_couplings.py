@@ -22,7 +22,8 @@ CONVENTIONS = {
     "plus-twice": (-2, "H = +Σ_{{i≠j}} J {0}_i·{0}_j, or +2J for each bond"),
 }
 
-LONGEST_BOND = 100.0  # Å
+LONGEST_BOND = 100.0  # Å, unless the cell is longer
+LAST_SHELL = 200
 
 PerName = float | Mapping[str, float] | None
 
@@ -131,14 +132,18 @@ def from_couplings(
     return model
 
 
-def _require_room(structure: Structure, starts: int, ends: int, distance: float | None) -> None:
-    """Refuse, before any search, a distance that no exchange reaches or whose sphere holds too many sites."""
+def _require_room(structure: Structure, starts: int, ends: int, coupling: Coupling) -> None:
+    """Refuse, before any search, a shell or distance that no exchange reaches, or whose sphere holds too many sites."""
+    distance = coupling.distance
     if distance is None:
+        if not 1 <= (coupling.shell or 0) <= LAST_SHELL:
+            raise InputError(f"`shell` must be from 1 to {LAST_SHELL}. Give a farther bond by `R`.")
         return
-    if distance > LONGEST_BOND:
+    longest = max(LONGEST_BOND, np.linalg.norm(structure.cell, axis=1).max())
+    if distance > longest:
         raise InputError(
-            f"the distance {distance:g} Å is beyond the {LONGEST_BOND:g} Å that a bond may span. Check its unit and "
-            "its decimal point, or give the bond by `R`."
+            f"the distance {distance:g} Å is beyond the {longest:.4g} Å that a bond may span. Check its unit and its "
+            "decimal point, or give the bond by `R`."
         )
     pairs = starts * ends * (2 * distance) ** 3 / abs(np.linalg.det(structure.cell))
     Cost(f"a search for bonds within {distance:g} Å", "Give the bond by `R`.", 200 * pairs, 1e-6 * pairs).require()
@@ -154,7 +159,7 @@ def _bonds_of(coupling: Coupling, structure: Structure, spins: Sequence[Spin], e
     if coupling.R is None:
         if not np.allclose(tensor, tensor.T, rtol=0, atol=1e-12):
             raise InputError("D depends on the direction of the bond. Give one bond by `R`, and set expand = true.")
-        _require_room(structure, len(first), len(second), coupling.distance)
+        _require_room(structure, len(first), len(second), coupling)
         bonds = one_shell(structure, list(first), list(second), coupling.shell, coupling.distance)
         tensors = np.tile(tensor, (len(bonds.ends), 1, 1))
     else:

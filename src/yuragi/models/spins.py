@@ -276,16 +276,24 @@ class SpinModel:
             ends = self.bonds.ends
             return spins, Bonds(spins[ends], shifts[ends[:, 1]] - shifts[ends[:, 0]]), off.max() < POSITION_TOLERANCE
 
-        translations, firsts = [], np.arange(self.size)
-        for step in positions[kinds == 0] - positions[0]:
+        # Two cheap tests spare most candidates the full one, whose cost grows as the square of the number of spins.
+        strengths = np.bincount(self.bonds.ends[:, 0], np.abs(values).sum(axis=1), self.size)
+        is_alike = (kinds == 0) & (np.abs(strengths - strengths[0]) < 1e-6 * strengths.max())
+        probes = positions[:: max(self.size // 8, 1)]
+        firsts = np.arange(self.size)  # of each spin's images under the translations found so far
+        for candidate in np.flatnonzero(is_alike):
+            step = positions[candidate] - positions[0]
+            if firsts[candidate] == 0 or match_sites(cell, probes + step, positions)[2].max() >= POSITION_TOLERANCE:
+                continue
             spins, bonds, fits = moved(positions + step, positions, cell, kinds)
             places = self.bonds.find(Bonds(bonds.ends, bonds.cells + self.bonds.cells)) if fits else np.array([-1])
             if places.min() >= 0 and np.abs(values[places] - values).max() < 1e-9 * np.abs(values).max():
-                translations.append(step)
-                firsts = np.minimum(firsts, spins)
+                while (firsts[spins] < firsts).any():  # translations commute, so the powers of this one are enough
+                    firsts = np.minimum(firsts, firsts[spins])
+        translations = positions[firsts == 0] - positions[0]
         if len(translations) == 1:
             return self, Supercell(np.eye(3))
-        matrix = Supercell.of_translations(np.array(translations)).matrix
+        matrix = Supercell.of_translations(translations).matrix
         change = Supercell(np.eye(3)).compact(np.linalg.solve(matrix, cell)).matrix
         given = Supercell(matrix @ np.linalg.inv(change))
         small, points, kept = np.linalg.solve(given.matrix, cell), positions @ given.matrix, np.unique(firsts)
