@@ -119,9 +119,10 @@ def test_refusals(tmp_path, text, keys, message):
         (matdyn(3), 2, "the part of one mode"),
         (matdyn(3).replace(f"lambda = {LAMBDA}", "lambda = 1.2"), 1, "matdyn.x printed 1.2"),
         (epw(2, running=True).replace(f"coupling {LAMBDA}", "coupling 0.97"), 1, "sum over the modes is 0.97"),
-        (lambda_x([1.5, 1.1, 1]), 1, "λ from 0.945 to 1.42"),
+        (lambda_x([1.5, 1.1, 1]), 1, "λ from 0.945 to 1.42.*Choose"),
+        (lambda_x([1.5, 1.01, 1, 1]), 3, "on both sides of it agree"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_warnings_reach_a_python_caller(tmp_path, text, column, message):
     (tmp_path / "a").write_text(text)

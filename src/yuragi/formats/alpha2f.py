@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from yuragi.formats.headers import Header, Statement
 from yuragi.formats.headings import FREQUENCIES, Heading, is_number
 from yuragi.units import ENERGY
 
-SMEARINGS_AGREE = 0.05  # if λ, and Tc, differ by less than this fraction
+_SMEARINGS_AGREE = 0.05  # if λ, and Tc, differ by less than this fraction
 _INTEGRALS_AGREE = 0.02  # ours and the program's own
 
 # matdyn.x and EPW write a file for each smearing of the electrons: a2F.dos3, prefix.a2f.03.0.075.
@@ -144,6 +145,7 @@ def _read(path: Path, column: int, unit: str | None) -> tuple[Curve, list[Curve]
     note("α²F", f"{chosen.label} of {len(curves)}{width}" + f", as {layout.program} writes it" * bool(layout.program))
     if "a2f_tr" in path.name.lower():
         warn(f"{path}: by its name this is the α²F of transport, which gives the resistivity and not Tc.")
+        layout = replace(layout, summed=None)  # which is the ordinary λ
     if not any(curve is chosen for curve in smearings):
         role = roles.get(column, "another quantity, or a part")
         warn(f"{path}: column {column} is {role}, and the whole α²F is column {smearings[0].column}.")
@@ -179,18 +181,27 @@ def read_smearings(path: Path, column: int = 1, unit: str | None = None) -> tupl
     return chosen, [*narrower, *columns, *wider]
 
 
+def _agree(values: Sequence[float]) -> bool:
+    return min(values) >= (1 - _SMEARINGS_AGREE) * max(values)
+
+
 def warn_if_smearings_differ(chosen: Curve, smearings: Sequence[Curve], tc_K: Sequence[float] = ()) -> None:
     """tc_K: of each smearing, if it has been solved; zero where there is none."""
     ranges = {"λ": ([curve.coupling for curve in smearings], "")} | ({"Tc": (list(tc_K), " K")} if tc_K else {})
-    if all(min(values) >= (1 - SMEARINGS_AGREE) * max(values) for values, _ in ranges.values()):
+    if all(_agree(values) for values, _ in ranges.values()):
         return
     spans = " and ".join(
         f"{name} from {min(values):.3g} to {max(values):.3g}{unit}" for name, (values, unit) in ranges.items()
     )
-    key = "`column`" if {curve.file for curve in smearings} == {chosen.file} else "file and `column`"
+    place = next(place for place, curve in enumerate(smearings) if curve is chosen)
+    if 0 < place < len(smearings) - 1 and all(_agree(values[place - 1 : place + 2]) for values, _ in ranges.values()):
+        advice = "The smearings on both sides of it agree with it."
+    else:
+        key = "`column`" if {curve.file for curve in smearings} == {chosen.file} else "file and `column`"
+        advice = f"Choose the {key} at which they level off; if they do not, use finer meshes."
     warn(
         f"α²F: its {len(smearings)} smearings give {spans}. The result is that of {chosen.label}, with "
-        f"λ = {chosen.coupling:.3g}. Choose the {key} at which they level off; if they do not, use finer meshes."
+        f"λ = {chosen.coupling:.3g}. {advice}"
     )
 
 
