@@ -11,7 +11,9 @@ from materials import SHARED, needs_shared
 import yuragi
 from yuragi import InputError
 from yuragi.cdw import Response, unscreened
+from yuragi.errors import YuragiWarning
 from yuragi.formats import read_alpha2f, read_epw, read_phonons, read_skf, read_structure
+from yuragi.formats.epw import hoppings_as_in_epw
 from yuragi.formats.espresso_text import bravais_cell
 from yuragi.models import Mesh, Structure, Supercell
 from yuragi.units import BOHR, ENERGY, HARTREE
@@ -122,6 +124,7 @@ def test_force_constants_follow_another_description_of_the_crystal_and_refuse_an
         12: "P2/m",
         -12: "P2/m",
         13: "C2/m",
+        -13: "C2/m",
         14: "P-1",
     }.items(),
 )
@@ -140,6 +143,47 @@ def test_epws_coupling(extra, kind, tmp_path):
     assert again.at(Q[0]) == pytest.approx(coupling.at(Q[0]), abs=1e-6)
     with pytest.raises(InputError, match=r"epmatwp has \d+ bytes, but the Wigner-Seitz"):
         read_epw(*paths, 8, 2)
+
+
+def test_hoppings_go_to_the_images_that_epws_coupling_has(tmp_path):
+    """Orbitals at 0 and 0.4 in a ring of two cells: from the first to the second, R = −1 is nearer than R = 1."""
+    cells = np.array([[-1, 0, 0], [0, 0, 0], [1, 0, 0]])
+    hoppings = np.array([[[0.5, 1], [1, 0.25]], [[0, 3], [3, 0]], [[0.5, 1], [1, 0.25]]], complex)
+    wigner = tmp_path / "wigner.fmt"
+    wigner.write_text("3 0 0 1 1\n-1 0 0 1.0\n2\n0 0 0 0.0\n1\n1 0 0 1.0\n2\n")
+    assert hoppings_as_in_epw(cells, hoppings, wigner)[1] == pytest.approx(hoppings)
+    wigner.write_text("3 0 0 2 1\n-1 0 0 1.0\n2 1\n0 2\n0 0 0 0.0\n1 1\n1 1\n1 0 0 1.0\n2 0\n1 2\n")
+    new_cells, shared = hoppings_as_in_epw(cells, hoppings, wigner)
+    assert new_cells == pytest.approx(cells)
+    assert shared == pytest.approx(np.array([[[0.5, 2], [0, 0.25]], [[0, 3], [3, 0]], [[0.5, 0], [2, 0.25]]]))
+
+
+def hydrogen_chain(path):
+    return read_skf([path], Structure(np.diag([2, 20, 20]), [0, 0, 0], ["H"]), ["H:s"])
+
+
+def test_what_follows_a_table_is_used_known_to_be_harmless_or_named(tmp_path):
+    path = write_skf(tmp_path / "H-H.skf")
+    plain = path.read_text()
+    for section in "RangeSep\nLC 0.3\n", "RangeSep\nCAM 0 0.2 0\n":
+        path.write_text(plain + section)
+        with pytest.raises(InputError, match="range-separated"):
+            hydrogen_chain(path)
+    path.write_text(plain + "RangeSep\nCAM 0.3 0 0\n<Documentation>\nAuthors\n</Documentation>\nDispersion\n1 2\n")
+    with pytest.warns(YuragiWarning) as caught:
+        hydrogen_chain(path)
+    assert ["`Dispersion`" in str(warning.message) for warning in caught] == [True]
+
+
+def test_a_table_with_f_columns_and_a_polynomial_repulsion_is_the_same_chain(tmp_path):
+    plain, r = hydrogen_chain(write_skf(tmp_path / "H-H.skf")), 0.1 * np.arange(1, 60)
+    table = np.zeros((59, 40))
+    table[:, 19], table[:, 39], table[:, 0] = -np.exp(-r), 0.1 * np.exp(-r), 7.0
+    head = "@ f\n0.1 60\n0 0 0 -0.2 5*0.0 0 0 0 1\n1.0 0.01 7*0.0 5.0 10*0.0\n"  # 0.01 (5 − r)², as the spline is
+    (tmp_path / "H-H.skf").write_text(head + rows(table))
+    extended = hydrogen_chain(tmp_path / "H-H.skf")
+    assert extended.bands(Q)[0] == pytest.approx(plain.bands(Q)[0])
+    assert extended.repulsion.at(Q)[:, 0, 0] == pytest.approx(plain.repulsion.at(Q)[:, 0, 0])
 
 
 def test_a_table_of_exponentials_is_the_chain_that_they_describe(tmp_path):

@@ -4,7 +4,6 @@ import math
 import re
 from dataclasses import replace
 from fractions import Fraction
-from itertools import count, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -80,6 +79,7 @@ def read_dyn(path: Path, dipoles: bool | None = None) -> SampledPhonons:
         raise InputError(
             f"{path}: force constants need a whole mesh of wave vectors, from Γ on. Run ph.x with ldisp = .true."
         )
+    is_mesh_listed = mesh is not None
     if mesh is None:
         mesh = _mesh_through(np.vstack([star.q for star in stars]) @ header.cell.T)
         note("phonons", f"No file ends in 0, so the mesh of {mesh} was taken from the wave vectors.")
@@ -88,6 +88,8 @@ def read_dyn(path: Path, dipoles: bool | None = None) -> SampledPhonons:
     )
     if mesh.size == 1:
         warn(f"{path.name} holds Γ alone, so phonons at other wave vectors are right only if the cell is large.")
+    elif not is_mesh_listed and 1 in mesh.shape and not sampled.vacuum():
+        warn(f"The files beside {path.name} make a mesh of only {mesh}. If some are missing, add them and the dyn0.")
     if header.ibrav == -13:
         note("phonons", "Wave vectors refer to the axes that ibrav = −13 has had since version 6.5.")
     polarisation = next((star.polarisation for star in stars if star.polarisation), None)
@@ -192,8 +194,9 @@ def _files_of_run(path: Path) -> tuple[list[Path], Mesh | None]:
 
     listing = existing(0)
     if listing is None:
-        present = list(takewhile(bool, map(existing, count(1))))
-        return [file for file in present if file] if path in present else [path], None
+        pattern = re.escape(stem) + r"(\d+)" + re.escape(ending)
+        fellows = {int(match[1]): file for file in path.parent.iterdir() if (match := re.fullmatch(pattern, file.name))}
+        return [fellows[index] for index in sorted(fellows)] if 1 in fellows else [path], None
     lines = Lines(listing)
     if lines.peek() == ["0", "0", "0"]:
         raise InputError(f"{listing}: this run has a list of wave vectors, and no mesh. Run ph.x with nq1, nq2, nq3.")

@@ -14,7 +14,7 @@ from yuragi.formats.phonopy_constants import Placed, Table, atoms_at, placed
 from yuragi.formats.phonopy_forces import read_dataset, reordered, solved
 from yuragi.formats.phonopy_run import Given, Run, find_run
 from yuragi.formats.phonopy_setup import phonopy_reading, scaled
-from yuragi.formats.phonopy_units import implausibility, units_named
+from yuragi.formats.phonopy_units import check_magnitudes, units_named
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
 from yuragi.models.sampled_phonons import SampledPhonons
@@ -26,6 +26,7 @@ from yuragi.units import COULOMB
 # order go beyond the second.
 _DOUBTFUL = 0.05
 _WRONG = 0.3
+_ROUNDING = 0.01  # Å; a cell with three decimals has its symmetry within this
 
 
 class _Reading(NamedTuple):
@@ -48,11 +49,7 @@ def read_phonopy(path: Path, is_yaml: bool, given: Given, cell: Array | None = N
         primitive = _primitive_matrix(run, cell)
         reading = _best_reading(run, primitive)
         sampled = reading.sampled
-        if not run.are_units_stated and (fault := implausibility(sampled)):
-            warn(
-                f"Read in {run.units.name}, the force constants of {run.path.name} are too {fault} for bonds of these "
-                "lengths, so their unit is probably another. Set `calculator` to the program that gave the forces."
-            )
+        check_magnitudes(run.path, sampled, run.units, run.are_units_stated)
         if run.born is None:
             return sampled
         matrices = [matrix for matrix in (_stored_primitive(run), _smallest(run), np.eye(3)) if matrix is not None]
@@ -95,19 +92,35 @@ def _primitive_matrix(run: Run, cell: Array | None) -> Array:
         matrix = np.eye(3) if stored is None else stored
     else:
         matrix = _smallest(run)
-        if abs(np.linalg.det(matrix)) > 0.9:  # the cell is primitive already, and keeps its axes
-            metric = run.unit.cell @ run.unit.cell.T
-            if not np.allclose(matrix.T @ metric @ matrix, metric, atol=1e-3 * metric.max()):
-                warn(
-                    "Wave vectors refer to the axes of `unit_cell`. With PRIMITIVE_AXES = AUTO, phonopy would choose "
-                    "others. Give [structure] to fix the axes."
-                )
-            matrix = np.eye(3)
+        if np.isclose(abs(np.linalg.det(matrix)), 1):
+            matrix = _axes_of_primitive_unit(run, matrix)
     if not np.allclose(matrix, np.eye(3)):
-        note(
-            "phonons", f"Wave vectors refer to the primitive cell {(matrix.T.round(4) + 0).tolist()} of the unit cell."
-        )
+        note("phonons", f"Wave vectors refer to the primitive cell {_rows(matrix)} of the unit cell.")
     return matrix
+
+
+def _axes_of_primitive_unit(run: Run, standard: Array) -> Array:
+    """For a unit cell that is primitive already: the run's own axes if they are known, or else phonopy's default."""
+    from phonopy.structure.cells import guess_primitive_matrix
+    from phonopy.structure.symmetry import Symmetry
+
+    stored = _stored_primitive(run)
+    if stored is not None and np.isclose(abs(np.linalg.det(stored)), 1):
+        return stored
+    unrounded = guess_primitive_matrix(run.unit, symprec=_ROUNDING)
+    matrix = unrounded if np.isclose(abs(np.linalg.det(unrounded)), 1) else standard
+    rotations = Symmetry(run.unit, symprec=_ROUNDING).pointgroup_operations
+    if any(np.allclose(sign * matrix, rotation) for rotation in rotations for sign in (1, -1)):
+        return np.eye(3)  # the phonons are the same in these axes
+    warn(
+        f"Wave vectors do not refer to the axes of the unit cell, but to phonopy's standard ones, {_rows(matrix)} in "
+        "terms of those. Give the cell as [structure] too, to keep its axes."
+    )
+    return matrix
+
+
+def _rows(matrix: Array) -> list[list[float]]:
+    return (matrix.T.round(4) + 0).tolist()  # adding 0 turns −0 into 0
 
 
 def _cells(run: Run, matrix: Array, primitive: Array) -> tuple[Any, Any]:

@@ -136,9 +136,11 @@ def read_unit_cell(given: Structure | Path, calculator: str | None) -> Any:
 
     try:
         structure = given if isinstance(given, Structure) else read_structure(given)
-    except InputError:
+    except InputError as error:
         if calculator is None:
-            raise
+            raise InputError(
+                f"{error} If it is the input of phonopy's calculator, name that as `calculator`."
+            ) from None
         assert isinstance(given, Path)
         return _read_by_phonopy(given, calculator.lower())
     return PhonopyAtoms(symbols=list(structure.species), cell=structure.cell, scaled_positions=structure.positions)

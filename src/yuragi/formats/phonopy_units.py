@@ -1,10 +1,11 @@
 """The units of phonopy's files, which are those of the program that gave the forces: its calculator."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from yuragi.errors import InputError, suggest
+from yuragi.errors import InputError, suggest, warn
 from yuragi.models.sampled_phonons import SampledPhonons
 from yuragi.models.structure import NEIGHBOURS, reduced_basis
 from yuragi.units import BOHR, COULOMB, HARTREE, RYDBERG
@@ -16,6 +17,7 @@ _LENGTHS = {"angstrom": 1.0, "au": BOHR}
 # tungsten. Rydberg and Hartree units make it 49 or 97 times smaller, and WIEN2k's 21 times larger.
 _LEAST_STIFF = 25.0
 _MOST_STIFF = 2000.0
+_SHORTEST_BOND = 0.5  # Å
 
 
 class Units(NamedTuple):
@@ -63,18 +65,22 @@ def units_with_coulomb(factor: float) -> Units | None:
     return next((units for units in calculators().values() if abs(factor / units.coulomb - 1) < 0.01), None)
 
 
-def implausibility(sampled: SampledPhonons) -> str | None:
-    """ "soft" or "stiff", if the constants are so for their bond lengths in a way that suggests another unit."""
+def check_magnitudes(path: Path, sampled: SampledPhonons, units: Units, are_stated: bool) -> None:
+    """Warn of bonds, or of constants for their bonds, whose size suggests other units."""
     structure, n = sampled.structure, len(sampled.masses)
-    on_site = sampled.matrices.mean(axis=0).real.reshape(n, 3, n, 3)[np.arange(n), :, np.arange(n)]
-    stiffness = np.abs(np.linalg.eigvalsh(on_site)).max(axis=1)
-    if not stiffness.any():
-        return None
     basis = reduced_basis(structure.cell) @ structure.cell
     shortest = np.empty(n)
     for atom, place in enumerate(structure.xyz):
         apart = (structure.xyz - place) @ np.linalg.inv(basis)
         distances = np.linalg.norm(((apart - np.rint(apart))[:, None] + NEIGHBOURS) @ basis, axis=2)
         shortest[atom] = distances[distances > 0].min()
-    largest = (stiffness * shortest**4).max()
-    return "soft" if largest < _LEAST_STIFF else "stiff" if largest > _MOST_STIFF else None
+    on_site = sampled.matrices.mean(axis=0).real.reshape(n, 3, n, 3)[np.arange(n), :, np.arange(n)]
+    largest = (np.abs(np.linalg.eigvalsh(on_site)).max(axis=1) * shortest**4).max()
+    if shortest.min() < _SHORTEST_BOND:
+        warn(f"Atoms in the cell of {path.name} are only {shortest.min():.2g} Å apart. Check the unit of its lengths.")
+    elif not are_stated and largest and not _LEAST_STIFF < largest < _MOST_STIFF:
+        warn(
+            f"Read in {units.name}, the force constants of {path.name} are too "
+            f"{'stiff' if largest > _LEAST_STIFF else 'soft'} for bonds of these lengths, so their unit is probably "
+            "another. Set `calculator` to the program that gave the forces."
+        )
