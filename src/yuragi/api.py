@@ -48,8 +48,8 @@ class Result(Record):
         )
 
 
-def _blaming(job: JobSource) -> AbstractContextManager[None]:
-    return nullcontext() if isinstance(job, Mapping) else located(job)
+def _blaming(job: JobSource, changes: Mapping[str, Any] | None) -> AbstractContextManager[None]:
+    return nullcontext() if isinstance(job, Mapping) else job_file.blaming(Path(job), changes or ())
 
 
 def _read(
@@ -60,7 +60,7 @@ def _read(
         data, folder = job_file.plain(job), Path()
     else:
         data, folder = job_file.read_job(Path(job)), Path(job).parent
-    with _blaming(job):
+    with _blaming(job, changes):
         for key, value in (changes or {}).items():
             job_file.assign(data, key, job_file.plain(value))
         with located("cluster"):
@@ -75,7 +75,7 @@ def prepare(
 ) -> tuple[runner.Prepared | Sweep, ClusterTable | None]:
     """Check a job and read its files."""
     preparation, cluster = _read(job, changes)
-    with _blaming(job):
+    with _blaming(job, changes):
         return until_prepared(preparation), cluster
 
 
@@ -102,7 +102,7 @@ def run(
             pool = cache(lambda: stack.enter_context(connect(workers, scheduler, cluster, threads)))
             stack.enter_context(spread_by(lambda works, name: pool().spread(works, name)))
             began = time.perf_counter()
-            with _blaming(job):
+            with _blaming(job, changes):
                 prepared = until_prepared(preparation)
             preparing = time.perf_counter() - began
             if folder:
@@ -113,7 +113,7 @@ def run(
                 record.seconds += preparing
             else:
                 prepared = replace(prepared, seconds=preparing)
-                with _blaming(job), spreading(prepared, started, folder):
+                with _blaming(job, changes), spreading(prepared, started, folder):
                     record = prepared.run()[0] if prepared.problem.has_parts else solve_one(started, prepared)
         result = Result(**vars(record))
         if out is not None:

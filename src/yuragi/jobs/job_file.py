@@ -4,7 +4,8 @@ import importlib
 import math
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,8 +14,12 @@ from pydantic import ValidationError
 from yuragi.errors import InputError, located, suggest
 from yuragi.files import LARGEST_JOB, read_text
 from yuragi.jobs.schema import Job, Table, explained
+from yuragi.jobs.toml_faults import explanation
+from yuragi.jobs.toml_places import with_its_line
 
 Schema = TypeVar("Schema", bound=Table)
+
+_DEEPEST = 20
 
 TASKS = (
     "anisotropy",
@@ -41,10 +46,40 @@ TASKS = (
 
 
 def read_job(path: Path) -> dict[str, Any]:
+    text = read_text(path, LARGEST_JOB)
     try:
-        return tomllib.loads(read_text(path, LARGEST_JOB))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f'{path}: this is not valid TOML: {error}. Text needs quotes, like task = "bands".') from None
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: {explanation(text, error)}") from None
+    with located(path):
+        _require_shallow(data)
+    return data
+
+
+@contextmanager
+def blaming(path: Path, changed: Iterable[str]) -> Iterator[None]:
+    """Put the job file in front of any refusal raised inside, and below it the line of the key that it names.
+
+    changed: dotted keys that were set from outside the file.
+    """
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        with suppress(InputError):  # the file is gone, or a changed key is itself the fault
+            if path.is_file():
+                others = [tuple(key_parts(key)) for key in changed]
+                message = with_its_line(message, read_text(path, LARGEST_JOB), others)
+        raise InputError(f"{path}: {message}") from None
+
+
+def _require_shallow(value: Any, key: tuple[str, ...] = ()) -> None:
+    if len(key) > _DEEPEST:
+        raise InputError(f"{'.'.join(key[:4])}…: this key is nested over {_DEEPEST} deep. Check it.")
+    if isinstance(value, dict | list):
+        for name, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            if isinstance(inner, dict | list):
+                _require_shallow(inner, (*key, str(name)))
 
 
 def plain(value: Any) -> Any:
@@ -64,8 +99,8 @@ def key_parts(key: str) -> list[str]:
     """`interaction.U."Cu:dz2"` → its three parts. Quotes are needed only around a part with a dot."""
     pieces = key.split('"')
     parts = [part.strip() for i, piece in enumerate(pieces) for part in ([piece] if i % 2 else piece.split("."))]
-    if len(pieces) % 2 == 0 or not any(parts):
-        raise InputError(f"`{key}` is not a key. Write it like interaction.U.")
+    if len(pieces) % 2 == 0 or not any(parts) or len(parts) > 2 * _DEEPEST:
+        raise InputError(f"`{key[:80]}` is not a key. Write it like interaction.U.")
     return [part for part in parts if part]
 
 
@@ -92,7 +127,7 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
             raise InputError(f"--set {assignment}: write KEY=VALUE, like interaction.U=3.5.")
         try:
             changes[key] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
+        except (ValueError, RecursionError):
             changes[key] = text.strip()
     return changes
 
@@ -112,6 +147,7 @@ def schema_of(task: str) -> type[Job]:
 
 
 def validate(data: dict[str, Any]) -> Job:
+    _require_shallow(data)
     _require_bounded(data, "")
     with located("task"):
         if "task" not in data:
@@ -121,8 +157,17 @@ def validate(data: dict[str, Any]) -> Job:
     return checked(schema_of(data["task"]), data)
 
 
+def _words(value: Any) -> Iterator[str]:
+    """Every key and text of a job. An orbital like "O2:px" gives its parts."""
+    if isinstance(value, str):
+        yield from (part.strip() for part in value.split(":"))
+    elif isinstance(value, dict | list):
+        for inner in [*value, *value.values()] if isinstance(value, dict) else value:
+            yield from _words(inner)
+
+
 def checked(schema: type[Schema], data: Any) -> Schema:
     try:
-        return schema.model_validate(data)
+        return schema.model_validate(data, context=frozenset(_words(data)))
     except ValidationError as error:
-        raise explained(error) from None
+        raise explained(error, schema) from None

@@ -1,11 +1,12 @@
 """What every task's schema is built from, and how a fault in a job is put into words."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar, get_args, get_type_hints
+from typing import Annotated, Any, Self, TypeVar, get_args, get_origin, get_type_hints
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
 
@@ -56,6 +57,8 @@ def resolved(folder: Path, name: str) -> Path:
     """A path of the job file, which may have been typed on Windows."""
     if "\0" in name:
         raise InputError(f"{name!r} is not a file name.")
+    if re.search(r"[\b\t\n\f\r]", name):
+        raise InputError(f"the path {name!r} has a backslash that TOML read as an escape. Write / in its place.")
     return folder / Path(name.replace("\\", "/")).expanduser()
 
 
@@ -145,9 +148,43 @@ def unit_of(kind: Any, parts: list[str]) -> str:
     return kind.unit if isinstance(kind, Form) else max((unit_of(own, parts) for own in get_args(kind)), default="")
 
 
-def explained(error: ValidationError) -> InputError:
+def _homes(kind: Any, key: str, path: str = "") -> Iterator[str]:
+    """The tables below a type that have this key, by their dotted names."""
+    if isinstance(kind, type) and issubclass(kind, Table):
+        if key in kind.model_fields:
+            yield path
+        for name, inner in kind.model_fields.items():
+            if name != "compare":  # it repeats the job's own tables
+                yield from _homes(inner.annotation, key, f"{path}.{name}".lstrip("."))
+    elif get_origin(kind) is not list:
+        for inner in get_args(kind):
+            yield from _homes(inner, key, path)
+
+
+def _misplaced(fault: Mapping[str, Any], schema: type[Table]) -> str | None:
+    """A key that is added at the end of a file falls into its last table, where it is unknown or taken for a name."""
+    parts = [str(part) for part in fault["loc"]]
+    if unknown := re.search(r"unknown key `([^`]+)`", fault["msg"]):
+        parts.append(unknown[1])
+    elif fault["type"] == "missing" or len(parts) != 2:
+        return None
+    *tables, key = parts
+    homes = sorted(set(_homes(schema, key)), key=len)
+    if not homes or ".".join(tables) in homes or (homes[0] and not unknown):
+        return None
+    if not homes[0]:
+        cure = "belongs to the job itself, and TOML puts it into the table before it. Move it above the first table."
+    else:
+        cure = f"belongs in {' or '.join(f'[{home}]' for home in homes[:3])}. Move it there."
+    return f"{'.'.join(tables)}{': ' if tables else ''}unknown key `{key}`. It {cure}"
+
+
+def explained(error: ValidationError, schema: type[Table]) -> InputError:
     """The first fault, as `key: what is wrong and the cure`."""
     faults = error.errors(include_url=False)
+    for fault in faults:
+        if advice := _misplaced(fault, schema):
+            return InputError(advice)
     fault = min(faults, key=lambda fault: "unknown key" not in fault["msg"])
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"]).lstrip(".")
     kind, found = fault["type"], repr(fault["input"])[:60]
