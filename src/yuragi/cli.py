@@ -3,10 +3,11 @@
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import App, CycloptsError, Parameter, validators
 from rich.console import Console
@@ -14,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from yuragi._version import __version__
-from yuragi.errors import ConvergenceError, InputError
+from yuragi.errors import ConvergenceError, InputError, YuragiWarning
 from yuragi.progress import listen
 
 REFUSED, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
@@ -95,7 +96,7 @@ def run(
 
 @app.command
 def check(job: Path, /, *, assignments: Assignments = ()) -> None:
-    """Validate a job, and print the model as understood and the memory it will need.
+    """Validate a job, and print the model as understood, what was inferred, and the memory and time it will need.
 
     Parameters
     ----------
@@ -175,9 +176,32 @@ def _show(rows: Mapping[str, str]) -> None:
     Console(width=None if sys.stdout.isatty() else 120).print(table)
 
 
+_printed: set[str] = set()  # the warnings of this command
+
+
 def _warn(messages: Sequence[str]) -> None:
     for message in messages:
-        print(f"warning: {message}", file=sys.stderr)
+        if message not in _printed:
+            _printed.add(message)
+            print(f"warning: {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _early_warnings() -> Iterator[None]:
+    """Print those that cannot wait for the result, such as that the job takes hours, like all others."""
+    as_python_does = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+        if issubclass(category, YuragiWarning):
+            _warn([str(message)])
+        else:
+            as_python_does(message, category, *details, **more)
+
+    _printed.clear()
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", YuragiWarning)
+        warnings.showwarning = show
+        yield
 
 
 @contextmanager
@@ -212,7 +236,8 @@ def _progress() -> Iterator[None]:
 def execute(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit status."""
     try:
-        app(arguments, exit_on_error=False, result_action="return_value")
+        with _early_warnings():
+            app(arguments, exit_on_error=False, result_action="return_value")
     except CycloptsError:
         return REFUSED
     except (InputError, ConvergenceError) as error:

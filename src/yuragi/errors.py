@@ -30,13 +30,17 @@ class YuragiWarning(UserWarning):
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
-def warn(message: str) -> None:
-    """Add a warning to the running job's result, or raise a Python warning outside a job."""
+def warn(message: str, *, at_once: bool = False) -> None:
+    """Add a warning to the running job's result, or raise a Python warning outside a job.
+
+    at_once: do both, since it would come too late with the result.
+    """
     collected = _collected.get()
-    if collected is None:
-        warnings.warn(message, YuragiWarning, stacklevel=3)
-    elif message not in collected:
+    is_new = collected is None or message not in collected
+    if collected is not None and is_new:
         collected.append(message)
+    if collected is None or (at_once and is_new):
+        warnings.warn(message, YuragiWarning, stacklevel=3)
 
 
 @contextmanager

@@ -32,6 +32,7 @@ def test_the_output_folder(job_file, capsys):
         "inputs",
         "converged",
         "warnings",
+        "inferred",
         "seconds",
         "results",
     ]

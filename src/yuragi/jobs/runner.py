@@ -10,7 +10,7 @@ from yuragi.files import record_inputs
 from yuragi.jobs.attachments import collect_attachments
 from yuragi.jobs.job_file import plain, validate
 from yuragi.jobs.schema import Outcome, Problem
-from yuragi.numerics.limits import INTERPRETER, format_bytes, format_seconds
+from yuragi.numerics.limits import INTERPRETER, format_bytes, format_seconds, require_all
 from yuragi.record import Record
 
 
@@ -76,8 +76,7 @@ def prepare(data: dict[str, Any], folder: Path) -> Prepared:
             problem = job.prepare(folder)
         except ConvergenceError as error:
             problem = _WithoutModel(str(error))
-        for cost in problem.costs():
-            cost.require()
+        require_all(problem.costs())
     inputs = [{"path": str(path), "sha256": digest} for path, digest in opened.items()]
     seconds = time.perf_counter() - began
     return Prepared(job.model_dump(mode="json"), inputs, problem, warnings, seconds, attached, inferred)

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located
+from yuragi.errors import InputError, YuragiWarning, located
 from yuragi.jobs import storage
 from yuragi.jobs.engine_work import WorkNeededError
 from yuragi.jobs.job_file import assign, key_parts, plain, schema_of
@@ -18,6 +19,7 @@ from yuragi.jobs.memo import sharing
 from yuragi.jobs.runner import Prepared, prepare
 from yuragi.jobs.schema import unit_of
 from yuragi.jobs.workers import Finished, Workers
+from yuragi.numerics.limits import Cost, format_seconds
 from yuragi.progress import announce
 from yuragi.record import Record, Variable, sweep_table
 
@@ -92,7 +94,8 @@ class Sweep:
         with located("sweep"):
             self.axes = parse_axes(tables)
         needed: dict[str, Any] = {}
-        with sharing():
+        with sharing(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", YuragiWarning)  # the sweep says once, below, how long it takes
             for index in np.ndindex(_shape(self.axes)):
                 parameters = {
                     key: own[i] for i, axis in zip(index, self.axes, strict=True) for key, own in axis.items()
@@ -113,6 +116,8 @@ class Sweep:
         self.warnings = list(dict.fromkeys(message for prepared in everyone for message in prepared.warnings))
         self._first = everyone[0]
         self.expected_seconds = sum(prepared.expected_seconds for prepared in everyone)
+        cure = "Spread it with --workers, or take fewer points."
+        Cost(f"A sweep of {len(everyone)} points", cure, seconds=self.expected_seconds, is_spread=True).require()
         # What differs from point to point stands in each point's own record.
         self.inferred = {
             topic: text
@@ -122,7 +127,8 @@ class Sweep:
 
     def describe(self) -> dict[str, str]:
         keys = " × ".join(f"{len(next(iter(axis.values())))} ({', '.join(axis)})" for axis in self.axes)
-        return {"sweep": f"{keys}; the first point follows"} | self._first.describe()
+        whole = f"{keys}; about {format_seconds(self.expected_seconds)} on one core; the first point follows"
+        return {"sweep": whole} | self._first.describe()
 
     def run(self, workers: Workers, out: Path | None) -> Record:
         """Solve the points that `out` does not hold yet. Each worker walks on from its last point to the nearest."""

@@ -1,6 +1,7 @@
 """What a piece of work will take, and whether this machine can give it."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,20 +25,34 @@ class Cost:
     cure: a sentence that says how to make it cheaper.
     memory: bytes at its peak, beyond the interpreter's own.
     seconds: on one core of a laptop, good to a factor of about three.
+    is_spread: it runs on many cores or machines, whose limits are not known here.
     """
 
     what: str
     cure: str
     memory: float = 0.0
     seconds: float = 0.0
+    is_spread: bool = False
 
     def require(self) -> None:
         """Refuse what cannot fit or would never end, and warn of what takes hours."""
-        require_memory(self.memory, self.what, self.cure)
-        if self.seconds > YEAR:
-            raise InputError(f"{self.what} would take about {format_seconds(self.seconds)} on one core. {self.cure}")
+        duration = f"about {format_seconds(self.seconds)} on one core"
+        if not self.is_spread:
+            require_memory(self.memory, self.what, self.cure)
+            if self.seconds > YEAR:
+                raise InputError(f"{self.what} would take {duration}. {self.cure}")
         if self.seconds > HOUR:
-            warn(f"{self.what} takes hours: about {format_seconds(self.seconds)} on one core. {self.cure}")
+            warn(f"{self.what} takes hours: {duration}. {self.cure}", at_once=True)
+
+
+def require_all(stages: Sequence[Cost]) -> None:
+    """Each stage must fit. Several that are short may take hours together, and then the longest is named."""
+    for stage in stages:
+        stage.require()
+    longest = max(stages, key=lambda stage: stage.seconds, default=None)
+    if longest and longest.seconds <= HOUR:
+        total = sum(stage.seconds for stage in stages)
+        Cost(f"{longest.what}, with the rest of the job,", longest.cure, seconds=total).require()
 
 
 def memory_limit() -> int:
