@@ -15,7 +15,7 @@ from yuragi.first_principles import Elk, Espresso, relaxation
 from yuragi.first_principles.engine import open_shell
 from yuragi.jobs.schema import Energy, Form, Length, StatedEnergy, Table, UpToThree, resolved
 from yuragi.jobs.structure_tables import StrainKey, along_axes
-from yuragi.models.phonons import sites_of
+from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import Structure
 from yuragi.models.structure_changes import strained
 from yuragi.units import GPA, PRESSURE, quantity
@@ -88,8 +88,8 @@ class EngineTable(Table):
         pattern = np.zeros(len(structure.labels), int)
         with located("spins"):
             if isinstance(self.spins, dict):
-                for name, sign in self.spins.items():
-                    pattern[sites_of(structure, name)] = sign
+                for sites, sign in by_breadth(structure, self.spins):
+                    pattern[sites] = sign
             elif len(self.spins) == len(pattern):
                 pattern[:] = self.spins
             else:

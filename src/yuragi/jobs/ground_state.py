@@ -24,7 +24,7 @@ class GroundStateJob(Job):
     first_principles: RelaxingEngineTable = RelaxingEngineTable()
 
     def prepare(self, folder: Path) -> "GroundStateProblem":
-        structure, table = self.structure.build(folder), self.first_principles
+        structure, table = self.structure.build(folder, keys_results=True), self.first_principles
         with located("first_principles"):
             if not table.relax:
                 return GroundStateProblem(self, table.build(folder, structure), structure)

@@ -27,7 +27,7 @@ class HubbardJob(Job):
     def prepare(self, folder: Path) -> "HubbardProblem":
         if max(self.q_mesh or [1]) > 1 and self.method != "hp":
             raise InputError('q_mesh: shifts see only the cell. Set method = "hp", or give structure.supercell.')
-        structure, table = self.structure.build(folder), self.first_principles
+        structure, table = self.structure.build(folder, keys_results=True), self.first_principles
         table = table.model_copy(update={"U": dict.fromkeys(self.elements, 0.0) | table.U})
         for element in self.elements:
             open_shell(element)

@@ -22,13 +22,13 @@ class MadelungJob(Job):
     structure: StructureTable
 
     def prepare(self, folder: Path) -> "MadelungProblem":
-        structure = self.structure.build(folder)
+        structure = self.structure.build(folder, keys_results=True)
         with located("charges"):
             charges = site_charges(structure, self.charges)
         if (self.apical is None) != (self.planar is None):
             raise InputError("give both `apical` and `planar`, or neither.")
         for key, label in ("apical", self.apical), ("planar", self.planar):
-            if label is not None and label not in structure.labels:
+            if label is not None and label not in (*structure.labels, *structure.aliases):
                 raise InputError(f"{key}: no site is labelled `{label}`. {suggest(label, structure.labels)}")
         named = self.apical and self.planar and (structure.sites_named(self.apical), structure.sites_named(self.planar))
         return MadelungProblem(structure, charges, named or apical_and_planar(structure))

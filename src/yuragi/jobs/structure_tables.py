@@ -1,24 +1,26 @@
 """The [structure] table, and the keys that describe supercells, spins and strains."""
 
+import re
 from collections.abc import Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from unicodedata import normalize
 
 import numpy as np
 from ase.data import atomic_numbers
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, ValidationInfo, model_validator
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
 from yuragi.formats.structures import read_magnetic_structure, read_structure
 from yuragi.jobs.schema import Form, Length, Table, Triple, resolved
-from yuragi.models.idealisation import WIDEST_TOLERANCE
-from yuragi.models.structure import Structure, implied_element, numbered
+from yuragi.models.idealisation import WIDEST_TOLERANCE, idealised
+from yuragi.models.site_names import as_the_job_names_it, note_labels, numbered_by_element, warn_of_other_keys
+from yuragi.models.structure import Structure, implied_element, numbered, require_few_sites
 from yuragi.models.structure_changes import strained, substituted, with_height
 from yuragi.models.supercell import Supercell
 from yuragi.units import LENGTH, quantity
-
-MOST_SITES = 10_000
 
 Axis = Literal["a", "b", "c", "ab"]  # along x, y, z, and both x and y
 StrainKey = dict[Axis, Annotated[float, Field(ge=-0.3, le=0.3)]]
@@ -58,6 +60,17 @@ def _idealise(value: Any) -> bool | float:
     return tolerance
 
 
+def _fraction(value: Any) -> Any:
+    """A text like "1/3" or "-2/3" as its number."""
+    if not isinstance(value, str):
+        return value
+    text = normalize("NFKC", value).replace("−", "-").replace("⁄", "/").replace(" ", "")
+    if not re.fullmatch(r"[-+]?(\d{1,9}/0*[1-9]\d{0,8}|\d{1,9}\.?\d{0,30}|\.\d{1,30})", text):
+        raise InputError(f'{value[:40]!r} is no fraction. Write a number, or two whole ones like "1/3".')
+    return float(Fraction(text))
+
+
+Fractional = Annotated[float, BeforeValidator(_fraction), Form('number, or a fraction like "1/3"')]
 SupercellKey = Annotated[Any, PlainValidator(checked_supercell), Form("three counts or three rows")]
 IdealiseKey = Annotated[Any, PlainValidator(_idealise), Form("true, false or a length", "Å")]
 SpinsKey = Annotated[Any, PlainValidator(_spins), Form("list of numbers or vectors")]
@@ -72,7 +85,7 @@ class HeightTable(Table):
 class SiteTable(Table):
     label: Annotated[str, Field(pattern=r"^[^:*]+$")] | None = None
     element: str | None = None
-    position: Triple[float] | None = None
+    position: Triple[Fractional] | None = None
     xyz: Triple[Length] | None = None
 
     @model_validator(mode="after")
@@ -93,25 +106,36 @@ class StructureTable(Table):
     substitute: dict[str, str] | None = None
     strain: StrainKey | None = None
     heights: list[HeightTable] | None = None
+    idealise: IdealiseKey | None = None
+    labels: Literal["file", "numbered"] | None = None
+
+    _words: frozenset[str] = PrivateAttr(frozenset())  # of the whole job; they show how it names the sites
+    _is_molecule: bool = PrivateAttr(False)
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _one_source(self, info: ValidationInfo) -> Self:
         self.exactly_one("file", "sites")
         if self.file and self.cell:
             raise InputError("the file has its own cell. Remove `cell`.")
+        if self.labels and not self.file:
+            raise InputError("`labels` is about those of a `file`. Remove it.")
+        self._words = info.context or frozenset()
+        self._is_molecule = not (self.file or self.cell)
         return self
 
     @property
     def has_changes(self) -> bool:
         return any((self.supercell, self.substitute, self.strain, self.heights))
 
-    def build(self, folder: Path) -> Structure:
-        """With the changes applied, in the order of their keys."""
-        structure = self._as_given(folder)
-        supercell = None if self.supercell is None else Supercell(self.supercell)
-        if (count := len(structure.labels) * (supercell.size if supercell else 1)) > MOST_SITES:
-            raise InputError(f"structure: {count} sites are over the limit of {MOST_SITES}. Use a smaller cell.")
-        structure = supercell.repeat(structure) if supercell else structure
+    def build(self, folder: Path, *, keys_results: bool = False) -> Structure:
+        """Idealised, and then with the changes applied in the order of their keys.
+
+        keys_results: the task's results have the labels as keys.
+        """
+        if self.file is None:
+            structure = self._repeated(self._typed())
+        else:
+            structure = self._named(read_structure(resolved(folder, self.file), idealise=self.idealise), keys_results)
         if self.substitute:
             with located("structure.substitute"):
                 structure = substituted(structure, self.substitute)
@@ -125,21 +149,41 @@ class StructureTable(Table):
 
     def moments(self, folder: Path) -> Array | None:
         """Those that the file holds, for each site of the built structure."""
-        moments = None if self.file is None else read_magnetic_structure(resolved(folder, self.file)).moments
+        if self.file is None:
+            return None
+        moments = read_magnetic_structure(resolved(folder, self.file), idealise=self.idealise).moments
         if moments is None or self.supercell is None:
             return moments
         return np.concatenate([moments] * Supercell(self.supercell).size)
 
-    def _as_given(self, folder: Path) -> Structure:
-        if self.file is not None:
-            return read_structure(resolved(folder, self.file))
+    def _repeated(self, structure: Structure) -> Structure:
+        supercell = None if self.supercell is None else Supercell(self.supercell)
+        with located("structure"):
+            require_few_sites(len(structure.labels) * (supercell.size if supercell else 1))
+        return supercell.repeat(structure) if supercell else structure
+
+    def _named(self, structure: Structure, keys_results: bool) -> Structure:
+        """Repeated, and labelled as the job means it."""
+        chosen = by_file = self._repeated(structure)
+        if structure.aliases and self.labels != "file":
+            chosen = by_number = self._repeated(numbered_by_element(structure))
+            if self.labels is None:
+                chosen = as_the_job_names_it(by_file, by_number, self._words)
+                if keys_results:
+                    warn_of_other_keys(chosen, by_number)
+        note_labels(chosen)
+        return chosen
+
+    def _typed(self) -> Structure:
         with located("structure"):
             if self.cell is None or self.sites is None:
                 raise InputError("with no `cell` this is a molecule, and the task needs a crystal. Add the cell.")
+            require_few_sites(len(self.sites))
             inverse = np.linalg.pinv(self.cell)
             positions = [np.array(site.xyz) @ inverse if site.xyz else site.position for site in self.sites]
             names = [site.label or site.element or "" for site in self.sites]
             # A bare element may repeat, and is numbered; any other label is the user's to keep unique.
             labels = [new if name in atomic_numbers else name for name, new in zip(names, numbered(names), strict=True)]
             elements = [site.element or implied_element(name) for site, name in zip(self.sites, names, strict=True)]
-            return Structure(np.array(self.cell), np.array(positions), tuple(labels), tuple(elements))
+            structure = Structure(np.array(self.cell), np.array(positions), tuple(labels), tuple(elements))
+        return structure if self._is_molecule else idealised(structure, self.idealise)

@@ -1,6 +1,7 @@
 """Frozen descriptions of a material. A model knows no temperature or file."""
 
 from yuragi.models.electron_lattice import ElectronLattice
+from yuragi.models.idealisation import idealised
 from yuragi.models.interaction import Interaction, Shell, kanamori
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, Spring, from_springs
@@ -37,5 +38,6 @@ __all__ = [
     "from_couplings",
     "from_hoppings",
     "from_springs",
+    "idealised",
     "kanamori",
 ]

@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.errors import InputError, note
+from yuragi.models.idealisation import warn_if_nearly_symmetric
 from yuragi.models.structure import POSITION_TOLERANCE, Structure, reduced_basis
 from yuragi.models.supercell import match_sites
+from yuragi.numerics.limits import Cost
 
 SHELL_WIDTH = 5 * POSITION_TOLERANCE  # Å; lengths that follow each other more closely are one shell
 DISTANCE_TOLERANCE = 0.02  # Å; a typed distance is rounded
 MOST_BONDS = 5_000_000
+_MOST_LISTED = 12
 
 
 class Bonds(NamedTuple):
@@ -58,8 +61,12 @@ def bonds_within(structure: Structure, starts: Sequence[int], ends: Sequence[int
     change = reduced_basis(structure.cell)
     basis, back = change @ structure.cell, np.linalg.inv(change)
     counts = np.floor(reach * np.linalg.norm(np.linalg.inv(basis), axis=0) + 0.5 + 1e-9)
-    if np.prod(2 * counts + 1) * len(starts) * len(ends) > 20 * MOST_BONDS:
+    tried = np.prod(2 * counts + 1) * len(ends)  # from each start
+    in_sphere = 4 / 3 * np.pi * reach**3 * len(ends) / abs(np.linalg.det(basis))
+    if len(starts) * tried > 20 * MOST_BONDS or len(starts) * min(in_sphere, tried) > MOST_BONDS:
         raise InputError(f"there are too many bonds within {reach:.4g} Å. Ask for nearer shells.")
+    memory = 130 * tried + 250 * len(starts) * min(in_sphere, tried)
+    Cost(f"finding the bonds within {reach:.4g} Å", "Ask for nearer shells.", memory).require()
     box = np.indices((2 * counts + 1).astype(int)).reshape(3, -1).T - counts
     rows = []
     for start in starts:
@@ -96,11 +103,42 @@ def first_shells(structure: Structure, starts: Sequence[int], ends: Sequence[int
 def one_shell(
     structure: Structure, first: Sequence[int], second: Sequence[int], shell: int | None, distance: float | None
 ) -> Bonds:
-    """The bonds of the shell with this number, or else with this length."""
-    if shell is not None:
+    """The bonds of the shell with this number, or else with this length. A note says which they are."""
+    warn_if_nearly_symmetric(structure)
+    if shell is None:
+        bonds = _at_distance(structure, first, second, distance or 0.0)
+        asked = f"distance {distance:g} Å"
+    else:
         bonds, shells = first_shells(structure, first, second, shell)
-        return bonds.take(shells == shell)
-    distance = distance or 0.0
+        bonds = bonds.take(shells == shell)
+        asked = f"shell {shell}"
+    note("shells", f"{_name(structure, first)}–{_name(structure, second)}, {asked}: {_neighbours(structure, bonds)}")
+    return bonds
+
+
+def _name(structure: Structure, sites: Sequence[int]) -> str:
+    """The shortest name that stands for just these sites."""
+    for name in (structure.species[sites[0]], *structure.aliases):
+        if set(structure.sites_named(name)) == set(sites):
+            return name
+    return structure.labels[sites[0]] if len(sites) == 1 else structure.species[sites[0]]
+
+
+def _neighbours(structure: Structure, bonds: Bonds) -> str:
+    """Like "3 neighbours at 3.9664 Å; of Cr1: Cr2 [0, 0, 0], Cr2 [-1, 0, 0], Cr2 [0, 1, 0]"."""
+    starts, counts = np.unique(bonds.ends[:, 0], return_counts=True)
+    count = " or ".join(map(str, np.unique(counts)))
+    lengths = bonds.lengths(structure)
+    length = " to ".join(dict.fromkeys(f"{extreme:.4f}" for extreme in (lengths.min(), lengths.max())))
+    around = bonds.take(bonds.ends[:, 0] == starts[0])
+    listed = [
+        f"{structure.labels[site]} {cell}" for site, cell in zip(around.ends[:, 1], around.cells.tolist(), strict=True)
+    ]
+    shown = ", ".join(listed[:_MOST_LISTED]) + (", …" if len(listed) > _MOST_LISTED else "")
+    return f"{count} neighbour{'' if count == '1' else 's'} at {length} Å; of {structure.labels[starts[0]]}: {shown}"
+
+
+def _at_distance(structure: Structure, first: Sequence[int], second: Sequence[int], distance: float) -> Bonds:
     bonds = bonds_within(structure, first, second, distance + DISTANCE_TOLERANCE)
     lengths = bonds.lengths(structure)
     shells, off = shell_numbers(lengths), np.abs(lengths - distance)

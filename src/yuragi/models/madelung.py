@@ -5,24 +5,23 @@ from collections.abc import Mapping
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, suggest
+from yuragi.errors import InputError
+from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
 from yuragi.units import COULOMB
 
 
 def site_charges(structure: Structure, charges: Mapping[str, float]) -> Array:
     """The charge of each site, from a table by label or element. A cell that is not neutral is refused."""
-    known = [*structure.labels, *filter(None, structure.elements)]
-    if unknown := [name for name in charges if name not in known]:
-        raise InputError(f"no site is called `{unknown[0]}`. {suggest(unknown[0], known)}")
-    values = []
-    for label, element in zip(structure.labels, structure.elements, strict=True):
-        if label not in charges and element not in charges:
-            raise InputError(f"the site `{label}` has no charge. Give one for its label or its element.")
-        values.append(charges[label] if label in charges else charges[element or ""])
-    if abs(total := sum(values)) > 1e-6:
+    values = np.full(len(structure.labels), np.nan)
+    for sites, charge in by_breadth(structure, charges):
+        values[sites] = charge
+    if np.isnan(values).any():
+        label = structure.labels[np.isnan(values).argmax()]
+        raise InputError(f"the site `{label}` has no charge. Give one for its label or its element.")
+    if abs(total := values.sum()) > 1e-6:
         raise InputError(f"the cell is charged: it holds {total:+.6g} e. Potentials need a neutral cell; adjust them.")
-    return np.array(values, float)
+    return values
 
 
 def madelung_potentials(structure: Structure, charges: Mapping[str, float]) -> Array:

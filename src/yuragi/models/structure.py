@@ -3,11 +3,11 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count, product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import spglib
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 POSITION_TOLERANCE = 1e-3  # Å; positions closer than this are the same
 MARKER = "X"
+MOST_SITES = 10_000
 NEIGHBOURS = np.array(sorted(product((0, -1, 1), repeat=3), key=lambda step: np.abs(step).sum()))
 
 
@@ -41,6 +42,31 @@ def numbered(labels: Sequence[str]) -> tuple[str, ...]:
             taken.add(label)
         unique.append(label)
     return tuple(unique)
+
+
+def require_few_sites(count: int) -> None:
+    if count > MOST_SITES:
+        raise InputError(f"{count} sites are over the limit of {MOST_SITES}. Use a smaller cell.")
+
+
+def from_spglib(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """What a function of spglib returns, or None if it fails. Its versions differ in how they say so."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        try:
+            return function(*arguments, **options)
+        except getattr(spglib, "SpglibError", ()):
+            return None
+
+
+def symmetric_cell(cell: Array, rotations: Array) -> Array:
+    """The slightly strained cell for which rotations W of fractional coordinates, (n, 3, 3), are exact.
+
+    Its metric is the mean of WᵀGW. The first vector keeps its direction, and the first two keep their plane.
+    """
+    metric = cell @ cell.T
+    frame = np.linalg.solve(np.linalg.cholesky(metric), cell)  # orthonormal
+    return np.linalg.cholesky((rotations.swapaxes(1, 2) @ metric @ rotations).mean(axis=0)) @ frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +92,9 @@ class Structure:
     labels: tuple[str, ...]
     elements: tuple[str | None, ...] = ()  # by default, what the labels imply
     is_placeholder: bool = False  # the source gave no lattice, so lengths and angles mean nothing
+    # Further names, each with the labels that it stands for. A CIF's label stands for all images of its site.
+    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    is_settled: bool = False  # it was idealised, or its user said to leave it, so a near symmetry is no news
 
     def __post_init__(self) -> None:
         cell, positions = np.array(self.cell, float), np.array(self.positions, float).reshape(-1, 3)
@@ -117,7 +146,10 @@ class Structure:
         return tuple(element or label.rstrip("0123456789_") or label for element, label in pairs)
 
     def sites_named(self, name: str) -> list[int]:
-        """The site with this label, or else every site of this element."""
+        """The sites that a file's label stands for, or else the site with this label, or else all of this element."""
+        if name in self.aliases:
+            members = set(self.aliases[name])
+            return [site for site, label in enumerate(self.labels) if label in members]
         if name in self.labels:
             return [self.labels.index(name)]
         return [site for site, element in enumerate(self.elements) if element == name]
@@ -132,21 +164,13 @@ class Structure:
 
     @cached_property
     def space_group(self) -> SpaceGroup:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # spglib is moving from None to exceptions
-            try:
-                found = spglib.get_symmetry_dataset(self.spglib_cell, symprec=POSITION_TOLERANCE)  # type: ignore[arg-type]
-            except getattr(spglib, "SpglibError", ()):
-                found = None
+        found = from_spglib(spglib.get_symmetry_dataset, self.spglib_cell, symprec=POSITION_TOLERANCE)
         if found is None:
             raise InputError("no space group fits the structure. Look for two sites at one position, and merge them.")
         rotations, translations = np.array(found.rotations, int), found.translations - np.rint(found.translations)
         order = np.lexsort((np.abs(translations).sum(axis=1).round(4), (rotations != np.eye(3)).any(axis=(1, 2))))
         rotations, translations = rotations[order], translations[order]
-        # A cell typed with few digits is slightly strained. Averaging its metric makes the rotations exact.
-        metric = self.cell @ self.cell.T
-        ideal = np.linalg.cholesky((rotations.swapaxes(1, 2) @ metric @ rotations).mean(axis=0))
-        ideal = ideal @ np.linalg.solve(np.linalg.cholesky(metric), self.cell)
+        ideal = symmetric_cell(self.cell, rotations)
         cartesian = ideal.T @ rotations @ np.linalg.inv(ideal.T)
         conventional = self._aligned(np.linalg.inv(found.transformation_matrix).T)
         return SpaceGroup(found.international, rotations, cartesian, translations, conventional)

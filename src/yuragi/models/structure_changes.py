@@ -50,4 +50,10 @@ def substituted(structure: Structure, dopants: Mapping[str, str]) -> Structure:
             raise InputError(f"`{element}` is not an element. {suggest(element, list(atomic_numbers)[1:])}")
         site = _site(structure, name)
         labels[site] = elements[site] = element
-    return replace(structure, labels=numbered(labels), elements=tuple(elements))
+    renamed = numbered(labels)
+    aliases = {
+        name: tuple(renamed[site] for site in structure.sites_named(name) if labels[site] == structure.labels[site])
+        for name in structure.aliases
+        if name not in set(renamed) - set(structure.labels)  # a dopant has taken it
+    }
+    return replace(structure, labels=renamed, elements=tuple(elements), aliases=aliases)

@@ -13,6 +13,8 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure, numbered, reduced_basis
 
 MOST_CELLS = 100_000
+_MOST_PAIRS = 10**5  # of sites that are all compared; beyond it, each is compared with a few that lie near
+_NEAR_TARGETS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,15 +80,34 @@ class Supercell:
     def repeat(self, structure: Structure) -> Structure:
         positions = (self.cells[:, None] + structure.positions) @ np.linalg.inv(self.matrix)
         labels = numbered(structure.labels * self.size)
-        return Structure(self.matrix @ structure.cell, positions, labels, structure.elements * self.size)
+        count = len(structure.labels)
+        aliases = {
+            name: tuple(label for site in structure.sites_named(name) for label in labels[site::count])
+            for name in structure.aliases
+        }
+        cell, elements = self.matrix @ structure.cell, structure.elements * self.size
+        return Structure(cell, positions, labels, elements, aliases=aliases, is_settled=structure.is_settled)
 
 
 def match_sites(cell: Array, positions: Array, targets: Array) -> tuple[Array, Array, Array]:
     """For each fractional position the nearest target, the cell that it is found in, and how far off it is, in Å."""
-    apart = positions[:, None] - targets
+    if len(targets) > _NEAR_TARGETS and len(positions) * len(targets) > _MOST_PAIRS:
+        tried = _near_targets(cell, positions, targets)
+    else:
+        tried = np.broadcast_to(np.arange(len(targets)), (len(positions), len(targets)))
+    apart = positions[:, None] - targets[tried]
     distances = np.linalg.norm((apart - np.rint(apart)) @ cell, axis=2)
-    nearest = distances.argmin(axis=1)
+    nearest = tried[np.arange(len(positions)), distances.argmin(axis=1)]
     return nearest, np.rint(positions - targets[nearest]).astype(np.int64), distances.min(axis=1)
+
+
+def _near_targets(cell: Array, positions: Array, targets: Array) -> Array:
+    """The nearest few, (position, _NEAR_TARGETS), as if the cell had right angles."""
+    from scipy.spatial import KDTree
+
+    lengths = np.linalg.norm(cell, axis=1)
+    tree = KDTree(targets % 1 * lengths % lengths, boxsize=lengths)
+    return tree.query(positions * lengths, k=_NEAR_TARGETS)[1]
 
 
 def site_images(structure: Structure) -> Array:
