@@ -1,12 +1,12 @@
 """Elements from the symbols and labels that files give them, and chemical formulas."""
 
 import re
-from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from ase.data import atomic_numbers
 
 _HEAVIEST = 103  # no crystal holds a later element, and NH is no nihonium
+_TERM = re.compile(r"(\()|(\)|[A-Za-z]+)(\d+\.?\d*|\.\d+)?")  # of a formula
 _OTHER_NAMES = {"D": "H", "T": "H", "Wat": "O"}  # isotopes, and water in mineral databases
 
 
@@ -31,30 +31,39 @@ def element_of(name: str, among: Collection[str] = ()) -> str | None:
 
 def parse_formula(text: str) -> dict[str, float] | None:
     """The amounts in `Ba2 Cu Hg O4.1`, `CA (O H)2` or `NaCl`; None if the text is no formula."""
-    groups: list[Counter[str]] = [Counter()]
-    position = 0
     text = re.sub(r"[~\s]+", " ", text).strip()
-    pattern = re.compile(r" ?(?:(\()|(\)|[A-Za-z]+)(\d+\.?\d*|\.\d+)?)")
-    while position < len(text):
-        if not (match := pattern.match(text, position)):
-            return None
-        position = match.end()
-        amount = float(match[3] or 1)
-        if match[1]:
-            groups.append(Counter())
-        elif match[2] == ")" and len(groups) > 1:
+    if _TERM.sub("", text).strip():
+        return None
+    groups: list[list[tuple[str, float]]] = [[]]  # the whole, and the brackets that are open
+    for opening, name, digits in _TERM.findall(text):
+        amount = float(digits or 1)
+        if opening:
+            groups.append([])
+        elif name == ")" and len(groups) > 1:
             inner = groups.pop()
-            groups[-1].update({element: amount * count for element, count in inner.items()})
+            groups[-1] += [(element, amount * count) for element, count in inner]
+        elif elements := _elements_in(name, is_spaced=" " in text):
+            groups[-1] += [(element, 1.0) for element in elements[:-1]] + [(elements[-1], amount)]
         else:
-            # Blanks part the elements of a CIF's formula, so there a pair of capitals is one element.
-            whole = _element(match[2]) if " " in text or not match[2].isupper() else None
-            elements = [whole] if whole else [_element(part) for part in re.findall("[A-Z]?[a-z]+|[A-Z]", match[2])]
-            if not elements or None in elements:
-                return None
-            groups[-1].update(elements[:-1])  # type: ignore[arg-type]
-            groups[-1].update({elements[-1]: amount})  # type: ignore[arg-type]
-    amounts = {element: float(count) for element, count in groups[0].items() if count > 0}
+            return None
+    amounts = total(groups[0])
     return amounts if len(groups) == 1 and amounts else None
+
+
+def _elements_in(letters: str, *, is_spaced: bool) -> list[str]:
+    """Blanks part the elements of a CIF's formula, so there `CO` is cobalt. Empty if a part is no element."""
+    if (is_spaced or not letters.isupper()) and (whole := _element(letters)):
+        return [whole]
+    elements = [_element(part) or "" for part in re.findall("[A-Z]?[a-z]+|[A-Z]", letters)]
+    return elements if all(elements) else []
+
+
+def total(amounts: Iterable[tuple[str, float]]) -> dict[str, float]:
+    """Summed by element, without those of which there is none."""
+    sums: dict[str, float] = {}
+    for element, amount in amounts:
+        sums[element] = sums.get(element, 0.0) + amount
+    return {element: amount for element, amount in sums.items() if amount > 0}
 
 
 def formula_text(amounts: Mapping[str, float]) -> str:

@@ -1,7 +1,6 @@
 """CIF files and commensurate magnetic CIF files: their sites, expanded by symmetry and held against their formula."""
 
 import re
-from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, collect_notes, collect_warnings, located, note, warn
-from yuragi.formats.chemistry import element_of, formula_text, mismatch, parse_formula, possible_elements
+from yuragi.formats.chemistry import element_of, formula_text, mismatch, parse_formula, possible_elements, total
 from yuragi.formats.cif_orbits import Orbit, Site, orbits_of
 from yuragi.formats.cif_symmetry import Operations, possible_operations
 from yuragi.formats.cif_syntax import Block, Item, read_blocks
@@ -203,10 +202,7 @@ def _likeliest(
 
 
 def _composition(orbits: list[Orbit]) -> dict[str, float]:
-    counts: Counter[str] = Counter()
-    for orbit in orbits:
-        counts.update({element: share * len(orbit.positions) for element, share in orbit.shares.items()})
-    return dict(counts)
+    return total((element, share * len(own.positions)) for own in orbits for element, share in own.shares.items())
 
 
 def _check_formula(formula: dict[str, float], orbits: list[Orbit], stated: Item, *, is_magnetic: bool) -> None:

@@ -53,7 +53,8 @@ class Orbit:
 def orbits_of(sites: list[Site], operations: Operations, cell: Array) -> list[Orbit]:
     """In the order of the file, and each in the order of the operations. Rows on one position make one orbit."""
     orbits: list[Orbit] = []
-    points, owners = np.zeros((0, 3)), []
+    points = np.zeros((0, 3))  # all atoms so far
+    owners: list[Orbit] = []  # the orbit of each
     for site in sites:
         if site.occupancy <= 0:
             note("sites", f"{site.label} has an occupancy of {site.occupancy:g}, and was left out.")

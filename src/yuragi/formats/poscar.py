@@ -5,17 +5,20 @@ from pathlib import Path
 
 from yuragi.errors import InputError, note, warn
 from yuragi.files import read_text
-from yuragi.formats.chemistry import element_of, formula_text, mismatch, parse_formula
+from yuragi.formats.chemistry import element_of, formula_text, mismatch, parse_formula, total
 
 _SYMBOLS = 5  # the place of their line, after the title, the scale and the cell
-_NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
-_START = re.compile(
-    rf".*\n[ \t]*{_NUMBER}.*\n(?:(?:[ \t]*{_NUMBER}){{3}}.*\n){{3}}(?:.*\n){{1,4}}[ \t]*(?:dir|car|sel|[dck]\s)", re.I
-)
+_NUMBER = re.compile(r"[-+]?[\d.]+([eEdD][-+]?\d+)?")
 
 
 def is_poscar(text: str) -> bool:
-    return bool(_START.match(text[:3000]))
+    """A title, a scale, three vectors, the elements and their counts, and then the kind of coordinates."""
+    rows = [line.split() for line in text[:5000].split("\n")[:12]]
+    if len(rows) < 8 or not rows[1] or min(map(len, rows[2:_SYMBOLS])) < 3:
+        return False
+    numbers = [rows[1][0], *(word for row in rows[2:_SYMBOLS] for word in row[:3])]
+    has_kind = any(re.match(r"(?i)dir|car|sel|[dck]$", row[0]) for row in rows[_SYMBOLS + 1 :] if row)
+    return has_kind and all(map(_NUMBER.fullmatch, numbers))
 
 
 def with_plain_symbols(text: str, path: Path) -> str:
@@ -25,7 +28,7 @@ def with_plain_symbols(text: str, path: Path) -> str:
     if not words:
         return text
     if words[0].isdecimal():
-        counts = [int(word) for word in words if word.isdecimal()]
+        counts = [int(word[:9]) for word in words if word.isdecimal()]
         lines.insert(_SYMBOLS, " ".join(_from_potcar(path, len(counts)) or _from_title(lines[0], counts, path)))
         return "\n".join(lines)
     # VASP wraps a long list of elements, and that of their counts.
@@ -65,9 +68,7 @@ def _from_title(title: str, counts: list[int], path: Path) -> list[str]:
         )
     elements = [element for element, _ in named[: len(counts)]]
     in_title = dict(named[: len(counts)])
-    in_cell = {
-        element: sum(n for own, n in zip(elements, counts, strict=True) if own == element) for element in elements
-    }
+    in_cell = total(zip(elements, counts, strict=True))
     reading = f"{path.name} does not name its elements, and was read from its title as {formula_text(in_cell)}."
     is_list = set(in_title.values()) == {1}
     if len(named) == len(counts) and (is_list or mismatch(in_title, in_cell) < 1e-6):

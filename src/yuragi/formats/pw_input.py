@@ -1,6 +1,5 @@
 """The crystal in an input file of pw.x."""
 
-import io
 import re
 from pathlib import Path
 from typing import Any
@@ -29,13 +28,15 @@ def read_pw_input(path: Path) -> tuple[Structure, Array]:
         for count, line in enumerate(text.split("\n"), 1)
         if (words := re.sub(r"[{}(),]", " ", re.split("[!#]", line)[0]).split())
     ]
+    if system.get("space_group"):
+        raise InputError(f"{path}: positions by `space_group` are not read. Give the output of pw.x instead.")
     with located(path):
         require_few_sites(system["nat"])
     cell, alat = _cell(system, rows, path)
     unit, sites = _card("ATOMIC_POSITIONS", system["nat"], 4, rows, path)
     units = {"crystal": cell, "angstrom": np.eye(3), "bohr": BOHR * np.eye(3), "alat": alat * np.eye(3)}
-    if "space_group" in system or (unit or "alat") not in units:
-        raise InputError(f"{path}: positions by space group, or in `{unit}`, are not read. Give pw.x's output instead.")
+    if (unit or "alat") not in units:
+        raise InputError(f"{path}: ATOMIC_POSITIONS in `{unit}` are not read. Give one of {', '.join(units)}.")
     given = np.array([[_coordinate(word, where) for word in words[1:4]] for words, where in sites])
 
     species = [words[0] for words, _ in _card("ATOMIC_SPECIES", system["ntyp"], 1, rows, path)[1]]
@@ -53,16 +54,16 @@ def read_pw_input(path: Path) -> tuple[Structure, Array]:
 
 def _system(text: str, path: Path) -> dict[str, Any]:
     """The numbers of &SYSTEM, by their names in lower case."""
-    from ase.io.espresso import read_fortran_namelist
-
-    try:
-        given = read_fortran_namelist(io.StringIO(text))[0]["system"]
-    except (KeyError, ValueError, IndexError):
-        raise InputError(f"{path}: the namelist &SYSTEM cannot be read. Check that pw.x takes the file.") from None
-    system = {key.lower().replace(" ", ""): value for key, value in given.items()}
-    for key, value in system.items():
+    bare = re.sub(r"'[^'\n]*'|\"[^\"\n]*\"|!.*", " ", text.lower())  # so that a slash ends the namelist
+    body = bare.partition("&system")[2].partition("/")[0]
+    system: dict[str, Any] = {}
+    for name, word in re.findall(r"(\w+\s*(?:\(\s*\d+\s*\))?)\s*=\s*([^\s,]+)", body):
+        key = "".join(name.split())
         if re.fullmatch(r"[abc]|cos(ab|ac|bc)|celldm.*|starting_magnetization.*", key):
-            system[key] = number(str(value), f"{path}: {key}")
+            system[key] = number(word, f"{path}: {key}")
+        elif key in ("ibrav", "nat", "ntyp", "space_group") and re.fullmatch(r"[-+]?\d{1,9}", word):
+            system[key] = int(word)
+    system.setdefault("ibrav", 0 if system.get("space_group") else None)
     for key in ("ibrav", "nat", "ntyp"):
         if not isinstance(system.get(key), int) or (key != "ibrav" and system[key] < 1):
             raise InputError(f"{path}: &SYSTEM needs `{key}`, a whole number. Add it.")
@@ -82,15 +83,12 @@ def _card(name: str, count: int, width: int, rows: list[_Row], path: Path) -> tu
 
 
 def _coordinate(word: str, where: str) -> float:
-    """pw.x takes simple arithmetic, like 1/3 or 1-1/3."""
-    from ase.io.espresso import infix_float
-
-    if re.search(r"[/*^]|\d[-+]", word) and "**" not in word:
-        try:
-            return number(str(infix_float(word)), where)
-        except (ValueError, ArithmeticError, IndexError):
-            pass
-    return number(word, where)
+    """pw.x takes sums of fractions, like 1/3 or 1-1/3."""
+    quotient = r"\d+(?:\.\d*)?(?:/[1-9]\d*(?:\.\d*)?)?"
+    if not re.fullmatch(rf"[-+]?{quotient}(?:[-+]{quotient})*", word):
+        return number(word, where)
+    terms = [term.partition("/") for term in re.findall(rf"[-+]?{quotient}", word)]
+    return sum(number(above, where) / number(below or "1", where) for above, _, below in terms)
 
 
 def _cell(system: dict[str, Any], rows: list[_Row], path: Path) -> tuple[Array, float]:

@@ -87,7 +87,7 @@ def _kind(path: Path) -> str | None:
         return "espresso-out"
     if re.search(r"(?im)^[ \t]*&system\b", text):
         return "espresso-in"
-    return "vasp" if is_poscar(_plain_numbers(text[:3000])) and "XDATCAR" not in path.name else None
+    return "vasp" if is_poscar(text) and "XDATCAR" not in path.name else None
 
 
 def _plain_numbers(text: str) -> str:

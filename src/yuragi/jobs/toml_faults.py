@@ -18,7 +18,7 @@ _NEAR = 24  # characters before the fault in which a slip may start, beyond its 
 
 _START = r"(?<=[=\[,\s])"  # of a value
 _END = r"(?=\s*(?:[,\]}#]|$))"
-_NUMBER = r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?"
+_NUMBER = r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
 
 
 class Slip(NamedTuple):
@@ -40,7 +40,9 @@ _SLIPS = [
     Slip(
         r"[\"“”„‘’][^\"“”„‘’]*[“”‘’]|[“‘„][^\"“”‘’]*\"", lambda match: f'"{match[0][1:-1]}"', "these quotes are curly"
     ),
-    Slip(r"[！-～\u3000][！-～\u3000\w.]*", lambda match: normalize("NFKC", match[0]), "these characters are full-width"),
+    Slip(
+        r"[！-～\u3000][！-～\u3000\w.]*", lambda match: normalize("NFKC", match[0]), "these characters are full-width"
+    ),
     Slip(r"、", ",", "this is an ideographic comma"),
     Slip(r"[\u200b-\u200f\u2060\ufeff]", "", "an invisible character stands here"),
     Slip(r'"[^"]*\\[^"]*"', lambda match: match[0].replace("\\", "/"), "a backslash in double quotes starts an escape"),
@@ -156,7 +158,7 @@ def _unclosed(lines: list[str], fault: Place) -> Place | None:
     """The innermost square bracket of an earlier line that is still open at the fault."""
     stack = []
     for count, line in enumerate(lines[: fault.line - 1], 1):
-        for match in re.finditer(r"\"(?:\\.|[^\"])*\"|'[^']*'|#.*|[\[\]]", line):
+        for match in re.finditer(r"\"(?:\\.|[^\"\\])*\"|'[^']*'|#.*|[\[\]]", line):
             if match[0] == "[":
                 stack.append(Place(count, match.start() + 1))
             elif match[0] == "]" and stack:

@@ -9,7 +9,7 @@ Key = tuple[str, ...]  # the parts of a dotted key; an entry of a list is its nu
 
 _WIDTH = 100  # of the part of a line that is shown
 _TOKEN = re.compile(
-    r'''#.*|"""(?:\\.|[\s\S])*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"])*"|'[^']*'|[\[\]{}=,\n]|[^\s\[\]{}=,"'#]+'''
+    r'''#.*|"""(?:\\[\s\S]|[^\\])*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\])*"|'[^']*'|[\[\]{}=,\n]|[^\s\[\]{}=,"'#]+'''
 )
 
 
@@ -111,7 +111,7 @@ def _places(text: str) -> tuple[dict[Key, Place], dict[Key, Place]]:
 
 
 def _parts(words: list[tuple[str, Place]]) -> list[str]:
-    parts = []
+    parts: list[str] = []
     for word, _ in words:
         parts += [word[1:-1]] if word[0] in "\"'" else re.findall(r"[^.\[\]]+", word)
     return parts

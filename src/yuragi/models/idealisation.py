@@ -31,7 +31,7 @@ class _Candidate(NamedTuple):
     positions: Array  # (site, 3), fractional
     symbol: str
     order: int  # operations per cell as given, counting those that its shape hides
-    site_shift: float  # the largest, Å
+    site_shift: float  # the largest, Å; a shift of all sites together does not count
     cell_shift: float  # the largest of the three shortest lattice vectors, Å
 
     @property
@@ -124,7 +124,7 @@ def _just_above(shift: float) -> str:
 
 def _scale(structure: Structure) -> float:
     shortest = np.linalg.norm(reduced_basis(structure.cell) @ structure.cell, axis=1).min()
-    return min(1.0, shortest / _USUAL_SPACING)
+    return min(1.0, float(shortest) / _USUAL_SPACING)
 
 
 def _default_tolerance(structure: Structure, is_stated: bool) -> float:
@@ -135,7 +135,7 @@ def _default_tolerance(structure: Structure, is_stated: bool) -> float:
             if decimals < 3 or is_stated:  # so few are exact, like 0.25; or symmetry made the images
                 break
             rounding = 0.5 * 10.0**-decimals * np.linalg.norm(structure.cell)
-            return max(tolerance, min(rounding, NEAR))
+            return max(tolerance, min(float(rounding), NEAR))
     return tolerance
 
 
@@ -218,7 +218,8 @@ def _averaged(structure: Structure, precision: float) -> _Candidate | None:
     ideal_positions = structure.positions.copy()
     is_atom = structure.kinds > 0 if structure.kinds.any() else slice(None)
     ideal_positions[is_atom] = (means[sites] + cells) @ np.linalg.inv(multiple)
-    site_shift = np.linalg.norm((ideal_positions - structure.positions) @ cell, axis=1).max()
+    moves = (ideal_positions - structure.positions)[is_atom] @ cell
+    site_shift = np.linalg.norm(moves - moves.mean(axis=0), axis=1).max()
     cell_shift = np.linalg.norm(np.linalg.solve(multiple, ideal_cell - cell), axis=1).max()
     order = copies * len(dataset.rotations)
     return _Candidate(ideal_cell, ideal_positions, dataset.international, order, site_shift, cell_shift)
