@@ -18,7 +18,7 @@ RASHBA = (
     [
         ("temperature=100", 'temperature: 100 needs a unit. Write "100 K"'),
         ("temperature=-5 K", "temperature: this should be greater than 0"),
-        ("temperature=5 Kelvin", "unit `Kelvin` is not known"),
+        ("temperature=5 MeV", "M is mega"),
         ("temperature=1e-9 K", "below 1e-7 of the spectral range"),
         ("flex.hartre_fock=none", "flex: unknown key `hartre_fock`. Did you mean `hartree_fock`"),
         ("flex.second_order=exakt", "flex.second_order: .* Did you mean `exact`"),

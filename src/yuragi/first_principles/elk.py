@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -56,6 +56,8 @@ class Elk(Engine):
     """Elk as an engine. `Elk.of` fills in the defaults."""
 
     species: dict[str, Species]
+
+    slowness: ClassVar[float] = 40.0
 
     @classmethod
     def of(

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
@@ -14,9 +14,11 @@ from yuragi.errors import InputError
 from yuragi.first_principles.runs import default_cache, require_program
 from yuragi.models.bonds import overlapping
 from yuragi.models.structure import Structure
-from yuragi.units import RYDBERG
+from yuragi.numerics.limits import Cost
+from yuragi.units import BOHR, RYDBERG
 
 MOST_ATOMS = 2000
+_USUAL_STEPS = 10  # to self-consistency
 _LEAST_MOMENT = 0.1  # μB
 
 
@@ -65,6 +67,8 @@ class Engine(ABC):
     hubbard: dict[str, float] = field(default_factory=dict)  # U on the open d or f shell, by element
     spins: Array | None = None  # +1, −1 or 0 for each site; None for no spin at all
 
+    slowness: ClassVar[float] = 1.0  # against pw.x with the same cutoffs
+
     def with_spins(self, spins: Array | None) -> Self:
         return replace(self, spins=spins)
 
@@ -72,6 +76,30 @@ class Engine(ABC):
         cutoffs = [self.cutoff / RYDBERG, self.density_cutoff / RYDBERG]
         settings = {"cutoffs_Ry": cutoffs, "mesh": list(self.mesh), "smearing_eV": self.smearing}
         return settings | ({"U_eV": self.hubbard} if self.hubbard else {})
+
+    def cost(self, structure: Structure, runs: int = 1) -> Cost:
+        """Of self-consistent runs of this crystal, as for a code with plane waves. It knows no hard convergence."""
+        volume = abs(np.linalg.det(structure.cell)) / BOHR**3
+        waves = volume * (self.cutoff / RYDBERG) ** 1.5 / (6 * np.pi**2)
+        grid = volume * (self.density_cutoff / RYDBERG) ** 1.5 / np.pi**3
+        bands = 0.6 * self.electrons(structure) + 4
+        # Time reversal halves the mesh at least. Spins in a pattern are taken to leave a quarter of the rotations.
+        rotations = len(np.unique(structure.space_group.rotations, axis=0))
+        points = 1 + np.prod(self.mesh) / max(2, rotations / (1 if self.spins is None else 4))
+        states = points * bands * (1 if self.spins is None else 2)
+        # Each step applies H to every state by FFTs, and orthogonalises the states of each k.
+        step = states * waves * (1.2e-7 * np.log2(16 * waves) + 3e-9 * bands) + 3e-6 * grid
+        return Cost(
+            f"first_principles: {len(structure.labels)} atoms on a mesh of {'×'.join(map(str, self.mesh))}",
+            "Use a smaller cell or a coarser mesh, or give a `launcher` that runs the engine on many cores.",
+            memory=6e7 + 16 * waves * (states + 12 * bands) + 800 * grid,
+            seconds=runs * _USUAL_STEPS * self.slowness * step,
+            is_spread=bool(self.launcher),
+        )
+
+    def electrons(self, structure: Structure) -> float:
+        """In the bands. An engine that knows no better counts the last shell or two of each atom."""
+        return sum(min(atomic_numbers[name], 14) for name in structure.species)
 
     @abstractmethod
     def ground_state(self, structure: Structure, relax: str = "nothing") -> Run: ...

@@ -10,7 +10,7 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.errors import InputError, warn
 from yuragi.first_principles import pw_files, runs
 from yuragi.first_principles.engine import (
     Densities,
@@ -66,6 +66,11 @@ class Espresso(Engine):
         if not cutoff and (silent := [name for name, own in species.items() if not own.cutoffs[0]]):
             raise InputError(f'cutoff: the pseudopotential of {silent[0]} suggests none. Give one, like "60 Ry".')
         waves, density = np.ceil(np.max([own.cutoffs for own in species.values()], axis=0)) * RYDBERG
+        if cutoff and cutoff < 0.8 * waves:
+            warn(
+                f"The cutoff of {cutoff / RYDBERG:.0f} Ry is well below the {waves / RYDBERG:.0f} Ry that the "
+                "pseudopotentials suggest. Sweep it until the result settles."
+            )
         ratio = 8 if any(own.is_soft for own in species.values()) else 4
         return cls(
             species,

@@ -36,6 +36,7 @@ class Wannierised(NamedTuple):
     ground: Run
     bands: int  # how many reach into or below the outer window
     route: str  # who computed the overlaps
+    mesh: tuple[int, ...] = ()  # on which they were made
 
     @property
     def spreads(self) -> list[float]:
@@ -214,4 +215,4 @@ def wannierise(
     frozen = frozen and (max(frozen[0], outer[0]), min(frozen[1], outer[1]))
     require_windows(states.energies, len(trials), outer, frozen)
     top, route = int((states.energies.min(axis=0) <= outer[1]).sum()), "yuragi" if unfolds else "pw2wannier90.x"
-    return Wannierised(states.solve(outer, frozen), outer, frozen, ground, top, route)
+    return Wannierised(states.solve(outer, frozen), outer, frozen, ground, top, route, grid.shape)

@@ -15,6 +15,7 @@ from yuragi.jobs.ground_state import densities_of
 from yuragi.jobs.schema import Outcome
 from yuragi.magnetism.energy_mapping import Configuration
 from yuragi.models.structure import Structure
+from yuragi.numerics.limits import require_all
 
 
 def _ground_state(engine: Engine, structure: Structure) -> Run:
@@ -41,6 +42,7 @@ class ConfigurationEngineTable(EngineTable):
             if (cell := f"{own.structure.cell.round(3) + 0} {sorted(own.structure.species)}") not in by_cell:
                 by_cell[cell] = self.build(folder, own.structure, is_only_one=False)
             cases.append((by_cell[cell].with_spins(own.spins), own.structure))
+        require_all([engine.cost(structure) for engine, structure in cases])
         runs = computed([partial(_ground_state, *case) for case in cases])
         lowest = int(np.argmin([run.energy / len(run.structure.labels) for run in runs]))
         states = {

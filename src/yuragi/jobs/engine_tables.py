@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located
+from yuragi.errors import InputError, located, note
 from yuragi.files import read_bytes
 from yuragi.first_principles import Elk, Espresso, relaxation
 from yuragi.first_principles.engine import open_shell
@@ -18,7 +18,7 @@ from yuragi.jobs.structure_tables import StrainKey, along_axes
 from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import Structure
 from yuragi.models.structure_changes import strained
-from yuragi.units import GPA, PRESSURE, quantity
+from yuragi.units import GPA, PRESSURE, RYDBERG, quantity
 
 Counts = UpToThree[Annotated[int, Field(ge=1, le=100)]]
 
@@ -73,7 +73,19 @@ class EngineTable(Table):
             engine = Espresso.of(structure, sets, projector=self.projector or "ortho-atomic", **options)
         for own in engine.species.values():
             read_bytes(own.path)  # lists it among the inputs
-        return engine.with_spins(self._pattern(structure))
+        engine = engine.with_spins(self._pattern(structure))
+        engine.cost(structure).require()
+        self._note_defaults(engine)
+        return engine
+
+    def _note_defaults(self, engine: Espresso | Elk) -> None:
+        chosen = {
+            "cutoff": f"{engine.cutoff / RYDBERG:.4g} Ry",
+            "mesh": "×".join(map(str, engine.mesh)),
+            "smearing": f"{engine.smearing:.3g} eV",
+        }
+        if defaults := [f"{key} {value}" for key, value in chosen.items() if getattr(self, key) is None]:
+            note("engine", f"By default, and not tested for convergence: {', '.join(defaults)}.")
 
     def espresso(self, folder: Path, structure: Structure, purpose: str) -> Espresso:
         if self.engine == "elk":
@@ -132,6 +144,11 @@ class RelaxTable(Table):
         strains = along_axes(self.strain)
         pulled = {axis for name, own in self.strain.items() if own for axis in name}
         return [(np.zeros(3), held)] + [(strains, held | pulled)] * bool(pulled)
+
+    @property
+    def runs(self) -> int:
+        """About how many self-consistent runs it takes."""
+        return len(self._stages) * (self.points**2 if self.method == "scan" else 8)
 
     def check(self, structure: Structure) -> None:
         with located("relax"):

@@ -15,6 +15,7 @@ from yuragi.jobs.engine_tables import RelaxingEngineTable
 from yuragi.jobs.schema import Job, Outcome, Problem
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.structure import Structure
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 
 
@@ -45,6 +46,10 @@ class GroundStateProblem(Problem):
     def describe(self) -> dict[str, str]:
         facts = {"sites": ", ".join(self.structure.labels), "space group": self.structure.space_group.symbol}
         return facts | {key: str(value) for key, value in self.engine.summary().items()}
+
+    def costs(self) -> list[Cost]:
+        relax = self.job.first_principles.relax
+        return [self.engine.cost(self.structure, (relax.runs if relax else 1) + self.job.densities)]
 
     def solve(self, start: Any = None) -> Outcome:
         outcome, table = Outcome({"first_principles": self.engine.summary()}), self.job.first_principles.relax

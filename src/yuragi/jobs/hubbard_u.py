@@ -14,6 +14,7 @@ from yuragi.jobs.engine_tables import Counts, EngineTable
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.structure import Structure
+from yuragi.numerics.limits import Cost
 
 
 class HubbardJob(Job):
@@ -47,6 +48,11 @@ class HubbardProblem(Problem):
 
     def describe(self) -> dict[str, str]:
         return {key: str(value) for key, value in self.engine.summary().items()}
+
+    def costs(self) -> list[Cost]:
+        """Each element is perturbed in two directions; or at each q, which costs about three ground states."""
+        each = 2 if self.job.method == "shifts" else 3 * int(np.prod(self.job.q_mesh or [2, 2, 2]))
+        return [self.engine.cost(self.structure, 1 + each * len(self.job.elements))]
 
     def solve(self, start: Any = None) -> Outcome:
         try:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, suggest
+from yuragi.errors import InputError, located, note, suggest
 from yuragi.jobs.schema import Job, Outcome, Problem
 from yuragi.jobs.structure_tables import StructureTable
-from yuragi.models.madelung import apical_and_planar, madelung_potentials, site_charges
+from yuragi.models.madelung import apical_and_planar, madelung_cost, madelung_potentials, site_charges
 from yuragi.models.structure import Structure
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 
 
@@ -31,7 +32,11 @@ class MadelungJob(Job):
             if label is not None and label not in (*structure.labels, *structure.aliases):
                 raise InputError(f"{key}: no site is labelled `{label}`. {suggest(label, structure.labels)}")
         named = self.apical and self.planar and (structure.sites_named(self.apical), structure.sites_named(self.planar))
-        return MadelungProblem(structure, charges, named or apical_and_planar(structure))
+        oxygens = named or apical_and_planar(structure)
+        if oxygens and not named:
+            apical, planar = (", ".join(sorted({structure.labels[site] for site in sites})) for sites in oxygens)
+            note("oxygens", f"By their places around the copper, {apical} are apical and {planar} planar.")
+        return MadelungProblem(structure, charges, oxygens)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,9 @@ class MadelungProblem(Problem):
                 f"{label} {z:+g}" for label, z in zip(self.structure.labels, self.charges, strict=True)
             )
         }
+
+    def costs(self) -> list[Cost]:
+        return [madelung_cost(self.structure)]
 
     def solve(self, start: Any = None) -> Outcome:
         labels = self.structure.labels

@@ -1,5 +1,6 @@
 """[model.first_principles]: a Wannier model made by the engine, and how far it lies from the DFT bands."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -20,12 +21,15 @@ from yuragi.models.structure import Structure
 from yuragi.models.symmetry_search import WANNIER_NOISE
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.zone import KPath, standard_legs
+from yuragi.numerics.limits import require_all
 from yuragi.record import Variable
 
 Window = Annotated[list[Energy], Field(min_length=2, max_length=2)]
 
 _NEAR = 0.6  # eV from the Fermi level
 _FAITHFUL = 0.05  # eV, rms
+# Spread evenly over the zone and on no mesh, since the three steps are irrational.
+_GENERAL_POINTS = np.arange(1, 9)[:, None] * np.sqrt([2, 3, 5]) % 1
 
 
 class EngineModels(NamedTuple):
@@ -56,6 +60,9 @@ class WannierEngineTable(RelaxingEngineTable):
             trial_lines(engine, structure, orbitals)
             if self.relax:
                 self.relax.check(structure)
+            # The states on the whole Wannier mesh cost about as much as a ground state on it.
+            on_wannier_mesh = replace(engine, mesh=(*(self.wannier_mesh or engine.mesh), 1, 1)[:3])
+            require_all([engine.cost(structure, self.relax.runs if self.relax else 1), on_wannier_mesh.cost(structure)])
             (made,) = computed([partial(_make, self, engine, structure, orbitals)])
         attach(made.account)
         return made
@@ -86,6 +93,13 @@ def _make(table: WannierEngineTable, engine: Espresso, structure: Structure, orb
         k, bands = np.vstack([k, points]), np.hstack([bands, along[..., :count]])
         ours = np.array([own.energies(dense.points) for own in models])
         account.arrays = _path_arrays(sparse, along[:, places] - ground.fermi_level, dense, ours - ground.fermi_level)
+    # On its own mesh a Wannier model has the DFT bands by construction, so only points between them test it.
+    is_between = _off_mesh(k, found[0].mesh)
+    k, bands = k[is_between], bands[:, is_between]
+    if len(k) < len(_GENERAL_POINTS):
+        general = _GENERAL_POINTS * (np.array(found[0].mesh) > 1)  # a layer's vacuum has no dispersion to test
+        there = engine.bands(ground, general, max(own.bands for own in found) + 1, accuracy=1e-5).bands
+        k, bands = np.vstack([k, general]), np.hstack([bands, there[..., :count]])
     summary |= {"fermi_level_eV": ground.fermi_level, "overlaps": found[0].route}
     for name, own, model, theirs in zip(names, found, models, bands, strict=True):
         quality = _quality(own, model, k, theirs)
@@ -93,6 +107,11 @@ def _make(table: WannierEngineTable, engine: Espresso, structure: Structure, orb
         account.files |= {f"wannier{name and '_'}{name}{end}": text for end, text in wannier90_texts(model).items()}
     warn("The engine's cutoff and meshes were not checked, and a Wannier model depends on its windows. Sweep them.")
     return EngineModels(models, ground.fermi_level, account)
+
+
+def _off_mesh(k: Array, mesh: tuple[int, ...]) -> Array:
+    steps = k * mesh
+    return np.abs(steps - np.rint(steps)).max(axis=1) > 0.05
 
 
 def _quality(found: Wannierised, model: TightBinding, k: Array, bands: Array) -> dict[str, Any]:

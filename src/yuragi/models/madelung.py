@@ -8,6 +8,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
+from yuragi.numerics.limits import Cost
 from yuragi.units import COULOMB
 
 
@@ -24,10 +25,27 @@ def site_charges(structure: Structure, charges: Mapping[str, float]) -> Array:
     return values
 
 
+def madelung_cost(structure: Structure) -> Cost:
+    """Ewald's two sums: over the images of every pair of sites, and over reciprocal vectors for every site."""
+    count = len(structure.labels)
+    cell = reduced_basis(structure.cell) @ structure.cell
+    volume, lengths = abs(np.linalg.det(cell)), np.linalg.norm(cell, axis=1)
+    eta = np.sqrt(np.pi) * (count / volume**2) ** (1 / 6)
+    images = np.prod(2 * np.ceil((6 / eta + lengths.sum() / 2) / lengths) + 1)  # of the boxes that are searched
+    waves = np.prod(2 * np.ceil(6 * eta * lengths / np.pi) + 1)
+    return Cost(
+        f"structure: Ewald's sum over {count} sites in this cell",
+        "Use a smaller cell, or less vacuum.",
+        memory=20 * count * max(images, waves) + 100 * max(images, waves),
+        seconds=count * (8e-9 * count * (images + 200) + 2e-8 * waves),
+    )
+
+
 def madelung_potentials(structure: Structure, charges: Mapping[str, float]) -> Array:
     """The potential at each site from all other ions, in volts. An electron's energy there is its negative."""
     from yuragi.numerics.ewald import ewald_potentials
 
+    madelung_cost(structure).require()
     for site, label in enumerate(structure.labels):
         if np.sort(_distances(structure, site), axis=None)[1] < 1e-3:
             raise InputError(f"another site lies on `{label}`. Merge the two.")

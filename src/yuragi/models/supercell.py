@@ -11,6 +11,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure, numbered, reduced_basis
+from yuragi.numerics.limits import Cost
 
 MOST_CELLS = 100_000
 _MOST_PAIRS = 10**5  # of sites that are all compared; beyond it, each is compared with a few that lie near
@@ -113,5 +114,8 @@ def _near_targets(cell: Array, positions: Array, targets: Array) -> Array:
 def site_images(structure: Structure) -> Array:
     """Where each operation of the space group takes each site, (operation, site)."""
     group, places = structure.space_group, structure.positions
+    pairs = len(group.rotations) * len(places)
+    what = f"structure: applying {len(group.rotations)} symmetry operations to {len(places)} sites"
+    Cost(what, "Use a smaller cell.", memory=60 * pairs, seconds=2e-5 * pairs).require()
     moved = places @ group.rotations.swapaxes(1, 2) + group.translations[:, None]
     return np.array([match_sites(structure.cell, own, places)[0] for own in moved])

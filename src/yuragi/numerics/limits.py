@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
@@ -52,7 +52,7 @@ def require_all(stages: Sequence[Cost]) -> None:
     longest = max(stages, key=lambda stage: stage.seconds, default=None)
     if longest and longest.seconds <= HOUR:
         total = sum(stage.seconds for stage in stages)
-        Cost(f"{longest.what}, with the rest of the job,", longest.cure, seconds=total).require()
+        replace(longest, what=f"{longest.what}, with the rest of the job,", seconds=total).require()
 
 
 def memory_limit() -> int:
