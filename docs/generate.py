@@ -18,6 +18,7 @@ from yuragi.jobs.workers import ClusterTable
 
 PAGES = {
     "superconductivity": ["superconductivity"],
+    "phonon-superconductivity": ["phonon-superconductivity"],
     "models": ["bands", "madelung"],
     "magnetism": ["anisotropy", "exchange", "force-theorem", "magnetic-order", "spin-waves"],
     "electron-gas": ["electron-gas"],

@@ -195,8 +195,8 @@ def test_the_header_of_an_equation_of_state_counts(tmp_path):
     rows, job = "-9.81;36\n-9.975;39\n-9.993;42\n-9.91;45\n".replace(".", ","), {"task": "equation-of-state"}
     (tmp_path / "a.csv").write_text("Energy (Ry);Volume\n" + rows)
     assert yuragi.run(job | {"file": tmp_path / "a.csv"}).summary["energy_eV"] == pytest.approx(-136.06, abs=0.02)
-    (tmp_path / "a.csv").write_text("E;V (bohr^3)\n" + rows)
-    with pytest.raises(InputError, match="speaks of bohr"):
+    (tmp_path / "a.csv").write_text("E;V (litre)\n" + rows)
+    with pytest.raises(InputError, match="`litre` is not known"):
         yuragi.run(job | {"file": tmp_path / "a.csv"})
 
 

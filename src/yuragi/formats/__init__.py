@@ -1,6 +1,6 @@
 """The files of other programs, to and from models."""
 
-from yuragi.formats.columns import read_alpha2f
+from yuragi.formats.alpha2f import read_alpha2f
 from yuragi.formats.epw import read_epw
 from yuragi.formats.hwave import read_hwave, read_hwave_interaction
 from yuragi.formats.phonon_files import read_phonons

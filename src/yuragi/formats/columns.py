@@ -3,11 +3,8 @@
 from pathlib import Path
 
 from yuragi._types import Array
-from yuragi.formats.alpha2f import read_alpha2f
 from yuragi.formats.blocks import read_block
 from yuragi.formats.headers import Header
-
-__all__ = ["read_alpha2f", "read_columns", "read_headed_columns"]
 
 
 def read_headed_columns(path: Path) -> tuple[Array, Header]:

@@ -10,7 +10,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.files import LARGEST_TABLE, read_text
 from yuragi.formats.chemistry import element_of
-from yuragi.formats.espresso_phonons import bravais_cell
+from yuragi.formats.espresso_text import bravais_cell
 from yuragi.formats.text import number
 from yuragi.models.site_names import with_file_labels
 from yuragi.models.structure import Structure, numbered, require_few_sites

@@ -119,7 +119,11 @@ class EquationOfStateProblem(Problem):
         return {"form": self.form, "volumes": span} | (self.crystal.describe() if self.crystal else {})
 
     def costs(self) -> list[Cost]:
-        return [fit_cost(len(self.volumes))]
+        stages = [fit_cost(len(self.volumes))]
+        if crystal := self.crystal:
+            runs = len(self.volumes) * (1 if crystal.relax == "nothing" else 4)
+            stages.append(crystal.engine.cost(crystal.structure, runs))
+        return stages
 
     def solve(self, start: Any = None) -> Outcome:
         energies: Any = self.energies
