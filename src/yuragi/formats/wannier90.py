@@ -208,7 +208,26 @@ def _with_shared_images(
         note("images", f"{text} `bands` shows the files as Wannier90 would, without this.")
         return WannierModels(shared, model)
     note("images", f"There is no `_wsvec.dat`. {text}")
+    _warn_of_displaced_centres(shared, mesh, run)
     return WannierModels(shared, shared)
+
+
+def _warn_of_displaced_centres(shared: TightBinding, mesh: WannierMesh, run: WannierRun) -> None:
+    """Wannier90 measures bonds between centres, and so picks other images where those lie far from their sites."""
+    cell, positions = shared.structure.cell, shared.structure.positions[shared.sites]
+    if run.cell is None or (centres := run.centres_and_atoms(cell)[0]) is None:
+        return
+    apart = centres @ np.linalg.inv(cell) - positions
+    apart -= np.rint(apart)
+    if np.linalg.norm(apart @ cell, axis=1).max() < _CENTRE_NOISE:
+        return
+    change = largest_change(shared, shared_among_images(shared, mesh, positions + apart))
+    if change > WANNIER_NOISE:
+        warn(
+            f"{run.table.path.name} has no `_wsvec.dat`, and its centres lie off their sites. Wannier90 would put up "
+            f"to {1e3 * change:.2g} meV of a hopping on other images, which moves the bands between the points of the "
+            f"{mesh} mesh. A finer Wannier mesh removes the doubt."
+        )
 
 
 def _with_inferred_sites(

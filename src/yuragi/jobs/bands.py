@@ -13,13 +13,15 @@ from yuragi.formats.wannier90 import wannier90_texts
 from yuragi.jobs import model_tables as tables
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, Table, Temperature, UpToThree
 from yuragi.jobs.structure_tables import StructureTable
+from yuragi.models import band_structure
 from yuragi.models.band_structure import MeshBands, bands, default_mesh, fermi_lines
+from yuragi.models.fermi_level import fermi_level
 from yuragi.models.mesh import Mesh
 from yuragi.models.stored import model_arrays
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.zone import KPath, Plane, periodic_axes, reciprocal_of_hopping, standard_legs
-from yuragi.numerics.limits import format_bytes, require_memory
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 from yuragi.units import KELVIN
 
@@ -66,11 +68,9 @@ class BandsJob(Job):
     def prepare(self, folder: Path) -> "BandsProblem":
         model, symmetry = self.model.build(folder, self.structure, self.symmetry, takes_one_spin=True, as_written=True)
         mesh = default_mesh(model) if self.mesh is None else tables.build_mesh(self.mesh, model.structure)
-        memory = 1.2e8 + float(mesh.size) * (80 * model.size**2 + 150)
-        require_memory(memory, f"mesh: a mesh of {mesh}", "Use a coarser one.")
         if self.path and not np.ptp([padded(corner.k) for corner in self.path], axis=0)[periodic_axes(model)].any():
             raise InputError("path: its corners do not differ along any direction in which electrons hop.")
-        return BandsProblem(self, model, symmetry, mesh, memory)
+        return BandsProblem(self, model, symmetry, mesh)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,19 +79,37 @@ class BandsProblem(Problem):
     model: TightBinding  # as read: nothing is averaged
     symmetry: Symmetry
     mesh: Mesh
-    memory: float
 
     def describe(self) -> dict[str, str]:
-        return tables.describe_model(self.model, self.symmetry, self.job.model) | {
-            "mesh": str(self.mesh),
-            "memory": format_bytes(self.memory),
-        }
+        return tables.describe_model(self.model, self.symmetry, self.job.model) | {"mesh": str(self.mesh)}
+
+    def costs(self) -> list[Cost]:
+        model, n = self.model, self.model.size
+        per_point = band_structure.seconds_per_point(model) + band_structure.seconds_per_sum(model)
+        costs = [band_structure.mesh_cost(model, self.mesh), band_structure.edges_cost(model)]
+        drawn = 300 + 2 * len(self.job.path or [])
+        costs.append(
+            Cost(f"path: drawing {drawn} points", "Use fewer corners.", 90.0 * drawn * n**2, drawn * per_point)
+        )
+        if count := len(self.job.kpoints or []):
+            # Each energy and weight becomes a number of Python's, and a line of result.json.
+            numbers = count * (n**2 + n + 3)
+            seconds = count * (per_point + 1e-4) + 8e-6 * numbers
+            costs.append(Cost(f"kpoints: a list of {count}", "Give fewer.", 2500.0 * count + 330.0 * numbers, seconds))
+        if model.electrons is not None:
+            what = f"model: the Fermi surface of {n} bands"
+            costs.append(Cost(what, "Leave out `electrons`.", 1e8, 4 * 81**2 * per_point))
+        return costs
 
     def solve(self, start: Any = None) -> Outcome:
         job, model = self.job, self.model
         path, on_mesh = build_path(model, job.path), MeshBands.of(model, self.mesh)
         energies, weights = bands(model.hamiltonian(path.points))
-        edges, broadening = on_mesh.edges(), job.broadening or on_mesh.resolution
+        edges = on_mesh.edges()
+        level = None
+        if model.electrons is not None:
+            level = fermi_level(on_mesh, job.temperature, broadening=job.broadening, edges=edges)
+        broadening = level.broadening if level else job.broadening or on_mesh.resolution
         grid, dos = on_mesh.density_of_states(broadening)
         share, spins = (0.5, f"spin {job.model.spin}") if job.model.spin else (1, "both spins")
         dos = share * dos
@@ -111,14 +129,16 @@ class BandsProblem(Problem):
                 "kpoint_energy": Variable(("kpoint", "band"), summary["energies_eV"], "eV"),
                 "kpoint_weight": Variable(("kpoint", "band", "orbital"), summary["weights"]),
             }
-        if model.electrons is not None:
-            mu, occupations = on_mesh.filled(model.electrons, job.temperature)
+        if level:
             summary |= {
-                "mu_eV": mu,
-                "occupations": share * occupations,
-                "dos_at_mu_per_eV": np.interp(mu, grid, dos.sum(axis=1)),
+                "mu_eV": level.mu,
+                "mu_error_eV": level.mu_error,
+                "gap_eV": level.gap,
+                "occupations": share * level.occupations,
+                "dos_at_mu_per_eV": share * level.dos,
+                "dos_at_mu_error_per_eV": share * level.dos_error,
             }
-            arrays |= _fermi_surface(model, mu)
+            arrays |= _fermi_surface(model, level.mu)
         summary["model"] = tables.model_summary(model, self.symmetry, job.model)
         summary["conventions"] = {
             "mesh": self.mesh.shape,

@@ -1,15 +1,21 @@
 """What the bands of a model look like: orbital weights, edges, density of states and Fermi surface."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.errors import warn
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import NEIGHBOURS
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.zone import Plane, periodic_axes, reciprocal_of_hopping
-from yuragi.numerics.fermi import chemical_potential, fermi
+from yuragi.numerics.limits import Cost
+
+_REFINEMENTS = 16  # of the search for a band's edge; each shrinks its step to 0.6
+_START_OF_SEARCH = (
+    12  # points to the shortest ripple of a band; a coarser mesh may lead that search to a lesser extremum
+)
 
 
 def bands(hamiltonians: Array) -> tuple[Array, Array]:
@@ -17,6 +23,54 @@ def bands(hamiltonians: Array) -> tuple[Array, Array]:
     energies, vectors = np.linalg.eigh(hamiltonians)
     degenerate = np.abs(energies[:, :, None] - energies[:, None]) < 1e-5
     return energies, degenerate / degenerate.sum(axis=2, keepdims=True) @ np.abs(vectors.swapaxes(1, 2)) ** 2
+
+
+def seconds_per_point(model: TightBinding) -> float:
+    """To diagonalise H at one wave vector, eigenvectors included."""
+    return 3e-7 * model.size + 1.5e-7 * model.size**2 + 1e-9 * model.size**3
+
+
+def seconds_per_sum(model: TightBinding) -> float:
+    """To sum H over the cells at one wave vector that lies on no mesh."""
+    return len(model.cells) * (1.5e-8 + 3e-10 * model.size**2)
+
+
+def mesh_cost(model: TightBinding, mesh: Mesh) -> Cost:
+    """Of the bands and their weights on a mesh."""
+    points = float(mesh.size)
+    memory = points * (80 * model.size**2 + 150)
+    seconds = points * (seconds_per_point(model) + 1e-6 * model.size)
+    return Cost(f"mesh: a mesh of {mesh}", "Use a coarser one.", memory, seconds)
+
+
+def edges_cost(model: TightBinding) -> Cost:
+    """Of the search for the bottom and the top of every band."""
+    points = 2 * model.size * 3 ** len(periodic_axes(model))
+    seconds = _REFINEMENTS * points * (seconds_per_point(model) / 3 + seconds_per_sum(model))
+    what = f"model: finding the edges of {model.size} bands"
+    return Cost(what, "Use fewer orbitals.", 1e8 + 8.0 * points * model.size, seconds)
+
+
+def resolution_of(energies: Array, mesh: Mesh, mu: float | None = None) -> float:
+    """Half the usual step of the energies, (N, band), between neighbouring points of their mesh; at least 1 meV.
+
+    The bands that cross `mu` may be far steeper than the rest, and their steps then decide.
+    """
+    box = energies.reshape(*mesh.shape, -1)
+    usual = [2e-3]
+    for axis in range(3):
+        neighbours = np.roll(box, 1, axis)
+        steps = np.abs(box - neighbours)
+        usual.append(steps.mean())
+        if mu is not None and (crosses := (box < mu) != (neighbours < mu)).any():
+            usual.append(steps[crosses].mean())
+    return float(max(usual)) / 2
+
+
+def reach_of_hoppings(model: TightBinding, mesh: Mesh) -> Array:
+    """How many cells the hoppings that shape the bands reach along each axis of the mesh, (3,)."""
+    sizes = np.abs(model.hoppings).max(axis=(1, 2)) * model.cells.any(axis=1)
+    return np.abs(model.cells[sizes >= 0.05 * sizes.max()] @ mesh.axes.T).max(axis=0)
 
 
 def default_mesh(model: TightBinding) -> Mesh:
@@ -40,34 +94,52 @@ class MeshBands:
     @classmethod
     def of(cls, model: TightBinding, mesh: Mesh | None = None) -> "MeshBands":
         mesh = mesh or default_mesh(model)
+        mesh_cost(model, mesh).require()
         return cls(model, mesh, *bands(mesh.evaluate(model.cells, model.hoppings)))
 
     def edges(self) -> Array:
         """The bottom and the top of each band over the whole zone, (band, 2), by a search that starts on the mesh."""
+        edges_cost(self.model).require()
         n, signs = self.model.size, np.array([1, -1])[:, None, None]
-        k = self.mesh.points[(signs * self.energies).argmin(axis=1)]  # (2, band, 3)
-        steps = np.unique(NEIGHBOURS * np.isin(np.arange(3), periodic_axes(self.model)), axis=0) / self.mesh.shape
-        for shrink in 0.6 ** np.arange(16):
-            trials = k[:, :, None] + shrink * steps @ self.mesh.axes
+        disperses = (self.model.cells @ self.mesh.axes.T).any(axis=0)
+        reach = reach_of_hoppings(self.model, self.mesh)
+        least = np.minimum(_START_OF_SEARCH * np.maximum(reach, 1), max(default_mesh(self.model).shape)) * disperses
+        mesh = Mesh(tuple(np.maximum(self.mesh.shape, least)), self.mesh.axes)
+        if (4 * reach > mesh.shape).any():
+            warn(
+                f"Hoppings over {reach.max()} cells make the bands ripple faster than a mesh of {mesh} can follow, so "
+                "their edges, density of states and plots are unreliable. Check R, or use a finer mesh."
+            )
+        energies = self.energies if mesh.shape == self.mesh.shape else self.model.energies(mesh.points)
+        k = mesh.points[(signs * energies).argmin(axis=1)]  # (2, band, 3)
+        steps = np.unique(NEIGHBOURS * disperses, axis=0) / mesh.shape
+        for shrink in 0.6 ** np.arange(_REFINEMENTS):
+            trials = k[:, :, None] + shrink * steps @ mesh.axes
             own = np.einsum("sbtb->sbt", self.model.energies(trials).reshape(2, n, -1, n))
             k = np.take_along_axis(trials, (signs * own).argmin(axis=2)[..., None, None], axis=2)[:, :, 0]
         return np.stack([own[0].min(axis=1), own[1].max(axis=1)], axis=1)
 
     def filled(self, electrons: float, temperature: float) -> tuple[float, Array]:
-        """μ, and the electrons of both spins in each orbital."""
-        mu = chemical_potential(self.energies, np.full(self.mesh.size, 1 / self.mesh.size), electrons, temperature)
-        return mu, 2 * np.tensordot(fermi(self.energies - mu, temperature), self.weights, 2) / self.mesh.size
+        """μ in eV, and the electrons of both spins in each orbital. `fermi_level` says more."""
+        from yuragi.models.fermi_level import fermi_level
+
+        level = fermi_level(replace(self, model=self.model.with_electrons(electrons)), temperature)
+        return level.mu, level.occupations
 
     @property
     def resolution(self) -> float:
         """The usual step in energy between neighbouring points, eV: the least broadening that hides the mesh."""
-        box = self.energies.reshape(*self.mesh.shape, -1)
-        return max(0.5 * max(float(np.abs(box - np.roll(box, 1, axis)).mean()) for axis in range(3)), 1e-3)
+        return resolution_of(self.energies, self.mesh)
 
     def density_of_states(self, broadening: float) -> tuple[Array, Array]:
         """Energies, and states of both spins per eV and cell in each orbital; a Gaussian of this σ (eV) per level."""
         from scipy.ndimage import gaussian_filter1d
 
+        if broadening < self.resolution / 3:
+            warn(
+                f"A broadening of {1e3 * broadening:.3g} meV shows the single levels of the {self.mesh} mesh in the "
+                f"density of states. Use about {1e3 * self.resolution:.2g} meV, or a finer mesh."
+            )
         low, high = self.energies.min() - 5 * broadening, self.energies.max() + 5 * broadening
         grid, step = np.linspace(low, high, int(np.clip(8 * (high - low) / broadening, 200, 20_000)), retstep=True)
         above, below = np.modf((self.energies.ravel() - low) / step)  # each level is shared between two grid points

@@ -122,7 +122,7 @@ def _velocity_moment(k: Array, cells: Array, hoppings: Array, energies: Array, v
 
 
 def _rough_metrics(moment: Array) -> tuple[Array, Array]:
-    """The integer matrix that reduces the lattice of the metric M⁻¹, and two tame forms of that metric in the new basis.
+    """The integer matrix that reduces the lattice of the metric M⁻¹, and two tame forms of it in the new basis.
 
     Across weakly coupled layers M⁻¹ is huge, so heights are cut. A vector along which nothing hops is set upright;
     in the second form, so is one along which little does.

@@ -8,7 +8,7 @@ from yuragi._types import Array
 from yuragi.errors import note, warn
 from yuragi.models.band_symmetry import LOOSE, count_hidden_rotations, nominal_cell
 from yuragi.models.hopping_pattern import MOST_SITES, Pattern, likely_patterns
-from yuragi.models.images import WannierMesh, largest_change, shared_among_images
+from yuragi.models.images import WannierMesh, largest_change, shared_among_images, spread_of_hoppings
 from yuragi.models.structure import MARKER, Structure
 from yuragi.models.symmetry_search import WANNIER_NOISE, Search, search_patterns
 from yuragi.models.tight_binding import TightBinding
@@ -62,9 +62,9 @@ def with_inferred_sites(
 
 
 def _unfolded(model: TightBinding, mesh: WannierMesh, listed: Search) -> Search:
-    """The symmetry of the hoppings on their shortest images, if that is clearly more than they have as listed."""
+    """The symmetry of the hoppings on their shortest images, if they are more symmetric there, or far shorter."""
     rotations = len(np.unique(model.structure.space_group.rotations, axis=0))
-    if len(listed.group) == rotations or model.size > MOST_SITES:
+    if model.size > MOST_SITES:
         return listed
     # Positions decide the images and images the positions. A nudge leaves the tie that a mesh of two points sets up.
     sites = np.unique(model.sites, return_inverse=True)[1] if (model.sites >= 0).all() else np.arange(model.size)
@@ -74,6 +74,10 @@ def _unfolded(model: TightBinding, mesh: WannierMesh, listed: Search) -> Search:
         rough = shared_among_images(model, mesh, positions[sites], _NOMINAL_TIE)
         positions = Pattern(rough, sites).positions
 
+    is_shorter = spread_of_hoppings(rough, positions[sites]) < 0.9 * spread_of_hoppings(model, positions[sites])
+    if len(listed.group) == rotations and not is_shorter:
+        return listed
+
     patterns = []
     for pattern in likely_patterns(rough, recount=True)[:4]:
         for _ in range(2):
@@ -81,8 +85,9 @@ def _unfolded(model: TightBinding, mesh: WannierMesh, listed: Search) -> Search:
             pattern = Pattern(shared, pattern.sites, pattern.offsets)
         patterns.append(pattern)
     best = search_patterns(sorted(patterns, key=lambda pattern: -len(pattern.maps)), WANNIER_NOISE)
-    is_nearer = len(best.group) == len(listed.group) and best.nearest_miss < listed.nearest_miss / 2 < np.inf
-    return best if is_nearer or len(best.group) > len(listed.group) else listed
+    if len(best.group) != len(listed.group):
+        return max(best, listed, key=lambda search: len(search.group))
+    return best if is_shorter or best.nearest_miss < listed.nearest_miss / 2 < np.inf else listed
 
 
 def _warn_if_folded(model: TightBinding, search: Search, mesh: WannierMesh, source: str) -> None:

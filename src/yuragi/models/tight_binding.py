@@ -131,7 +131,9 @@ class TightBinding:
 
     def energies(self, k: Array) -> Array:
         """Band energies in eV, ascending, (n_k, n_orb)."""
-        return np.linalg.eigvalsh(self.hamiltonian(k))
+        k = np.asarray(k, float).reshape(-1, 3)
+        blocks = np.array_split(k, len(k) * self.size**2 // 2_000_000 + 1)  # H(k) is n times as large as the answer
+        return np.vstack([np.linalg.eigvalsh(self.hamiltonian(block)) for block in blocks])
 
     def with_electrons(self, electrons: float | None) -> "TightBinding":
         return replace(self, electrons=electrons)

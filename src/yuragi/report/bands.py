@@ -21,6 +21,8 @@ def headline(record: Record) -> dict[str, str]:
     if "mu_eV" in summary:
         rows["chemical potential"] = f"{summary['mu_eV']:.4f} eV at {summary['conventions']['temperature_K']:.4g} K"
         rows["density of states there"] = f"{summary['dos_at_mu_per_eV']:.3g} per eV and cell, {_spins(record)}"
+    if gap := summary.get("gap_eV"):
+        rows["gap"] = f"{gap:.4f} eV"
     for k, energies in list(zip(record.job["kpoints"] or [], summary.get("energies_eV", []), strict=True))[:8]:
         rows[f"k = ({', '.join(f'{x:g}' for x in k)})"] = " ".join(f"{energy:.5f}" for energy in energies) + " eV"
     return rows
