@@ -78,7 +78,8 @@ def test_the_crystals_group_is_found_in_any_cell_and_basis(tmp_path, name, is_na
 
 
 def test_the_sites_of_a_honeycomb_are_at_thirds(tmp_path):
-    read = bare(crystal_model("honeycomb"), tmp_path, orbitals=["C1:pz", "C2:pz"])
+    read = bare(crystal_model("honeycomb"), tmp_path, orbitals=["C:pz", "C:pz"])
+    assert read.labels == ("C1:pz", "C2:pz")
     assert np.allclose(np.diff(read.structure.positions, axis=0), [1 / 3, -1 / 3, 0])
 
 

@@ -167,10 +167,10 @@ def interaction_of(model: TightBinding, files: Sequence[tuple[str, Path]], mode:
     flip, pair = terms["Exchange"], terms["PairHop"]
     anisotropy = np.where(diagonal, 0, opposite - parallel - flip)
     if np.abs(anisotropy).max() > HERMITIAN_TOLERANCE:
-        a, b = np.unravel_index(np.abs(anisotropy).argmax(), anisotropy.shape)
+        i, j = np.unravel_index(np.abs(anisotropy).argmax(), anisotropy.shape)
         raise InputError(
-            f"{files[-1][1]}: between orbitals {a + 1} and {b + 1}, Hund and Ising favour parallel spins by "
-            f"{opposite[a, b] - parallel[a, b]:g} eV, but Exchange is {flip[a, b]:g} eV. An interaction with an easy "
+            f"{files[-1][1]}: between orbitals {i + 1} and {j + 1}, Hund and Ising favour parallel spins by "
+            f"{opposite[i, j] - parallel[i, j]:g} eV, but Exchange is {flip[i, j]:g} eV. An interaction with an easy "
             "axis of spin is not supported. Make the two equal, as in Kanamori's J."
         )
 

@@ -104,7 +104,8 @@ class WannierRun:
                 return None  # made by hand, or shared among the images already
             warn(f"The lattice vectors of {table.path.name} are not those of mp_grid = {mesh}. Use one run's files.")
         # A box of cells made by hand also looks like an odd mesh.
-        return WannierMesh.of_cells(table.cells, table.degeneracies) if is_folded or table.by_wannier90 else None
+        is_from_mesh = is_folded or table.by_wannier90 or "_wsvec.dat" in self.files
+        return WannierMesh.of_cells(table.cells, table.degeneracies) if is_from_mesh else None
 
     def centres_and_atoms(self, cell: Array) -> tuple[Array | None, Structure | None, bool]:
         """The Cartesian centres, the atoms, and whether the centres may be images of the true ones."""

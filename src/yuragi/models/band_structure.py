@@ -13,9 +13,9 @@ from yuragi.models.zone import Plane, periodic_axes, reciprocal_of_hopping
 from yuragi.numerics.limits import Cost
 
 _REFINEMENTS = 16  # of the search for a band's edge; each shrinks its step to 0.6
-_START_OF_SEARCH = (
-    12  # points to the shortest ripple of a band; a coarser mesh may lead that search to a lesser extremum
-)
+_STARTS = 3  # valleys from which that search sets out
+_RACE = 3  # the refinement after which only the best start goes on
+_START_OF_SEARCH = 12  # points to a band's shortest ripple; fewer may lead the search to a lesser extremum
 
 
 def bands(hamiltonians: Array) -> tuple[Array, Array]:
@@ -46,9 +46,9 @@ def mesh_cost(model: TightBinding, mesh: Mesh) -> Cost:
 def edges_cost(model: TightBinding) -> Cost:
     """Of the search for the bottom and the top of every band."""
     points = 2 * model.size * 3 ** len(periodic_axes(model))
-    seconds = _REFINEMENTS * points * (seconds_per_point(model) / 3 + seconds_per_sum(model))
+    seconds = (_REFINEMENTS + _STARTS * _RACE) * points * (seconds_per_point(model) / 3 + seconds_per_sum(model))
     what = f"model: finding the edges of {model.size} bands"
-    return Cost(what, "Use fewer orbitals.", 1e8 + 8.0 * points * model.size, seconds)
+    return Cost(what, "Use fewer orbitals.", 1e8 + 16.0 * _STARTS * points * model.size, seconds)
 
 
 def resolution_of(energies: Array, mesh: Mesh, mu: float | None = None) -> float:
@@ -99,25 +99,41 @@ class MeshBands:
 
     def edges(self) -> Array:
         """The bottom and the top of each band over the whole zone, (band, 2), by a search that starts on the mesh."""
-        edges_cost(self.model).require()
-        n, signs = self.model.size, np.array([1, -1])[:, None, None]
-        disperses = (self.model.cells @ self.mesh.axes.T).any(axis=0)
-        reach = reach_of_hoppings(self.model, self.mesh)
-        least = np.minimum(_START_OF_SEARCH * np.maximum(reach, 1), max(default_mesh(self.model).shape)) * disperses
-        mesh = Mesh(tuple(np.maximum(self.mesh.shape, least)), self.mesh.axes)
-        if (4 * reach > mesh.shape).any():
+        model, n = self.model, self.model.size
+        edges_cost(model).require()
+        mesh = self._mesh_for_edges()
+        energies = (
+            self.energies if mesh is self.mesh else np.linalg.eigvalsh(mesh.evaluate(model.cells, model.hoppings))
+        )
+        # A top is the bottom of −E, so there are 2n searches for a minimum. Each starts from several valleys.
+        signs, band = np.repeat([1, -1], n), np.tile(np.arange(n), 2)
+        k = mesh.points[[_deepest_valleys(sign * energies[:, b], mesh) for sign, b in zip(signs, band, strict=True)]]
+        steps = np.unique(NEIGHBOURS * (model.cells @ mesh.axes.T).any(axis=0), axis=0) / mesh.shape @ mesh.axes
+        searches = np.arange(2 * n)
+        for refinement in range(_REFINEMENTS):
+            trials = k[:, :, None] + 0.6**refinement * steps  # (search, start, step, 3)
+            values = model.energies(trials).reshape(*trials.shape[:3], n)[searches, :, :, band] * signs[:, None, None]
+            k = np.take_along_axis(trials, values.argmin(axis=2)[..., None, None], axis=2)[:, :, 0]
+            if refinement == _RACE:
+                k = k[searches, values.min(axis=2).argmin(axis=1)][:, None]
+        return (signs * values.min(axis=(1, 2))).reshape(2, n).T
+
+    def _mesh_for_edges(self) -> Mesh:
+        """This mesh, or a finer one that follows the ripples of the bands. Warns if that would be too dear."""
+        model = self.model
+        disperses = (model.cells @ self.mesh.axes.T).any(axis=0)
+        reach = reach_of_hoppings(model, self.mesh)
+        affordable = round(default_mesh(model).size ** (1 / max(disperses.sum(), 1)))
+        least = np.minimum(_START_OF_SEARCH * np.maximum(reach, 1), affordable) * disperses
+        shape = np.maximum(self.mesh.shape, least)
+        mesh = self.mesh if (shape == self.mesh.shape).all() else Mesh(tuple(shape), self.mesh.axes)
+        if (3 * reach > shape).any():
             warn(
                 f"Hoppings over {reach.max()} cells make the bands ripple faster than a mesh of {mesh} can follow, so "
                 "their edges, density of states and plots are unreliable. Check R, or use a finer mesh."
             )
-        energies = self.energies if mesh.shape == self.mesh.shape else self.model.energies(mesh.points)
-        k = mesh.points[(signs * energies).argmin(axis=1)]  # (2, band, 3)
-        steps = np.unique(NEIGHBOURS * disperses, axis=0) / mesh.shape
-        for shrink in 0.6 ** np.arange(_REFINEMENTS):
-            trials = k[:, :, None] + shrink * steps @ mesh.axes
-            own = np.einsum("sbtb->sbt", self.model.energies(trials).reshape(2, n, -1, n))
-            k = np.take_along_axis(trials, (signs * own).argmin(axis=2)[..., None, None], axis=2)[:, :, 0]
-        return np.stack([own[0].min(axis=1), own[1].max(axis=1)], axis=1)
+        mesh_cost(model, mesh).require()
+        return mesh
 
     def filled(self, electrons: float, temperature: float) -> tuple[float, Array]:
         """μ in eV, and the electrons of both spins in each orbital. `fermi_level` says more."""
@@ -149,6 +165,15 @@ class MeshBands:
             for weight in self.weights.reshape(-1, self.model.size).T
         ]
         return grid, 2 * gaussian_filter1d(np.array(counts).T, broadening / step, axis=0) / (step * self.mesh.size)
+
+
+def _deepest_valleys(values: Array, mesh: Mesh) -> Array:
+    """The points of the lowest local minima, (_STARTS,). Those of one depth are images, and count once."""
+    box = values.reshape(mesh.shape)
+    is_minimum = np.all([box <= np.roll(box, step, axis) for step in (1, -1) for axis in range(3)], axis=0)
+    minima = np.flatnonzero(is_minimum)
+    distinct = np.unique(values[minima].round(4), return_index=True)[1]
+    return np.resize(minima[distinct[:_STARTS]], _STARTS)
 
 
 def fermi_lines(plane: Plane, mu: float, count: int = 81) -> list[tuple[int, Array]]:

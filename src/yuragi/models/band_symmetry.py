@@ -42,7 +42,7 @@ def band_rotations(
     """
     # Every integer matrix permutes the points of a uniform mesh. On a prime one, small matrices all act differently.
     side = 11 if hoppings.shape[1] <= 12 else 7 if hoppings.shape[1] <= 60 else 5
-    shape = np.where(cells.any(axis=0), side, 1)
+    shape = [side if hops else 1 for hops in cells.any(axis=0)]
     steps = np.indices(shape).reshape(3, -1).T
     energies, vectors = np.linalg.eigh(fourier_sum(steps / side, cells, hoppings))
     dispersion = float(np.sqrt(energies.var(axis=0).mean()))
@@ -131,7 +131,7 @@ def _rough_metrics(moment: Array) -> tuple[Array, Array]:
     cell = np.linalg.cholesky(axes / (np.abs(values) / values[-1] + 1e-10) @ axes.T)
     change = np.array(reduced_basis(cell), int)
     change = change[np.argsort(np.linalg.norm(change @ cell, axis=1), kind="stable")]
-    triangle = np.linalg.qr((change @ cell).T, mode="r").T
+    triangle = np.linalg.qr((change @ cell).T)[1].T
     triangle *= np.sign(np.diag(triangle)) / abs(triangle[0, 0])
     heights = np.diag(triangle).copy()
     leaning = triangle / heights  # each vector, in units of the heights of those before it
@@ -150,7 +150,8 @@ def _small_rotations() -> Array:
 def _largest_group(candidates: Array, order: Array) -> Array:
     """The indices of the group that grows by taking the candidates in this order, while all products are among them."""
     index_of = {W.tobytes(): index for index, W in enumerate(candidates)}
-    group, generators = {_IDENTITY.tobytes(): _IDENTITY}, []
+    group = {_IDENTITY.tobytes(): _IDENTITY}
+    generators: list[Array] = []
     for candidate in candidates[order]:
         if candidate.tobytes() in group:
             continue

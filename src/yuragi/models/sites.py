@@ -72,9 +72,12 @@ def name_orbitals(model: TightBinding, names: Sequence[str]) -> TightBinding:
     if len(pairs) != model.size:
         raise InputError(f"{len(pairs)} are named, but the Hamiltonian has {model.size}. Name each, in file order.")
     if structure.is_placeholder:
-        labels = tuple(dict.fromkeys(label for label, _ in pairs))
+        # A name that comes again is on the next site of its kind: "C:pz", "C:pz" are C1 and C2.
+        places = [(label, pairs[:a].count((label, name))) for a, (label, name) in enumerate(pairs)]
+        distinct = list(dict.fromkeys(places))
+        labels = numbered([label for label, _ in distinct])
         structure = Structure(structure.cell, np.zeros((len(labels), 3)), labels, is_placeholder=True)
-        orbitals = [Orbital(labels.index(label), name) for label, name in pairs]
+        orbitals = [Orbital(distinct.index(place), name) for place, (_, name) in zip(places, pairs, strict=True)]
     elif (model.sites >= 0).all():
         structure = _with_new_labels(model, [label for label, _ in pairs])
         orbitals = [Orbital(int(site), name) for site, (_, name) in zip(model.sites, pairs, strict=True)]

@@ -4,11 +4,12 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
+from yuragi.models.sites import with_real_orbitals
 from yuragi.models.symmetry_search import MOST_UNKNOWNS, intertwiners
 from yuragi.models.tight_binding import TightBinding
 
 _PAIRED = 0.2  # of the usual distance between pairs of bands; the most that noise splits a pair
-_NOISIEST = 0.03  # of the whole band width; likewise
+_NOISIEST = 0.06  # of the whole band width; likewise
 
 
 def check_not_spinors(model: TightBinding, source: object, tolerance: float, *, vouched: bool = True) -> None:
@@ -16,7 +17,7 @@ def check_not_spinors(model: TightBinding, source: object, tolerance: float, *, 
 
     source: the file or key to name.
     tolerance: the noise that hoppings from this source usually have, eV.
-    vouched: the user typed the hoppings, or a file says that they are not spinors. Only a clear case then counts.
+    vouched: the user typed the hoppings, or a file says that they are not spinors. Real ones then pass.
     """
     cure = "Spin-orbit coupling is not supported: make the model without it. If these really are orbitals, set "
     cure += "model.spinors = false."
@@ -24,14 +25,13 @@ def check_not_spinors(model: TightBinding, source: object, tolerance: float, *, 
         raise InputError(
             f"{source}: the states come in Kramers pairs, so this is a spin-orbit model of spinors. {cure}"
         )
-    if vouched or model.size % 2:
-        return
-    if (splitting := _pair_splitting(model, tolerance)) is not None:
+    splitting = _pair_splitting(model, tolerance)
+    if splitting is not None and (not vouched or np.abs(model.hoppings.imag).max() > max(splitting, tolerance)):
         warn(
             f"{source}: the bands come in pairs, to {1e3 * splitting:.2g} meV, as they do if the functions include "
             f"spin. Each was counted as an orbital with two spins. {cure}"
         )
-    elif _breaks_time_reversal(model, tolerance):
+    elif not vouched and model.size % 2 == 0 and _breaks_time_reversal(model, tolerance):
         warn(
             f"{source}: the hoppings break time reversal, as those of a magnet's spinors do. Each function was "
             f"counted as an orbital with two spins. {cure}"
@@ -51,8 +51,8 @@ def describes_spinors(model: TightBinding, tolerance: float) -> bool:
     elsewhere = model.energies(np.random.default_rng(0).random((8, 3)))
     if imaginary <= tolerance and _splittings(elsewhere).max() <= 10 * tolerance:
         return False
-    if splitting > 10 * tolerance and imaginary < splitting:  # two weakly coupled layers look like this
-        return False
+    if splitting > 10 * tolerance and np.abs(with_real_orbitals(model, splitting).hoppings.imag).max() <= splitting:
+        return False  # two weakly coupled layers look like this
     # With no site to go by, the two spin states of an orbital may still be centred apart; allow any partner.
     allowed = np.ones((model.size, model.size), bool)
     if allowed.size > MOST_UNKNOWNS:

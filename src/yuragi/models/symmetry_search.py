@@ -135,7 +135,9 @@ def _warn_of_loss(model: TightBinding, symmetry: Symmetry, search: Search) -> No
 
 def _levels(model: TightBinding) -> Array:
     """The hoppings' array with the levels alone."""
-    return model.hoppings * np.eye(model.size) * ~model.cells.any(axis=1)[:, None, None]
+    levels = np.zeros_like(model.hoppings)
+    levels[len(model.cells) // 2] = np.diag(np.diag(model.on_site))
+    return levels
 
 
 def _lacks_images(model: TightBinding, operation: Operation) -> bool:
