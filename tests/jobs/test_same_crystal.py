@@ -67,7 +67,8 @@ def lowest_magnon(run, q, cells):
 
 
 def lowest_band(run, q, cells):
-    bonds = [{"pair": ["Mn", other], "shell": 1, "hopping": [t]} for other, t in (("O", -1.0), ("Mn", -0.3))]
+    rows = ("O", -1.0, 2.2), ("Mn", -0.3, 3.2)
+    bonds = [{"pair": ["Mn", other], "shell": 1, "hopping": [t], "distance": length} for other, t, length in rows]
     model = {"orbitals": ["Mn:s", "O:s"], "electrons": cells, "bonds": bonds}
     summary = run(task="bands", mesh=[3, 3, 3], kpoints=[q], model=model)
     return {"energy": pytest.approx(summary["energies_eV"][0][0], rel=1e-3)}
