@@ -83,7 +83,7 @@ def test_a_job_may_go_by_either_naming_and_is_warned_where_they_differ(madelung)
     for result in by_file, by_number, told:
         assert result.summary["delta_V_A_V"] == pytest.approx(automatic.summary["delta_V_A_V"])
     assert any("`O2` was taken as the file's atom at (0, 0, 0.2923)" in text for text in by_file.warnings)
-    assert any("`O2` was taken as the atom at (0, 0.5, 0)" in text for text in by_number.warnings)
+    assert any("`O2` was taken as the atom at (0, 0.5, 0) alone" in text for text in by_number.warnings)
     assert list(by_number.summary["potentials_V"])[1:5] == ["O1", "O2", "O3", "O4"]
     assert not automatic.warnings and not told.warnings and "O2 = O2, O2_2" in automatic.inferred["labels"]
 

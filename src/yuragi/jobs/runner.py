@@ -4,8 +4,9 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from warnings import warn as python_warning
 
-from yuragi.errors import ConvergenceError, collect_notes, collect_warnings, repeat
+from yuragi.errors import ConvergenceError, InputError, YuragiWarning, collect_notes, collect_warnings, repeat
 from yuragi.files import record_inputs
 from yuragi.jobs.attachments import collect_attachments
 from yuragi.jobs.job_file import plain, validate
@@ -76,6 +77,11 @@ def prepare(data: dict[str, Any], folder: Path) -> Prepared:
             problem = job.prepare(folder)
         except ConvergenceError as error:
             problem = _WithoutModel(str(error))
+        except InputError:
+            # No result will carry them, and one may be the cause: idealising can make two distances one.
+            for message in warnings:
+                python_warning(message, YuragiWarning, stacklevel=2)
+            raise
         require_all(problem.costs())
     inputs = [{"path": str(path), "sha256": digest} for path, digest in opened.items()]
     seconds = time.perf_counter() - began

@@ -111,5 +111,5 @@ def note_labels(structure: Structure) -> None:
 def _atoms(structure: Structure, name: str) -> str:
     first, *others = structure.sites_named(name)
     place = ", ".join(f"{x:.4g}" for x in structure.positions[first].round(6) + 0)
-    images = f" and its {len(others)} image{'s' if len(others) > 1 else ''}" if others else ""
+    images = " and its images" if others else " alone"
     return f"atom at ({place}){images}"
