@@ -72,7 +72,7 @@ def test_a_scan_is_warned_once_and_a_dft_runs_mesh_never():
 
 def test_wave_vectors_that_miss_the_softest_phonon():
     dynamics = peierls(240)
-    for q in Mesh((14,)), Mesh((20,)), np.array([0.375, 0, 0]):
+    for q in Mesh((8,)), Mesh((20,)), np.array([0.36, 0, 0]):
         assert "miss the softest phonon" in said(find_tc, dynamics, q, 0.1)
     assert said(find_tc, dynamics, dynamics.response.mesh, 0.1) == ""
 

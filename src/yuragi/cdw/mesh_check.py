@@ -91,7 +91,7 @@ def check_mesh(
 
     # The mean of the nesting function over the zone is the square of the density of states.
     mean_nesting = max(response.occupied(temperature)[1][:, bands].sum(axis=1).mean() ** 2, 1e-3)
-    nesting_change = max(relative_change(*values.nesting, least=mean_nesting) for values in tried)
+    nesting_change = max(relative_change(values.nesting[0], values.nesting[1], mean_nesting) for values in tried)
     if (ratio := level_step(response, temperature) / temperature) > _HOPELESS_STEP:
         warn(
             f"The mesh is too coarse for this temperature: at {temperature / KELVIN:.4g} K the bands step by "

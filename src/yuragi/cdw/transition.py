@@ -46,6 +46,7 @@ __all__ = [
 _IMPLAUSIBLE = 4000 * KELVIN  # no crystal is solid there
 _NEGLIGIBLE = 0.05  # of the highest phonon; interpolation alone makes acoustic ones unstable by less
 _LISTED_TOLERANCE = 0.05  # of Tc; a listed q is often a commensurate one, chosen near the softest
+_CLIMBS = 3  # steps towards a softer wave vector, each half the last
 
 
 class CheckedTransition(NamedTuple):
@@ -149,14 +150,18 @@ def _check_neighbours(dynamics: Dynamics, q: Array | Mesh, soft_q: Array, tc: fl
         cure = 'List that one too, or set q = "all".'
     hops = (mesh.axes @ dynamics.response.model.hamiltonian.cells.T).any(axis=1)
     steps = (mesh.axes * (strides / counts)[:, None])[hops]
-    if dynamics.response.model.is_real and not is_off_centre(2 * soft_q[None])[0]:
-        neighbours = soft_q + steps  # q − s is −(q + s) here, and has the same phonons
-    else:
-        neighbours = soft_q + np.vstack([steps, -steps])
-    neighbours = neighbours[is_off_centre(neighbours)]
-    if not len(neighbours) or softest(dynamics, neighbours, tc * (1 + tolerance)).square > 0:
+    warmer, centre = tc * (1 + tolerance), soft_q
+    for _ in range(_CLIMBS):
+        is_own_opposite = dynamics.response.model.is_real and not is_off_centre(2 * centre[None])[0]
+        # There q − s is −(q + s), which has the same phonons.
+        offsets = steps if is_own_opposite else np.vstack([steps, -steps])
+        mode = softest(dynamics, np.vstack([centre, centre + offsets]), warmer)
+        if mode.square <= 0 or np.array_equal(mode.q, centre):
+            break
+        centre, steps = mode.q, steps / 2  # softer, but not yet unstable
+    if mode.square > 0:
         return
-    higher, mode = search_tc(dynamics, neighbours, tc * (1 + tolerance))
+    higher = search_tc(dynamics, mode.q, warmer).temperature
     warn(
         f"The wave vectors miss the softest phonon: that at q = {mode.q.round(4).tolist()} vanishes at "
         f"{(higher or tc) / KELVIN:.4g} K already. {cure}"

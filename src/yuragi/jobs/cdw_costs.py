@@ -46,7 +46,9 @@ def stages(problem: "CdwProblem") -> list[Cost]:
         what = f"mesh: χ on every q of {mesh}"
         costs.append(Cost(what, "Use a coarser mesh.", 0, 1e-7 * pole_count(reach) * mesh.size))  # χ₀
         if model.coupling:
-            costs.append(sizes.zone(mesh, pole_count(reach), what, passes=passes))
+            zone = sizes.zone(mesh, pole_count(reach), what, passes=passes)
+            forces = 0.8 * sizes.results(mesh.size)  # χ in real space, with the images of each lattice vector
+            costs.append(replace(zone, memory=zone.memory + forces))
     else:
         on_path = max(_PATH_POINTS, 2 * len(job.path)) if job.path else 0
         off_mesh = on_path + is_off_centre(np.round(listed @ mesh.supercell.T, 6)).sum()
@@ -54,7 +56,7 @@ def stages(problem: "CdwProblem") -> list[Cost]:
         passes += len(job.temperatures or ()) if len(listed) else 0
         costs.append(sizes.wave_vectors(len(listed) + on_path, what, off_mesh=off_mesh, passes=passes))
     if job.find_tc:
-        seconds = 2 * _ROOT_STEPS * sizes.sum_seconds + 6 * sizes.wave_seconds
+        seconds = 3 * _ROOT_STEPS * sizes.sum_seconds + 8 * sizes.wave_seconds
         costs.append(Cost(f"find_tc: the search on {mesh}", "Use a coarser mesh.", sizes.memory, seconds))
 
     if job.mesh_check:
