@@ -8,10 +8,12 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
+from yuragi.formats.text import number
 from yuragi.models.bonds import Bonds
 from yuragi.models.spins import LEVI_CIVITA, Spin, SpinModel
 from yuragi.models.structure import Structure
 
+LARGEST_NUMBER = 1e30
 _NOISE = 0.02  # of the largest coupling: what a DFT code may leave between the two directions of a bond
 
 
@@ -80,6 +82,13 @@ class Couplings(NamedTuple):
 def joined(parts: Sequence[Couplings]) -> Couplings:
     bonds, *values = zip(*parts, strict=True)
     return Couplings(Bonds(*map(np.concatenate, zip(*bonds, strict=True))), *map(np.concatenate, values))
+
+
+def bounded(word: str, where: str) -> float:
+    """A number small enough for its powers and its change of unit to stay finite."""
+    if abs(value := number(word, where)) > LARGEST_NUMBER:
+        raise InputError(f"{where}: `{word[:40]}` is too large for any quantity in this file. Correct the line.")
+    return value
 
 
 def check_cell(cell: Sequence[float] | Array, where: str) -> None:

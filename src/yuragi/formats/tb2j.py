@@ -13,7 +13,7 @@ from ase.data import atomic_masses, chemical_symbols
 from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
 from yuragi.files import read_text
-from yuragi.formats.spin_bonds import BondList, listed, split_isotropic
+from yuragi.formats.spin_bonds import BondList, bounded, listed, split_isotropic
 from yuragi.formats.tb2j_runs import meaningful_tensors
 from yuragi.formats.text import Lines, number
 from yuragi.models.spins import LEVI_CIVITA, SingleIon, Spin, SpinModel
@@ -39,7 +39,7 @@ def _numbers(text: str, count: int, where: str) -> Array:
     words = re.sub(r"[\[\](),]|(?<=\d)(?=-)", " ", text).split()
     if len(words) != count:
         raise InputError(f"{where}: expected {count} numbers, but found `{text.strip()[:60]}`. Copy the file again.")
-    return np.array([number(word, where) for word in words])
+    return np.array([bounded(word, where) for word in words])
 
 
 def _model(
@@ -115,7 +115,7 @@ def _text_bonds(lines: Lines, structure: Structure) -> BondList:
             if unknown := [label for label in match.group(1, 2) if label not in labels]:
                 raise InputError(f"{where}: `{unknown[0]}` is not among the atoms. Copy the file again.")
             cell = [number(word, where) for word in match.group(3, 4, 5)]
-            bonds.add(labels.index(match[1]), labels.index(match[2]), cell, 2e-3 * number(match[6], where), where)
+            bonds.add(labels.index(match[1]), labels.index(match[2]), cell, 2e-3 * bounded(match[6], where), where)
             printed_vectors.append(_numbers(match[7], 3, where))
         elif re.match(r"\S+ \S+ \( ?-?\d+,", text) and text.split()[0] in labels:
             raise InputError(f"{where}: this bond is incomplete. Copy the file again.")

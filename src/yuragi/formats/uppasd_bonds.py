@@ -97,14 +97,9 @@ def read_term(given: Keywords, basis: Basis, key: str, widths: tuple[int, ...]) 
     if is_exchange and not (is_tensor or basis.is_alloy):  # only here does UppASD heed the type of the second site
         arrives &= basis.types[targets] == shells.types[lines, 1]
     _check_arrivals(shells, lines[arrives])
-    # UppASD looks only in the cell that a vector ends in, so rounding can hide a site on the cell's face from it.
-    if (is_missed := arrives & (cells != np.floor(points + 5e-5)).any(axis=1)).any():
-        warn(
-            f"{shells.places[lines[is_missed.argmax()]]}: this vector ends just short of the cell of its site. The "
-            "bond was kept, but UppASD loses it. Give the vectors and the cell with more digits."
-        )
 
     rows = np.column_stack([lines, starts, targets, cells])[arrives]
+    _check_rounding(shells, rows, points[arrives])
     rows = np.unique(rows, axis=0)  # images that differ by rounding are one; this also sorts by line
     lines = rows[:, 0]
     bonds, firsts, numbers = np.unique(rows[:, 1:], axis=0, return_index=True, return_inverse=True)
@@ -193,6 +188,24 @@ def _check_arrivals(shells: _Shells, arrived: Array) -> None:
         warn(
             f"The vectors of {len(astray)} lines lead to no site of their type, the first at {shells.places[astray[0]]}"
             f". As in UppASD, they were left out. {cure}"
+        )
+
+
+def _check_rounding(shells: _Shells, rows: Array, points: Array) -> None:
+    """UppASD looks only in the cell that a vector ends in, so rounding can hide a site on that cell's face from it.
+
+    rows: the line, both sites and the cell of each image, (n, 6).
+    points: where each ends, fractional, (n, 3).
+    """
+    is_hidden = (rows[:, 3:] != np.floor(points + 5e-5)).any(axis=1)
+    if not is_hidden.any():
+        return
+    bonds = Bonds(rows[:, 1:3], rows[:, 3:])
+    is_lost = bonds.take(~is_hidden).find(bonds.take(is_hidden)) < 0  # another image may still reach it
+    if is_lost.any():
+        warn(
+            f"{shells.places[rows[is_hidden][is_lost.argmax(), 0]]}: this vector ends just short of the cell of its "
+            "site. The bond was kept, but UppASD loses it. Give the vectors and the cell with more digits."
         )
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, note, warn
-from yuragi.formats.spin_bonds import existing, listed
-from yuragi.formats.text import Lines, number
+from yuragi.formats.spin_bonds import bounded, existing, listed
+from yuragi.formats.text import Lines
 
 _USED = """
     cell ncell bc alat scalefac aunits posfile posfiletype positions momfile set_landeg do_ralloy hfield mode initmag
@@ -152,7 +152,7 @@ class Keywords:
         return self.words(key, 1, default)[0]
 
     def numbers(self, key: str, count: int, default: str = "") -> Array:
-        return np.array([number(word, self.where(key)) for word in self.words(key, count, default)])
+        return np.array([bounded(word, self.where(key)) for word in self.words(key, count, default)])
 
     def number(self, key: str, default: float) -> float:
         return float(self.numbers(key, 1, str(default))[0])
@@ -215,4 +215,4 @@ def _rows(lines: Lines, length: int, count: int, most: int) -> Iterator[tuple[li
         if len(words) < count:
             raise InputError(f"{where}: expected {count} numbers, but found {len(words)}. Correct the line.")
         optional = takewhile(_IS_NUMBER, words[count:most])  # up to any comment
-        yield [number(word, where) for word in (*words[:count], *optional)], where
+        yield [bounded(word, where) for word in (*words[:count], *optional)], where

@@ -7,7 +7,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
-from yuragi.formats.spin_bonds import check_cell, listed
+from yuragi.formats.spin_bonds import LARGEST_NUMBER, check_cell, listed
 from yuragi.formats.text import Lines, number
 from yuragi.formats.vampire_input import LENGTHS, Settings
 from yuragi.models.bonds import Bonds
@@ -63,6 +63,8 @@ def read_unit_cell(path: Path) -> UnitCell:
         if not all(end.is_integer() and 0 <= end < len(atoms) for end in row[1:3]):
             raise InputError(f"{where}: atoms count from 0 to {len(atoms) - 1}. Correct the line.")
         check_cell(row[3:6], where)
+        if np.abs(row).max() > LARGEST_NUMBER:
+            raise InputError(f"{where}: this exchange is too large for any unit. Correct the line.")
     if lines.remaining and lines.peek()[:1] != ["0"]:
         raise InputError(
             f"{lines.where()}: more follows the {count} bonds. Correct their number; biquadratic exchange is not "

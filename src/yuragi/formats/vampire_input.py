@@ -10,8 +10,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, note, warn
 from yuragi.files import read_text
-from yuragi.formats.spin_bonds import listed
-from yuragi.formats.text import number
+from yuragi.formats.spin_bonds import bounded, listed
 from yuragi.units import BOHR_MAGNETON, ENERGY, JOULE
 
 # VAMPIRE's units in ours: eV, μ_B, Å and tesla. The first of each is what a bare number means.
@@ -115,7 +114,7 @@ class Setting(NamedTuple):
         if self.unit.lower() not in factors:
             cure = f"Use one of {listed(units)}." if any(units) else "Remove it."
             raise InputError(f"{self.where}: `{self.key}` cannot have the unit `{self.unit}`. {cure}")
-        values = np.array([number(word, self.where) for word in re.split(r"\s*,\s*|\s+", self.value)])
+        values = np.array([bounded(word, self.where) for word in re.split(r"\s*,\s*|\s+", self.value)])
         if len(values) not in counts:
             wanted = " or ".join(map(str, counts))
             raise InputError(f"{self.where}: `{self.key}` has {len(values)} values. Give it {wanted}.")
@@ -227,7 +226,7 @@ def _is_switched_off(setting: Setting) -> bool:
             words = setting.value.replace(",", " ").split()
             if not words or not all(re.fullmatch(r"[-+.\deE]+", word) for word in words):
                 raise setting.lacking(meaning)
-            values = [number(word, setting.where) for word in words]
+            values = [bounded(word, setting.where) for word in words]
             if values != _NEUTRAL_VALUES.get(setting.key, [0] * len(values)):
                 raise setting.lacking(meaning)
             return True
