@@ -58,7 +58,7 @@ def _file_in(folder: Path) -> Path:
                 "of VAMPIRE. Give the folder of one run, or its file."
             )
     first, *others = (str(path.relative_to(folder)) for path in paths)
-    note("spins", f"Of the folder, {first} was read" + (f", and not {' or '.join(others)}." if others else "."))
+    note("folder", f"Of the folder, {first} was read" + (f", and not {' or '.join(others)}." if others else "."))
     return paths[0]
 
 

@@ -222,7 +222,9 @@ def describe_spins(model: SpinModel) -> dict[str, str]:
     rows = shell_rows(model)
     shells = "; ".join(f"{row['pair']} at {row['distance_A']:.4g} Å: {row['J_meV']:.4g}" for row in rows[:8])
     facts = conventions(model) | model_summary(model) | {"J, meV": shells + "; …" * (len(rows) > 8)}
-    return {key.replace("_", " "): str(value) for key, value in facts.items()}
+    # The notes on the table [spins] are printed under its name, and would take the place of that row.
+    titles = {key: key.replace("_", " ") for key in facts} | {"spins": "spin species"}
+    return {titles[key]: str(value) for key, value in facts.items()}
 
 
 def bond_arrays(model: SpinModel) -> dict[str, Variable]:
