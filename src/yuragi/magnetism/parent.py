@@ -12,6 +12,7 @@ from yuragi.errors import InputError
 from yuragi.models.bonds import bonds_within
 from yuragi.models.structure import POSITION_TOLERANCE, Structure, numbered
 from yuragi.models.supercell import Supercell, match_sites
+from yuragi.numerics.limits import Cost
 
 RELAXATION = 0.35  # Å; how far an atom may lie from its place in the parent
 STRAIN = 0.03  # and how much the cell may differ, relative
@@ -29,6 +30,8 @@ def parent_crystal(structure: Structure, magnetic: Collection[str]) -> Structure
     A translation counts if it keeps the positions, and takes most atoms of the main magnetic species to their like.
     """
     species, positions = np.array(structure.species), structure.positions
+    what = f"the search for the undoped crystal among {len(species)} sites"
+    Cost(what, "Use a smaller cell.", 100.0 * len(species) ** 2, 1e-7 * len(species) ** 3).require()
     main = Counter(name for name in structure.species if name in magnetic).most_common(1)[0][0]
     steps, firsts = [], np.arange(len(species))
     for step in positions - positions[np.argmax(species == main)]:

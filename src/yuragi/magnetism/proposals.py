@@ -1,6 +1,7 @@
 """The fewest collinear configurations, in the smallest cell, that fix a number of shells."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,13 @@ from scipy.linalg import qr
 
 from yuragi._types import Array
 from yuragi.errors import InputError
-from yuragi.magnetism.energy_mapping import Configuration, Shells
+from yuragi.magnetism.energy_mapping import BondClass, Configuration, Shells
 from yuragi.magnetism.parent import Placement, parent_crystal, place
+from yuragi.models.bonds import Bonds
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
 from yuragi.numerics.least_squares import without
+from yuragi.numerics.limits import Cost
 
 LARGEST = 36  # cells
 
@@ -25,34 +28,112 @@ class Proposal(NamedTuple):
 
 
 def propose_configurations(structure: Structure, magnetic: Collection[str], shells: int) -> Proposal:
-    """All share one supercell of `structure`, because energies from different cells and meshes subtract badly."""
-    parent = parent_crystal(structure, magnetic)
-    where = place(parent, structure)
-    species = [name if name in magnetic else None for name in structure.species]
-    crystal = Shells.of(parent, {int(site) for site, name in zip(where.sites, species, strict=True) if name}, shells)
-    classes = crystal.unknowns([crystal.between(where, species)])
-    for size in range(1, LARGEST + 1):
-        if (count := size * sum(map(bool, species))) * (count - 1) // 2 < len(classes):
-            continue
-        enough = []
-        for supercell in Supercell.all_of_size(size):
-            large = Supercell(supercell.matrix @ where.supercell.matrix)
-            cells = (supercell.cells @ where.supercell.matrix)[:, None] + where.supercell.cells[where.cells]
-            placed = Placement(large, np.tile(where.sites, size), large.locate(cells.reshape(-1, 3))[0])
-            if _has_rank(_pair_counts(crystal, placed, species * size, classes)):
-                enough.append(supercell.compact(structure.cell))
-        if enough:
-            best = min(enough, key=lambda own: np.sum((own.matrix @ structure.cell) ** 2).round(6))
-            repeated = best.repeat(structure)
-            counts = _pair_counts(crystal, place(parent, repeated), species * size, classes)
-            signs, design = _choose(counts)
-            spins = np.zeros((len(signs), len(repeated.labels)), int)
-            spins[:, [bool(name) for name in species * size]] = signs
-            names = ["FM", *(f"C{i}" for i in range(1, len(spins)))]
-            chosen = [Configuration(name, repeated, own) for name, own in zip(names, spins, strict=True)]
-            noise = np.linalg.norm(np.linalg.pinv(without(design, np.ones((len(design), 1)))), axis=1)
-            return Proposal(best, chosen, crystal.names(classes), noise)
-    raise InputError(f"no supercell of up to {LARGEST} cells tells {shells} shells apart. Ask for fewer.")
+    """The fewest collinear configurations that fix so many shells between the `magnetic` species.
+
+    All share one supercell of `structure`, because energies from different cells and meshes subtract badly.
+    """
+    return ProposalSearch.of(structure, magnetic, shells).run()
+
+
+@dataclass(frozen=True, eq=False)
+class ProposalSearch:
+    """The unknowns of a structure, before any supercell is tried."""
+
+    structure: Structure
+    species: list[str | None]  # of each site; None where there is no spin
+    crystal: Shells
+    classes: list[BondClass]
+    bonds: Bonds  # of all classes in the structure's own cell, in both directions
+    owners: Array  # (bond,), the class of each
+
+    @classmethod
+    def of(cls, structure: Structure, magnetic: Collection[str], shells: int) -> "ProposalSearch":
+        """Refuses more unknowns than the largest supercell could tell apart."""
+        parent = parent_crystal(structure, magnetic)
+        where = place(parent, structure)
+        species = [name if name in magnetic else None for name in structure.species]
+        sites = {int(site) for site, name in zip(where.sites, species, strict=True) if name}
+        crystal = Shells.of(parent, sites, shells)
+        by_class = crystal.between(where, species)
+        classes = crystal.unknowns([by_class])
+        if not classes:
+            raise InputError("no two spins lie within these shells. Ask for more shells.")
+        bonds = Bonds(*map(np.vstack, zip(*(by_class[key] for key in classes), strict=True)))
+        owners = np.repeat(np.arange(len(classes)), [len(by_class[key].ends) for key in classes])
+        search = cls(structure, species, crystal, classes, bonds, owners)
+        if not search.sizes:
+            raise search._refusal()
+        return search
+
+    @property
+    def spins(self) -> int:
+        return sum(map(bool, self.species))
+
+    @property
+    def sizes(self) -> list[int]:
+        """Of the supercells that have as many distinct pairs of spins as there are unknowns."""
+
+        def pairs(size: int) -> int:
+            # A pair and its reverse are one, but up to seven translations of an even supercell are their own reverse.
+            own_reverse = min(size & -size, 8) - 1
+            return self.spins * (self.spins * size - 1 + own_reverse) // 2
+
+        return [size for size in range(1, LARGEST + 1) if pairs(size) >= len(self.classes)]
+
+    def cost(self) -> Cost:
+        """If the search ends at three times the least size, as it mostly does."""
+        sizes = [size for size in self.sizes if size <= 3 * self.sizes[0]]
+        supercells = sum(2 * size**2 for size in sizes)
+        seconds = supercells * (2e-4 + 2e-7 * len(self.owners) + 2e-9 * len(self.classes) ** 3)
+        choice = self._choice_cost(self.sizes[0])
+        return Cost(choice.what, choice.cure, choice.memory, seconds + choice.seconds)
+
+    def _choice_cost(self, size: int) -> Cost:
+        spins, count = size * self.spins, len(self.classes)
+        memory = 8.0 * (spins**2 * (count + 600) + 4000 * spins * count)
+        seconds = 300 * (2e-7 * spins**2 + 3e-10 * spins**3) + 1e-6 * count * spins**2
+        what = f"shells: a proposal for {count} couplings among {spins} spins or more"
+        return Cost(what, "Ask for fewer shells, or give a smaller cell.", memory, seconds)
+
+    def _refusal(self) -> InputError:
+        return InputError(
+            f"no supercell of up to {LARGEST} cells tells the {len(self.classes)} couplings of these shells apart. "
+            "Ask for fewer."
+        )
+
+    def run(self) -> Proposal:
+        self.cost().require()
+        cell = self.structure.cell
+        for size in self.sizes:
+            if enough := [trial.compact(cell) for trial in Supercell.all_of_size(size) if self._has_rank(trial, size)]:
+                return self._proposal(min(enough, key=lambda trial: np.sum((trial.matrix @ cell) ** 2).round(6)))
+        raise self._refusal()
+
+    def _has_rank(self, supercell: Supercell, size: int) -> bool:
+        """The products s_i s_j of different spins are independent, so this is the most that any signs can reach."""
+        # Two lattice vectors differ by one of the supercell if these digits agree.
+        digits = self.bonds.cells @ np.rint(size * np.linalg.inv(supercell.matrix)).astype(np.int64) % size
+        first, second = self.bonds.ends.T
+        keys = (first * len(self.species) + second) * size**3 + digits @ [size**2, size, 1]
+        joins_two = (first != second) | digits.any(axis=1)
+        pairs, numbers = np.unique(keys[joins_two], return_inverse=True)
+        if len(pairs) < len(self.classes):
+            return False
+        counts = np.zeros((len(self.classes), len(pairs)))
+        np.add.at(counts, (self.owners[joins_two], numbers), 1)
+        return np.linalg.matrix_rank(counts) == len(self.classes)
+
+    def _proposal(self, supercell: Supercell) -> Proposal:
+        self._choice_cost(supercell.size).require()
+        repeated, species = supercell.repeat(self.structure), self.species * supercell.size
+        counts = _pair_counts(self.crystal, place(self.crystal.parent, repeated), species, self.classes)
+        signs, design = _choose(counts)
+        spins = np.zeros((len(signs), len(repeated.labels)), int)
+        spins[:, [bool(name) for name in species]] = signs
+        names = ["FM", *(f"C{i}" for i in range(1, len(spins)))]
+        chosen = [Configuration(name, repeated, row) for name, row in zip(names, spins, strict=True)]
+        noise = np.linalg.norm(np.linalg.pinv(without(design, np.ones((len(design), 1)))), axis=1)
+        return Proposal(supercell, chosen, self.crystal.names(self.classes), noise)
 
 
 def _pair_counts(crystal: Shells, where: Placement, species: list[str | None], classes: list) -> Array:
@@ -62,11 +143,6 @@ def _pair_counts(crystal: Shells, where: Placement, species: list[str | None], c
     for own, key in zip(counts, classes, strict=True):
         np.add.at(own, tuple(numbers[found[key].ends].T), 1)
     return counts
-
-
-def _has_rank(counts: Array) -> bool:
-    """The products s_i s_j of different spins are independent, so this is the most that any set of signs can reach."""
-    return np.linalg.matrix_rank(counts[:, *np.triu_indices(counts.shape[1], 1)]) == len(counts)
 
 
 def _choose(counts: Array) -> tuple[Array, Array]:
