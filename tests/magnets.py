@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from yuragi.errors import collect_warnings
 from yuragi.models import Coupling, SingleIon, Spin, SpinModel, Structure, from_couplings
 from yuragi.models.bonds import Bonds
 
@@ -52,3 +53,15 @@ def order_job(**spins):
         "structure": {"cell": CUBIC.cell.tolist(), "sites": [{"label": "Fe", "position": [0, 0, 0]}]},
         "spins": {"convention": "bond", "couplings": couplings} | spins,
     }
+
+
+def along(*couplings, structure=CUBIC):
+    """From pairs of J and R."""
+    rows = [Coupling(structure.species[:1] * 2, 1e-3 * J, R=tuple(R)) for J, R in couplings]
+    return from_couplings(structure, rows, convention="bond")
+
+
+def warnings_of(function, *arguments, **options):
+    """What a call returns, and its warnings as one text."""
+    with collect_warnings() as warnings:
+        return function(*arguments, **options), " ".join(warnings)

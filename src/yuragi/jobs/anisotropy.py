@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, WrapSerializer, WrapValidator, model_validator
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, warn
+from yuragi.errors import InputError, collect_notes, collect_warnings, located
 from yuragi.files import read_bytes
 from yuragi.first_principles.engine import mesh_for
 from yuragi.first_principles.spin_orbit import SpinOrbitEnergies, relativistic_species, spin_orbit_energies
@@ -19,11 +19,20 @@ from yuragi.jobs.engine_tables import Counts, EngineTable
 from yuragi.jobs.engine_work import computed
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, StatedEnergy, Table, Triple, list_or_file, resolved
 from yuragi.jobs.structure_tables import SpinsKey, StructureTable, SupercellKey
-from yuragi.magnetism.anisotropy import TERMS, AnisotropyFit, dipolar_tensors, easiest_direction, fit_anisotropy
+from yuragi.magnetism.anisotropy import (
+    TERMS,
+    AnisotropyFit,
+    dipolar_cost,
+    dipolar_tensors,
+    easy_direction,
+    fit_anisotropy,
+    name_easy_directions,
+)
 from yuragi.models.mesh import Mesh
 from yuragi.models.spins import SingleIon, unit_vector
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 
 
@@ -117,9 +126,8 @@ class AnisotropyJob(Job):
         if (table := self.first_principles) and self.structure:
             structure, directions = self.structure.build(folder), table.directions
             with located("first_principles"):  # directions that fix too little are refused before the engine runs
-                fit_anisotropy(
-                    np.array([unit_vector(own) for own in directions]), np.zeros(len(directions)), terms, axis
-                )
+                with collect_warnings(), collect_notes():  # of energies that are not yet known
+                    fit_anisotropy(np.array(directions), np.zeros(len(directions)), terms, axis)
                 computed_energies, noise = table.energies(folder, structure)
             energies, error = computed_energies.tolist(), error or noise / 2**0.5
         elif self.energies is None:
@@ -154,6 +162,9 @@ class AnisotropyProblem(Problem):
         facts = {"fit": f"{', '.join(self.found.terms)} to {len(self.energies)} energies"} if self.found else {}
         return facts | ({"dipolar": f"{np.count_nonzero(self.order[1])} moments"} if self.order else {})
 
+    def costs(self) -> list[Cost]:
+        return [dipolar_cost(int(np.count_nonzero(self.order[1])))] if self.order else []
+
     def solve(self, start: Any = None) -> Outcome:
         outcome = Outcome({"conventions": {}})
         summary, parts = outcome.summary, {}
@@ -165,17 +176,14 @@ class AnisotropyProblem(Problem):
             )
             summary |= {
                 "residuals_meV": 1e3 * residuals,
-                "easy_direction": easiest_direction(lambda e: float(parts["fitted"].energy(e))),
+                "easy_direction": easy_direction(parts["fitted"]),
+                "easy": name_easy_directions(parts["fitted"]),
             }
             summary["conventions"] |= {
                 "energy": " + ".join(TERMS[term] for term in terms) + ", for the cell whose energies were given"
             }
             summary["conventions"] |= {"axes": "θ from `axis`; x, y and z are Cartesian"}
             summary["convergence"] = {"spare_energies": freedom, "largest_residual_meV": 1e3 * np.abs(residuals).max()}
-            if errors is None:
-                warn("The energies just fix the constants, so nothing tests the fit. Add one, or give `energy_error`.")
-            elif (np.abs(values) < 2 * errors).all():
-                warn("No constant differs from zero by twice its error, so the easy direction means nothing.")
             outcome.arrays["direction"] = Variable(("direction", "axis"), self.directions)
             outcome.arrays["energy"] = Variable(("direction",), 1e3 * self.energies, "meV", "as given")
         if self.order:

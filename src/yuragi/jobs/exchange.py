@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, WrapSerializer, WrapValidator, model_validator
 
-from yuragi.errors import InputError, located, suggest, warn
+from yuragi.errors import InputError, collect_notes, collect_warnings, located, suggest, warn
 from yuragi.jobs import spin_tables
 from yuragi.jobs.configurations import (
     ConfigurationList,
@@ -23,9 +23,10 @@ from yuragi.jobs.schema import Job, Outcome, Problem, StatedEnergy, list_or_file
 from yuragi.jobs.storage import csv_text
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.magnetism.energy_mapping import Configuration, ExchangeFit, fit_exchange
-from yuragi.magnetism.proposals import propose_configurations
+from yuragi.magnetism.proposals import ProposalSearch, propose_configurations
 from yuragi.models.spins import HAMILTONIAN, SpinModel
 from yuragi.models.structure import Structure
+from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 
 
@@ -66,7 +67,9 @@ class ExchangeJob(Job):
             if unknown := set(self.magnetic or ()) - set(structure.species):
                 raise InputError(f"magnetic: there is no `{min(unknown)}`. {suggest(min(unknown), structure.species)}")
             if not self.first_principles:
-                return ProposalProblem(structure, self.magnetic or list(structure.species), self.shells)
+                with located("shells"):
+                    search = ProposalSearch.of(structure, self.magnetic or structure.species, self.shells)
+                return ProposalProblem(search, self.shells)
         energies = self.energies.read(folder) if self.energies else None
         if isinstance(given := self.configurations, str):
             tables, folder = from_csv(resolved(folder, given)), resolved(folder, given).parent
@@ -83,12 +86,12 @@ class ExchangeJob(Job):
             error = self.energy_error or noise or None
             found = fit_exchange(configurations, self.shells, energy_error=error, offset_per_cell=apart)
             model = found.model(random=self.dopants == "random") if self.order or self.write else None
+        later_costs = []
         if self.order and model:
             with located("order"):
-                self.order.problem(self.order.applied_to(model))
-        return ExchangeProblem(
-            self, configurations, found, model, spin_tables.written(model, self.write) if model else {}
-        )
+                later_costs = self.order.problem(self.order.applied_to(model)).costs()
+        files = spin_tables.written(model, self.write) if model else {}
+        return ExchangeProblem(self, configurations, found, model, files, later_costs)
 
     def _computed(
         self,
@@ -108,7 +111,7 @@ class ExchangeJob(Job):
                 raise InputError(f"{given[0]}: its energy would not fit the engine's. Remove it.")
             blank = [(where, own.model_copy(update={"energy": 0.0})) for where, own in tables]
             wanted = build_configurations(blank, folder, structure, None, self.magnetic)
-            with located("configurations"):
+            with located("configurations"), collect_warnings(), collect_notes():  # of energies that are not yet known
                 fit_exchange(wanted, self.shells, offset_per_cell=True)
         with located("first_principles"):
             return engine.energies(folder, list(wanted))
@@ -121,6 +124,10 @@ class ExchangeProblem(Problem):
     found: ExchangeFit
     model: SpinModel | None
     files: dict[str, str]
+    later_costs: list[Cost]  # of [order]; the fit itself is done
+
+    def costs(self) -> list[Cost]:
+        return self.later_costs
 
     def describe(self) -> dict[str, str]:
         parent = self.found.shells.parent
@@ -147,15 +154,6 @@ class ExchangeProblem(Problem):
             "largest_residual_meV": 1e3 * np.abs(residuals).max(),
             "space_group": found.shells.parent.space_group.symbol,
         }
-        if errors is None:
-            warn(
-                "The configurations just fix the couplings, so nothing tests the fit. Add one, or give `energy_error`."
-            )
-        elif np.abs(residuals).max() > 0.05 * np.ptp(found.design @ values):
-            warn(
-                f"The fit misses an energy by {1e3 * np.abs(residuals).max():.3g} meV. Check the energies, or add a "
-                "shell."
-            )
         arrays = {
             "configuration": Variable(("configuration",), np.array([own.name for own in self.configurations])),
             "total_energy": Variable(("configuration",), energies, "eV", "as given"),
@@ -167,6 +165,8 @@ class ExchangeProblem(Problem):
             summary["conventions"]["dopants"] = "at random, in the share that the configurations have"
         if self.job.order and errors is not None and (share := errors.max() / np.abs(values).max()) > 0.01:
             warn(f"The error of Tc leaves out that of the couplings, which is about {share:.0%} of the largest.")
+        if self.job.order:
+            found.warn_of_undecided_order(random=self.job.dopants == "random")
         return self.job.order.follow(self.model, outcome) if self.job.order and self.model else outcome
 
 
@@ -182,18 +182,19 @@ def _by_pair(rows: list[dict[str, Any]], key: str) -> dict[str, list[float | Non
 
 @dataclass(frozen=True, eq=False)
 class ProposalProblem(Problem):
-    structure: Structure
-    magnetic: list[str]
+    search: ProposalSearch
     shells: int
 
     def describe(self) -> dict[str, str]:
-        return {
-            "to propose": f"configurations that fix {self.shells} shells of {', '.join(sorted(set(self.magnetic)))}"
-        }
+        magnetic = ", ".join(sorted({name for name in self.search.species if name}))
+        return {"to propose": f"configurations that fix {self.shells} shells of {magnetic}"}
+
+    def costs(self) -> list[Cost]:
+        return [self.search.cost()]
 
     def solve(self, start: Any = None) -> Outcome:
         with located("shells"):
-            proposal = propose_configurations(self.structure, self.magnetic, self.shells)
+            proposal = self.search.run()
         matrix, files = proposal.supercell.matrix, {}
         rows = [{"name": own.name, "spins": own.spins, "supercell": matrix} for own in proposal.configurations]
         for own in proposal.configurations:

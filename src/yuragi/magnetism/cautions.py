@@ -38,9 +38,7 @@ def compare_orders(model: SpinModel, better: SpinModel, change: str, cure: str) 
     cure: a sentence.
     """
     first, second = mean_field(model), mean_field(better)
-    # What the better model thinks of the first one's wave vector, which is reduced in the cell as given.
-    there = second.landscape.top(np.linalg.solve(second.given, first.q))[0]
-    if there < (1 - RIVAL) * second.temperature:
+    if second.temperature_at(first.q) < (1 - RIVAL) * second.temperature:
         warn(f"{change}, the spins order with q = {listed(second.q)} and not {listed(first.q)}. {cure}")
     elif abs(second.temperature - first.temperature) > _SETTLED * first.temperature:
         warn(

@@ -104,7 +104,9 @@ def collinear_order(model: SpinModel, order: MeanField) -> tuple[Supercell, Arra
     couplings = large.fourier(np.zeros(3))[0].real * (1 - np.eye(large.size))
     while (gains := signs * (couplings @ signs)).min() < -1e-9 * np.abs(couplings).max():
         signs[gains.argmin()] *= -1  # a spin that the mode leaves out follows its neighbours
-    return supercell, signs * signs[0]
+    # With D, reversing the state exchanges q and −q. A net spin then says which is meant, whatever site comes first.
+    net = float(signs @ large.lengths("spin-wave theory")) if model.tensors.any() else 0.0
+    return supercell, signs * (int(np.sign(net)) if abs(net) > 1e-6 else signs[0])
 
 
 def _collinear_arms(order: MeanField) -> Array:

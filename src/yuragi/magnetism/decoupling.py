@@ -28,6 +28,7 @@ from yuragi.units import KELVIN
 _AIM = 1e-4  # the relative error of an easy integral
 _ENOUGH = 3e-3  # of a hard one
 _ROUGH = 1e-2  # and of one that only steers the sublattices; a result that is worse is warned of
+_MARGIN = 2.0  # on the estimate of the error, which beside a pole can fall short of the true one by a third
 _EASY_POINTS = 1e5
 _MOST_SECONDS = 8.0  # for one integral, by the estimate and not by the clock, so that results repeat
 _MOST_ROUNDS = 30
@@ -67,7 +68,7 @@ def tyablikov_cost(model: SpinModel) -> Cost:
     """Of `tyablikov`, for a model in its primitive cell."""
     memory, search = search_cost(model, model.size)
     integral = _EASY_POINTS * eigenvalue_seconds(model.size, len(gather_cells(model.bonds.cells)[0]))
-    rounds = 1 if model.size == 1 else 3  # one for equivalent sublattices; else some ten, most of them rough
+    rounds = 1 if model.size == 1 else 1.5  # with the rough ones that balance the sublattices
     what = f"methods: Tyablikov's method for a cell of {model.size} spins"
     seconds = rounds * (search + integral) if model.dimension == 3 else 0.0
     return Cost(what, "Leave it out of `methods`, or use a smaller cell.", memory + 5e7, seconds)
@@ -145,10 +146,14 @@ def _common_temperature(bare: Landscape) -> tuple[Tyablikov, Landscape]:
         return Tyablikov(0.0, 0.0), trial.landscape
 
     temperature = trial.temperatures.mean()
-    error = trial.error + trial.scatter / 2
-    if trial.landscape.is_flat:  # a ridge may be so level that the rounding shows
-        wider = _temperatures(trial.landscape, _ENOUGH, 10 * _GAP)[0]
-        error += abs(wider.mean() - temperature)
+    error = _MARGIN * trial.error + trial.scatter / 2
+    # The gap raises the temperature as √(gap/stiffness), which shows only where a ridge is all but level.
+    stiffness = np.linalg.eigvalsh(trial.landscape.curvature(trial.landscape.arms[0]))[0] / (2 * np.pi) ** 2
+    if stiffness < 1e-3 * trial.landscape.height:
+        wider = _temperatures(trial.landscape, _AIM, 9 * _GAP)[0].mean()
+        raised = (wider - temperature) / (np.sqrt(9) - 1)
+        temperature -= raised
+        error += 2 * abs(raised)  # which also covers a maximum of fourth order, with its fourth root
     return Tyablikov(float(temperature), float(error)), trial.landscape
 
 
@@ -166,7 +171,7 @@ def _balanced(bare: Landscape, best: _Trial, aim: float) -> _Trial:
             break
         step = np.linalg.lstsq(slopes, -best.residuals, rcond=None)[0]
         step -= step.mean()
-        length = np.linalg.norm(step)
+        length = float(np.linalg.norm(step))
         if length > radius:
             step *= radius / length
             length = radius

@@ -2,20 +2,23 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, warn
+from yuragi.errors import InputError, collect_warnings, located, warn
+from yuragi.magnetism.fit_checks import check_fit
+from yuragi.magnetism.ordering import listed, mean_field
 from yuragi.magnetism.parent import Placement, parent_crystal, place
 from yuragi.models.bonds import Bonds, first_shells, symmetry_classes
 from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
 from yuragi.numerics.least_squares import LinearFit, fit_linear, require_rank
+from yuragi.numerics.limits import Cost
 
 
 class Configuration(NamedTuple):
@@ -138,6 +141,34 @@ class ExchangeFit:
         exchange = np.concatenate([np.full(len(own.ends), values.get(key, 0.0)) for key, own in found.items()])
         return SpinModel.of(structure, spins, bonds, exchange)
 
+    def warn_of_undecided_order(self, *, random: bool = False) -> None:
+        """Warns if a J that its error leaves open, moved by twice that error, changes the ordering vector."""
+        values, errors = self.fit.values, self.fit.errors
+        if errors is None:
+            return
+        with collect_warnings():
+            q = mean_field(self.model(random=random)).q
+        uncertain = [i for i in np.argsort(-errors) if 2 * errors[i] > 0.01 * np.abs(values).max()]
+        for i, sign in product(uncertain[:6], (1, -1)):
+            moved = values.copy()
+            moved[i] += 2 * sign * errors[i]
+            with collect_warnings():
+                other = mean_field(replace(self, fit=self.fit._replace(values=moved)).model(random=random))
+            if other.temperature_at(q) < 0.995 * other.temperature:
+                warn(
+                    f"The errors of the fit leave the order open: with {self.names[i]} = {1e3 * moved[i]:.3g} meV, "
+                    f"two errors away, it has q = {listed(other.q)} and not {listed(q)}."
+                )
+                return
+
+
+def _counting_cost(crystal: Shells, places: Sequence[Placement], species: int) -> Cost:
+    """Of listing the bonds of every configuration, class by class."""
+    bonds = len(crystal.shells) * sum(where.supercell.size for where in places)
+    classes = len(np.unique(crystal.classes)) * species
+    what = f"shells: the count of {bonds:,} bonds in {len(places)} configurations"
+    return Cost(what, "Ask for fewer shells.", 45.0 * bonds, bonds * (3e-7 + 3e-9 * classes))
+
 
 def fit_exchange(
     configurations: Sequence[Configuration],
@@ -146,7 +177,11 @@ def fit_exchange(
     energy_error: float | None = None,
     offset_per_cell: bool = False,
 ) -> ExchangeFit:
-    """E₀ is a sum over the atoms. With `offset_per_cell`, only energies from the same cell are compared."""
+    """The J of so many shells, in eV, with their errors. A fit that is untested, poor or loose is warned of.
+
+    energy_error: the noise of one energy, in eV.
+    offset_per_cell: compare only energies from the same cell. Otherwise E₀ is a sum over the atoms.
+    """
     species = [
         [name if e.any() else None for name, e in zip(own.structure.species, own.directions, strict=True)]
         for own in configurations
@@ -170,6 +205,7 @@ def fit_exchange(
     ]
     carriers = frozenset((name, site) for own in atoms for name, site, has_spin in own if has_spin)
     crystal = Shells.of(parent, {site for _, site in carriers}, shells)
+    _counting_cost(crystal, places, len(magnetic)).require()
     found = [crystal.between(where, names) for where, names in zip(places, species, strict=True)]
     classes = crystal.unknowns(found)
     design = np.zeros((len(configurations), len(classes)))
@@ -188,5 +224,6 @@ def fit_exchange(
     cure = "Add configurations, or ask for fewer shells; `propose = true` lists a set that is enough."
     require_rank(design, offsets, crystal.names(classes), cure)
     fit = fit_linear(design, offsets, np.array([own.energy for own in configurations]), energy_error)
+    check_fit(fit, design, offsets, crystal.names(classes), energy_error, data="configurations", cure="add a shell")
     reference = max(configurations, key=lambda own: len(set(own.structure.species)))
     return ExchangeFit(crystal, classes, design, fit, reference, carriers)

@@ -129,7 +129,7 @@ def _warn_of_splitting_elsewhere(up: TightBinding, down: TightBinding, sites: li
     is_on_site = (up.sites[:, None] == up.sites)[rows]
     on_site = np.linalg.norm((up.on_site - down.on_site)[rows] * is_on_site)
     everywhere = np.linalg.norm(np.subtract(*_on_common_cells(up, down))[:, rows])
-    elsewhere = np.sqrt(max(everywhere**2 - on_site**2, 0.0))
+    elsewhere = np.sqrt(abs(everywhere**2 - on_site**2))
     if elsewhere > 0.5 * on_site:
         warn(
             f"H↑ − H↓ between sites is {elsewhere / on_site:.0%} of that on the sites, and J leaves it out. Check "

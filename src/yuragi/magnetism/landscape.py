@@ -159,6 +159,8 @@ class Landscape:
         fractions = [np.rint(q * n) / n for n in range(1, 13)]
         simple = np.array([start, *fractions, np.where(np.abs(q - twelfths) < 1e-6, twelfths, q), q])
         tops = self.top(simple)
+        is_another_summit = (tops > tops[-1] + 1e-6 * scale) & (np.abs(simple - q).max(axis=1) > 0.05)
+        tops[is_another_summit] = -np.inf
         return simple[np.argmax(tops > tops.max() - ROUNDING * scale)]
 
     def _ascend(self, start: Array, free: Array, scale: float) -> Array:
@@ -218,6 +220,7 @@ class Landscape:
             within = free & ~axis
             for side in (0.02, -0.02):
                 start = self.arms[0] + side * axis + [1.1e-3, 0.7e-3, 0.3e-3] * within
-                if self.top(self._ascend(start, within, self.height))[0] > (1 - ROUNDING) * self.height:
+                excess = self.top(self._ascend(start, within, self.height))[0] / self.height - 1
+                if -ROUNDING < excess < DEGENERATE:
                     return True
         return False

@@ -32,7 +32,7 @@ def waves_cost(spins: int, cells: int, points: float, what: str, cure: str) -> C
     """Of the energies at some wave vectors, for a magnetic cell whose bonds reach so many lattice vectors."""
     size = 2 * spins
     memory = 16.0 * size**2 * (2 * cells + 8) + 8.0 * points * spins + 1e8
-    return Cost(what, cure, memory, 4 * points * eigenvalue_seconds(size, cells // 4))
+    return Cost(what, cure, memory, 2 * points * eigenvalue_seconds(size, cells // 4))
 
 
 def zone_cost(spins: int, cells: int) -> Cost:

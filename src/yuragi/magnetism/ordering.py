@@ -63,6 +63,10 @@ class MeanField:
         """The ordering vector in the reciprocal vectors of the caller's cell, not folded into its zone."""
         return self.given @ self.landscape.arms[0]
 
+    def temperature_at(self, q: Array) -> float:
+        """In eV, at which a wave vector would order; it is reduced in the caller's cell, like `q`."""
+        return float(self.landscape.top(np.linalg.solve(self.given, q))[0])
+
     def modes(self, q: Array) -> tuple[Array, Array]:
         """Temperatures, descending, and the patterns ⟨e_a⟩ that go with them, (modes, spins, components)."""
         values, vectors = np.linalg.eigh(fourier_sum(q, self.landscape.cells, self.landscape.terms)[0])

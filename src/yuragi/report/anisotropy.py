@@ -14,7 +14,9 @@ def headline(record: Record) -> dict[str, str]:
     summary = record.summary
     rows = {term: f"{with_error(K, summary['K_error_meV'][term])} meV" for term, K in summary.get("K_meV", {}).items()}
     if rows:
-        rows |= {"easy direction": vector(summary["easy_direction"]), "convention": summary["conventions"]["energy"]}
+        others = {"plane": ", one of a plane", "cone": ", one of a cone", "everywhere": ", as good as any"}
+        rows["easy direction"] = vector(summary["easy_direction"]) + others.get(summary.get("easy", ""), "")
+        rows["convention"] = summary["conventions"]["energy"]
     if "noise_floor_meV" in summary:
         rows["noise floor"] = f"{summary['noise_floor_meV']:.2g} meV, from the interleaved halves of the mesh"
     if dipolar := summary.get("dipolar"):
