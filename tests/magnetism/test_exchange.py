@@ -192,3 +192,10 @@ def test_srmno3():
     assert "not converged in the mesh" in result.warnings[0]
     assert result.summary["ordering_q"] == [0.5, 0.5, 0.5]
     assert "Mn-Mn" in result.report()
+    listed, shared = (
+        yuragi.run({"task": "force-theorem", "mesh": [7, 7, 7], "reach": 4, "model": model | keys})
+        for keys in ({}, {"share_images": True})
+    )
+    assert listed.summary["J_meV"]["Mn-Mn"] != pytest.approx(shared.summary["J_meV"]["Mn-Mn"], rel=0.02)
+    assert "share_images" in " ".join(listed.warnings)
+    assert "share_images" not in " ".join(shared.warnings)

@@ -7,15 +7,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from yuragi.errors import InputError, located, suggest, warn
+from yuragi.errors import InputError, collect_notes, collect_warnings, located, suggest, warn
 from yuragi.formats.wannier90 import read_wannier90
+from yuragi.formats.wannier_run import find_files
 from yuragi.jobs import spin_tables
 from yuragi.jobs.magnetic_order import OrderTable
 from yuragi.jobs.model_tables import MeshKey, build_mesh
 from yuragi.jobs.schema import Energy, Job, Length, Outcome, Problem, Table, Temperature, resolved
-from yuragi.jobs.structure_tables import StructureTable
+from yuragi.jobs.structure_tables import IdealiseKey, StructureTable
 from yuragi.jobs.wannier_tables import WannierEngineTable
-from yuragi.magnetism.green import force_theorem, force_theorem_cost, matched
+from yuragi.magnetism.green import force_theorem, force_theorem_cost, matched, warn_of_images
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import TightBinding
@@ -30,6 +31,8 @@ class PolarisedModelTable(Table):
     orbitals: Annotated[list[str], Field(min_length=1)] | None = None
     electrons: float | None = None
     fermi_energy: Energy | None = None
+    share_images: bool | None = None
+    idealise: IdealiseKey | None = None
 
     @model_validator(mode="after")
     def _one_filling(self) -> Self:
@@ -45,14 +48,24 @@ class PolarisedModelTable(Table):
         """Up and down; and the Fermi level, unless `electrons` set it."""
         if self.first_principles:
             made = self.first_principles.models(folder, structure, self.orbitals)
-            return made.models, made.fermi_level if (self.electrons, self.fermi_energy) == (
-                None,
-                None,
-            ) else self.fermi_energy
+            is_given = (self.electrons, self.fermi_energy) != (None, None)
+            return made.models, self.fermi_energy if is_given else made.fermi_level
+        share = not self.leaves_images_open(folder) if self.share_images is None else self.share_images
+        return self.read(folder, structure, share_images=share), self.fermi_energy
+
+    def read(self, folder: Path, structure: Structure | None, *, share_images: bool) -> list[TightBinding]:
         options: dict[str, Any] = {"orbitals": self.orbitals, "structure": structure, "check_spinors": False}
-        return [
-            read_wannier90(resolved(folder, name or ""), **options) for name in (self.up, self.down)
-        ], self.fermi_energy
+        options |= {"zone_centred": not share_images, "idealise": True if self.idealise is None else self.idealise}
+        return [read_wannier90(seedname, **options) for seedname in self._seednames(folder)]
+
+    def leaves_images_open(self, folder: Path) -> bool:
+        """Neither the job nor a `_wsvec.dat` says whether a hopping is to be shared among its images."""
+        if self.first_principles or self.share_images is not None:
+            return False
+        return not any("_wsvec.dat" in find_files(seedname) for seedname in self._seednames(folder))
+
+    def _seednames(self, folder: Path) -> list[Path]:
+        return [resolved(folder, name or "") for name in (self.up, self.down)]
 
 
 class ForceTheoremJob(Job):
@@ -80,7 +93,12 @@ class ForceTheoremJob(Job):
                 raise InputError(f"magnetic: no function lies on `{name}`. {suggest(name, known)}")
             sites += own
         mesh = build_mesh(self.mesh, up.structure)
-        return ForceTheoremProblem(self, up, down, mu, sorted(set(sites)) or None, mesh, mesh.finer(up.cells))
+        shared = None
+        if table.leaves_images_open(folder):
+            with collect_warnings(), collect_notes():  # of a model that is only compared with
+                shared_up, shared_down = table.read(folder, structure, share_images=True)
+            shared = shared_up.with_electrons(table.electrons), shared_down
+        return ForceTheoremProblem(self, up, down, mu, sorted(set(sites)) or None, mesh, mesh.finer(up.cells), shared)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +110,7 @@ class ForceTheoremProblem(Problem):
     sites: list[int] | None
     mesh: Mesh
     finer: Mesh
+    shared: tuple[TightBinding, TightBinding] | None  # with the hoppings shared among their images, if these are not
 
     def describe(self) -> dict[str, str]:
         reach = self.job.reach or min(self.mesh.resolved_reach(self.up.structure.cell, self.up.cells), 30)
@@ -109,6 +128,8 @@ class ForceTheoremProblem(Problem):
         options: dict[str, Any] = {"mu": self.mu, "sites": self.sites, "reach": job.reach}
         found = force_theorem(self.up, self.down, self.mesh, job.temperature, **options)
         check = found.finer or found
+        if self.shared:
+            warn_of_images(found, *self.shared, self.mesh, job.temperature, self.mu)
         rows, finer = spin_tables.shell_rows(found.model), spin_tables.shell_rows(check.model)
         again = {(row["pair"], round(row["distance_A"], 3)): row["J_meV"] for row in finer}
         by_pair: dict[str, list[float]] = {}

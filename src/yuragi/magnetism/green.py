@@ -123,6 +123,27 @@ def force_theorem(
     return replace(result, finer=check, mean_field=temperatures)
 
 
+def warn_of_images(
+    result: ForceTheorem, up: TightBinding, down: TightBinding, mesh: Mesh, temperature: float, mu: float | None
+) -> None:
+    """Holds the J of hoppings as a file lists them against those of `up` and `down`, shared among their images."""
+    sites, lengths = np.unique(result.bonds.ends).tolist(), result.bonds.lengths(result.model.structure)
+    with collect_warnings():
+        shared = _on_mesh(up, matched(up, down), mesh, temperature, mu, sites, lengths.max() + 1e-6)
+
+    def ranked(theorem: ForceTheorem) -> Array:
+        """By their sites and their vectors, since the two models may count a site in different cells."""
+        vectors = theorem.bonds.vectors(theorem.model.structure).round(2) + 0.0
+        return theorem.exchange[np.lexsort((*vectors.T, *theorem.bonds.ends.T))]
+
+    change = np.abs(ranked(shared) - ranked(result)).max() if len(shared.exchange) == len(lengths) else np.inf
+    if change > _SETTLED * np.abs(shared.exchange).max():
+        warn(
+            f"There is no _wsvec.dat, so the hoppings were taken as listed. Shared among their images, they move J by "
+            f"up to {1e3 * change:.3g} meV. Set model.share_images = true, which is the better interpolation."
+        )
+
+
 def _warn_of_splitting_elsewhere(up: TightBinding, down: TightBinding, sites: list[int]) -> None:
     """The theorem turns H↑ − H↓ on each site, and holds the rest fixed."""
     rows = np.isin(up.sites, sites)
