@@ -11,7 +11,8 @@ from yuragi import InputError, api
 from yuragi.errors import collect_warnings
 from yuragi.models import Structure
 from yuragi.quantum_nuclei import System, molecule, nucleus, solve_nomo
-from yuragi.quantum_nuclei.displacements import internal
+from yuragi.quantum_nuclei.coupling import _check_rigid_shift
+from yuragi.quantum_nuclei.displacements import internal, operations
 from yuragi.quantum_nuclei.free_atom_bands import check_mesh
 from yuragi.quantum_nuclei.surface import Point, checked_force_constants
 
@@ -89,3 +90,28 @@ def test_sizes_are_refused_or_announced_before_any_work():
     with pytest.raises(InputError, match="mesh: a crystal with 3 functions on 262144 k-points"):
         api.prepare(example("lih-chain", mesh=[64, 64, 64]), {})
     assert "takes hours" in api.prepare(example("lih-chain", mesh=[8, 8, 8]), {})[0].warnings[0]
+
+
+def test_a_rigid_shift_that_moves_a_level_is_said():
+    potentials = np.zeros((1, 1, 6, 1, 1))  # (q, k, displacement, band, band), of two atoms
+    potentials[0, 0, [2, 5], 0, 0] = 3.0, -3.0
+    assert checked(_check_rigid_shift, potentials)[1] == ""
+    potentials[0, 0, 5] = -2.8
+    assert "by 0.2 eV/Å" in checked(_check_rigid_shift, potentials)[1]
+
+
+def test_a_crystal_is_idealised_and_a_molecule_is_not():
+    def system(structure, **keys):
+        job = {"task": "quantum-nuclei", "electron_basis": "sto-3g", "structure": structure, "nuclei": {}}
+        return api.prepare(job | keys, {})[0].problem.system
+
+    for third in "1/3", 0.333:
+        sites = [{"element": "B", "position": [0, 0, 0]}, {"element": "N", "position": [third, third, 0]}]
+        layer = system({"cell": [[2.5, 0, 0], [1.25, 2.165, 0], [0, 0, 9]], "sites": sites}, mesh=[3, 3])
+        assert len(operations(layer)) == 12
+
+    xyz = [[0, 0, 0], [0, 0, 1.0], [0.002, 0, 2.0], [0, 0, 3.001]]
+    molecule_table = {"sites": [{"element": "H", "xyz": place} for place in xyz]}
+    assert system(molecule_table).structure.xyz == pytest.approx(np.array(xyz))
+    with pytest.raises(InputError, match="taken as it is given"):
+        system(molecule_table | {"idealise": True})

@@ -77,6 +77,11 @@ class Response:
         finer._kept_bytes = 0  # a check stays with one q at a time
         return finer
 
+    def forget(self) -> None:
+        """Free the finer mesh and the couplings that were kept. They are made again if they are needed."""
+        vars(self).pop("finer", None)
+        self._kept.clear()
+
     def _bands(self, k: Array) -> tuple[Array, Array]:
         n = self.model.hamiltonian.size
         energies, states = np.empty((len(k), n)), np.empty((len(k), n, n), complex)

@@ -98,6 +98,7 @@ class Study:
         if self.response:
             self._mesh_check(self.response, focus)
         if self.dynamics and self.job.ordered:
+            self.dynamics.response.forget()  # the supercell needs the room
             self.job.ordered.add(self.dynamics, self.T, self.listed, soft_q, self.job.mesh_check, self.outcome)
 
     def _evaluate(self, q: Array | Mesh) -> dict[str, Variable]:

@@ -153,6 +153,8 @@ class QuantumNucleiJob(Job):
             structure = molecule(boxed.species, boxed.xyz, boxed.labels)
         if table.has_changes and not is_crystal:
             raise InputError("structure: a molecule takes no supercell, dopant, strain or height. Change its sites.")
+        if (table.idealise or table.labels) and not is_crystal:
+            raise InputError("structure: a molecule is taken as it is given. Remove `idealise` and `labels`.")
         if is_crystal != (self.mesh is not None):
             cure = (
                 "a crystal needs one, like [1, 1, 4] for a chain along the third vector"

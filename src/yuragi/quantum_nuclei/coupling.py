@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.errors import warn
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, signed_energies
 from yuragi.models.supercell import Supercell
@@ -17,6 +18,7 @@ from yuragi.quantum_nuclei.surface import Evaluate, one_by_one
 from yuragi.units import AMU, BOHR, HARTREE
 
 SOFTEST = 5e-4  # eV; softer modes are rigid motions or unstable, and have no g
+_SHIFT_TOLERANCE = 0.02  # of the largest deformation potential
 
 
 class Coupling(NamedTuple):
@@ -60,11 +62,23 @@ def electron_phonon(
         potentials[i, j] = (
             (left @ F @ right - left @ A @ right * levels[j] - levels[end, :, None] * back) * HARTREE / BOHR
         )
+    _check_rigid_shift(potentials)
     squares, modes = np.linalg.eigh(phonons.per_mass(phonons.at(q)))
     energies = signed_energies(squares)
     frequencies = np.where(energies > SOFTEST, energies / HARTREE, np.nan)
     amplitudes = modes * (BOHR / np.sqrt(2 * AMU * system.masses.repeat(3)[:, None] * frequencies[:, None]))
     return Coupling(q, chosen, potentials, energies, np.einsum("qxv,qkxmn->qkvmn", amplitudes, potentials))
+
+
+def _check_rigid_shift(potentials: Array) -> None:
+    """Moving all atoms together moves no level, so what is left of that sum is the error of the differences."""
+    shifts = np.einsum("kxnn->kxn", potentials[0])  # of each level at q = 0
+    left = np.abs(shifts.reshape(len(shifts), -1, 3, shifts.shape[-1]).sum(axis=1)).max()
+    if left > max(_SHIFT_TOLERANCE * np.abs(potentials).max(), 1e-3):
+        warn(
+            f"The electron-phonon elements are uncertain: a rigid shift seems to move a level by {left:.2g} eV/Å. "
+            "Lower `tolerance`."
+        )
 
 
 def _place(points: Array, k: Array) -> int:
