@@ -77,6 +77,9 @@ def test_a_born_file_is_completed_by_symmetry(tmp_path):
     model.nac_params = {"born": charges, "dielectric": dielectric, "factor": 14.39965}
     assert phonons.dipoles.charges == pytest.approx(charges)
     assert phonons.energies(Q) == close(phonopy_energies(model))
+    rounded = Structure(HEXAGONAL.round(3), places, structure.labels)
+    again = quietly(tmp_path, unit_cell=rounded, supercell=Supercell([2, 2, 1]))
+    assert again.energies(Q) == pytest.approx(phonons.energies(Q), abs=2e-5)
     (tmp_path / "BORN").write_text("default\n" + rows(np.tile(np.eye(3).ravel(), (4, 1))))
     with pytest.raises(InputError, match="3 Born charges, but this crystal needs 2 or 4"):
         read_phonons(tmp_path, unit_cell=structure, supercell=Supercell([2, 2, 1]))

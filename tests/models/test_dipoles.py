@@ -6,8 +6,9 @@ from polar import Q, polar_crystal, springs_of
 
 from yuragi import InputError
 from yuragi.models import Mesh, Structure
-from yuragi.models.dipoles import Dipoles
+from yuragi.models.dipoles import Dipoles, directions_along
 from yuragi.models.sampled_phonons import SampledPhonons
+from yuragi.models.zone import KPath
 from yuragi.units import COULOMB, HBAR_OMEGA
 
 GAMMA = np.zeros(3)
@@ -40,6 +41,16 @@ def test_a_direction_gives_the_limit_towards_every_gamma_and_changes_nothing_els
     for gamma in GAMMA, np.array([1, 0, -2]):
         assert phonons.at(gamma, direction) == pytest.approx(phonons.at(gamma + 1e-7 * direction), abs=1e-4)
     assert phonons.at(Q, direction) == pytest.approx(phonons.at(Q))
+
+
+def test_each_leg_of_a_path_is_continuous_at_gamma():
+    phonons, gamma = polar_crystal(), ("Γ", [0, 0, 0])
+    path = KPath.through(
+        [(("A", [0.002, 0, 0]), gamma), (gamma, ("B", [0, 0, 0.002]))], phonons.structure.reciprocal, 6
+    )
+    highest = phonons.energies(path.points, directions_along(path.points, path.distances))[:, -1]
+    assert highest == pytest.approx(np.repeat(highest[[0, -1]], 3), rel=1e-4)
+    assert highest[0] != pytest.approx(highest[-1], rel=1e-3)
 
 
 def test_the_forces_are_periodic_hermitian_and_even_in_time():

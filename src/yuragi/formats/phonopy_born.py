@@ -7,6 +7,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
+from yuragi.formats.phonopy_setup import ROUNDING
 from yuragi.formats.text import Lines, number
 from yuragi.models.dipoles import Dipoles
 from yuragi.models.structure import Structure
@@ -60,7 +61,11 @@ def dipoles_of(
     """
     from phonopy.structure.symmetry import symmetrize_borns_and_epsilon
 
-    cell, listed = _on_all_atoms(born, cells, tolerance)
+    try:
+        cell, listed = _on_all_atoms(born, cells, tolerance)
+    except InputError:  # a cell with rounded numbers has more distinct atoms than phonopy saw
+        tolerance = max(tolerance, ROUNDING)
+        cell, listed = _on_all_atoms(born, cells, tolerance)
     charges, dielectric = symmetrize_borns_and_epsilon(listed, born.dielectric, cell, symprec=tolerance)
     if (change := np.abs(charges - (listed - listed.mean(axis=0))).max()) > _ASYMMETRIC:
         warn(

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from yuragi._types import Array
 from yuragi.errors import InputError
@@ -76,6 +75,8 @@ def parse_hdf5(path: Path) -> Table:
 
 def atoms_at(supercell: Any, points: Array) -> Array | None:
     """Which atom of phonopy's supercell lies at each fractional point; None if some point is empty."""
+    from scipy.spatial import cKDTree
+
     positions = supercell.scaled_positions
     nearest = cKDTree(positions % 1 % 1, boxsize=1).query(points % 1 % 1)[1]  # twice, since −1e-17 % 1 is 1
     apart = points - positions[nearest]

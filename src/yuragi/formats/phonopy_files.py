@@ -13,7 +13,7 @@ from yuragi.formats.phonopy_born import dipoles_of
 from yuragi.formats.phonopy_constants import Placed, Table, atoms_at, placed
 from yuragi.formats.phonopy_forces import read_dataset, reordered, solved
 from yuragi.formats.phonopy_run import Given, Run, find_run
-from yuragi.formats.phonopy_setup import phonopy_reading, scaled
+from yuragi.formats.phonopy_setup import ROUNDING, phonopy_reading, scaled
 from yuragi.formats.phonopy_units import check_magnitudes, units_named
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
@@ -26,7 +26,6 @@ from yuragi.units import COULOMB
 # order go beyond the second.
 _DOUBTFUL = 0.05
 _WRONG = 0.3
-_ROUNDING = 0.01  # Å; a cell with three decimals has its symmetry within this
 
 
 class _Reading(NamedTuple):
@@ -107,9 +106,9 @@ def _axes_of_primitive_unit(run: Run, standard: Array) -> Array:
     stored = _stored_primitive(run)
     if stored is not None and np.isclose(abs(np.linalg.det(stored)), 1):
         return stored
-    unrounded = guess_primitive_matrix(run.unit, symprec=_ROUNDING)
+    unrounded = guess_primitive_matrix(run.unit, symprec=ROUNDING)
     matrix = unrounded if np.isclose(abs(np.linalg.det(unrounded)), 1) else standard
-    rotations = Symmetry(run.unit, symprec=_ROUNDING).pointgroup_operations
+    rotations = Symmetry(run.unit, symprec=ROUNDING).pointgroup_operations
     if any(np.allclose(sign * matrix, rotation) for rotation in rotations for sign in (1, -1)):
         return np.eye(3)  # the phonons are the same in these axes
     warn(

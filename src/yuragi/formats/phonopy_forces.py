@@ -9,9 +9,10 @@ from yuragi._types import Array
 from yuragi.errors import InputError, note, warn
 from yuragi.files import read_text
 from yuragi.formats.phonopy_run import Run
+from yuragi.formats.phonopy_setup import ROUNDING
 from yuragi.numerics.limits import Cost
 
-_TOLERANCES = (1e-3, 1e-2)  # Å; tried if the displacements are too few, as they are for a cell with rounded numbers
+_TOLERANCES = (ROUNDING / 10, ROUNDING)  # tried if the displacements are too few, as they are for a rounded cell
 
 
 class Solution(NamedTuple):

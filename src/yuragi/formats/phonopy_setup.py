@@ -19,6 +19,7 @@ from yuragi.formats.structures import read_structure
 from yuragi.models.structure import Structure
 
 YAML_NAMES = ("phonopy_params.yaml", "phonopy_disp.yaml", "phonopy.yaml", "disp.yaml")
+ROUNDING = 0.01  # Å; a cell with three decimals has its symmetry within this
 
 _READ_SECTIONS = {"phonopy", "physical_unit", "supercell_matrix", "primitive_matrix", "unit_cell", "supercell"}
 _READ_SECTIONS |= {"lattice", "points", "atoms", "natom"}  # a bare cell, as in the old disp.yaml

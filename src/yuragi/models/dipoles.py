@@ -30,6 +30,12 @@ def is_gamma(q: Array) -> Array:
     return np.abs(q - np.rint(q)).max(axis=1) < _AT_GAMMA
 
 
+def directions_along(points: Array, distances: Array) -> Array:
+    """The direction of its own leg at each point of a path, (n, 3). A corner is listed twice, once for each leg."""
+    steps = np.diff(points, axis=0) * (np.diff(distances) > 1e-12)[:, None]
+    return np.pad(steps, [(0, 1), (0, 0)]) + np.pad(steps, [(1, 0), (0, 0)])
+
+
 @dataclass(frozen=True, eq=False)
 class Dipoles:
     """Born charges in a dielectric. They keep their own geometry, for which the short-ranged rest was worked out."""

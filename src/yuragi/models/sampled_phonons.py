@@ -20,6 +20,7 @@ _MISFIT_PER_LENGTH = 0.1  # 1/Å
 _ROUNDING = 3e-4  # Å; the fourth decimal of a position, which is no distortion even if the run was made with it
 _ROUNDING_MISFIT = 2e-3
 _UNMOVED = 1e-6  # Å
+_TRANSLATIONS = 27
 _STRONGEST = 400  # blocks that decide the reach
 _LAYER_GAP = 6.0  # Å; the gap between the layers of a van der Waals crystal is under 4 Å
 
@@ -75,8 +76,12 @@ class SampledPhonons:
         """The same for the worst operation of a structure's space group, among those that keep the mesh."""
         group, positions, n = structure.space_group, structure.positions, len(self.masses)
         flat = self._bonds.reshape(-1, 9)
+        # A cell that is not primitive repeats each rotation with many translations. A few of those stand for all.
+        firsts = np.unique(group.rotations, axis=0, return_index=True)[1]
+        translations = np.flatnonzero((group.rotations == np.eye(3)).all(axis=(1, 2)))[:_TRANSLATIONS]
+        tried = np.union1d(firsts, translations)
         worst = 0.0
-        for index in np.flatnonzero(self.mesh.is_kept_by(group.rotations)):
+        for index in tried[self.mesh.is_kept_by(group.rotations[tried])]:
             rotation, turn = group.rotations[index], group.cartesian[index]
             sites, shifts, _ = match_sites(
                 structure.cell, positions @ rotation.T + group.translations[index], positions
