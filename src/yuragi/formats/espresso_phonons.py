@@ -29,7 +29,6 @@ from yuragi.units import BOHR, ENERGY
 
 _UNIT = ENERGY["Ry"] / BOHR**2
 _NO_CHARGE = 1e-6  # e
-_SLIGHT_CHARGE = 0.02  # e; below it, no form of the dipole forces moves a phonon by 0.01 meV
 _CLEARLY_SHORTER = 0.9  # of one reading's reach against another's
 _OLD_MONOCLINIC_AXES = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])  # of ibrav = −13 up to 6.4.1, in today's
 _NUMBERED = re.compile(r"(.*?)(\d+)((?:\.xml)?(?:\.gz|\.xz)?)")
@@ -83,9 +82,9 @@ def read_dyn(path: Path, dipoles: bool | None = None) -> SampledPhonons:
     if mesh is None:
         mesh = _mesh_through(np.vstack([star.q for star in stars]) @ header.cell.T)
         note("phonons", f"No file ends in 0, so the mesh of {mesh} was taken from the wave vectors.")
-    sampled = SampledPhonons(
-        structure, header.masses, mesh, _gathered(path, dict(zip(paths, stars, strict=True)), mesh)
-    )
+    matrices = _gathered(path, dict(zip(paths, stars, strict=True)), mesh)
+    with located(path):
+        sampled = SampledPhonons(structure, header.masses, mesh, matrices)
     if mesh.size == 1:
         warn(f"{path.name} holds Γ alone, so phonons at other wave vectors are right only if the cell is large.")
     elif not is_mesh_listed and 1 in mesh.shape and not sampled.vacuum():
@@ -97,7 +96,7 @@ def read_dyn(path: Path, dipoles: bool | None = None) -> SampledPhonons:
         charges = _dipoles(structure, header, polarisation, mesh, _alpha_for(header.alat))
     if charges is None:
         return sampled
-    if dipoles is None and _is_polar_layer(sampled, charges.neutral()):
+    if dipoles is None and _is_polar_layer(sampled, charges):
         raise InputError(
             f"{path}: this is a polar layer, and the two-dimensional dipole forces of the 2D cutoff (`loto_2d`) are "
             "not supported. Set `dipoles = false` to interpolate without them, or `dipoles = true` if the run had no "
@@ -111,8 +110,6 @@ def _is_xml(path: Path) -> bool:
 
 
 def _structure(path: Path, header: Header) -> Structure:
-    if header.masses.min() <= 0:
-        raise InputError(f"{path}: every species needs a positive mass. Check the file.")
     names = [name.capitalize() for name in header.names]
     with located(path):
         positions = header.positions @ np.linalg.pinv(header.cell)
@@ -141,7 +138,9 @@ def _best_reading(path: Path, file: ConstantsFile, mesh: Mesh) -> tuple[SampledP
     counts cells the other way and takes nothing out. The right reading puts the strong constants on the short bonds.
     """
     header = file.header
-    usual = SampledPhonons(_structure(path, header), header.masses, mesh, _on_mesh(file.constants))
+    structure = _structure(path, header)
+    with located(path):
+        usual = SampledPhonons(structure, header.masses, mesh, _on_mesh(file.constants))
     if header.ibrav == -13:
         old = replace(usual, structure=_structure(path, header._replace(cell=_OLD_MONOCLINIC_AXES @ header.cell)))
         # Noise must not decide where the two are alike.
@@ -176,9 +175,8 @@ def _dipoles(
 
 
 def _is_polar_layer(sampled: SampledPhonons, dipoles: Dipoles) -> bool:
-    """No file records the 2D cutoff, so the geometry must tell. At Γ alone the two forms agree."""
-    is_polar = np.abs(dipoles.charges).max() > _SLIGHT_CHARGE
-    return bool(is_polar and sampled.mesh.size > 1 and sampled.vacuum())
+    """No file records the 2D cutoff, so the geometry must tell."""
+    return bool(dipoles.is_polar and sampled.vacuum())
 
 
 def _files_of_run(path: Path) -> tuple[list[Path], Mesh | None]:

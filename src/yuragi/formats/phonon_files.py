@@ -96,7 +96,7 @@ def _file_meant(path: Path) -> Path:
 
 
 def _kind_of(path: Path) -> str:
-    """ "yaml" or "phonopy" for phonopy's files with and without a cell; "q2r" or "dyn" for Quantum ESPRESSO's."""
+    """One of "yaml" and "phonopy" for phonopy's files with and without a cell, or "q2r" and "dyn"."""
     if read_bytes(path).startswith(HDF5_MARK):
         return "phonopy"
     text = read_text(path).lstrip()
@@ -137,7 +137,7 @@ def _with_chosen_charges(path: Path, sampled: SampledPhonons, use: bool | None, 
     finding = f"The Born charges of {path.name} add up to {excess:.2g} e, and not to zero"
     if is_unconverged and keeps_excess:
         warn(f"{finding}, which lifts the acoustic phonons near Γ. Set `sum_rule = true`, and use more k-points.")
-    elif is_unconverged:
+    elif is_unconverged and sampled.dipoles.is_polar:
         warn(f"{finding}. They were made neutral, but the LO-TO splitting is not converged. Use more k-points.")
     elif excess > 1e-4:
         note("phonons", f"{finding}{'' if keeps_excess else ', and were made neutral'}.")

@@ -10,7 +10,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, located, note, warn
 from yuragi.formats.phonopy_born import dipoles_of
-from yuragi.formats.phonopy_constants import Placed, Table, atoms_at, placed
+from yuragi.formats.phonopy_constants import Table, atoms_at, placed
 from yuragi.formats.phonopy_forces import read_dataset, reordered, solved
 from yuragi.formats.phonopy_run import Given, Run, find_run
 from yuragi.formats.phonopy_setup import ROUNDING, phonopy_reading, scaled
@@ -56,7 +56,7 @@ def read_phonopy(path: Path, is_yaml: bool, given: Given, cell: Array | None = N
         dipoles = dipoles_of(run.born, cells, sampled.structure, run.units.length, run.tolerance)
         if dipoles:
             note("phonons", f"The Born charges are those of {run.born.path.name}.")
-        if dipoles and given.dipoles is None and sampled.vacuum():
+        if dipoles and dipoles.is_polar and given.dipoles is None and sampled.vacuum():
             warn(
                 "This is a polar layer, but its dipole forces are summed in three dimensions, as phonopy does. The "
                 "LO-TO splitting near Γ is then that of the periodic stack. Set `dipoles` to true or false."
@@ -126,6 +126,8 @@ def _cells(run: Run, matrix: Array, primitive: Array) -> tuple[Any, Any]:
     """phonopy's supercell and primitive cell, in Å."""
     from phonopy.structure.cells import get_primitive, get_supercell
 
+    box = len(run.unit) * np.abs(matrix).sum(axis=1, dtype=float).prod()  # phonopy cuts the supercell out of this
+    Cost(f"{run.path.name}: the supercell", "Check its matrix.", memory=1e3 * box, seconds=1e-5 * box).require()
     supercell = get_supercell(run.unit, matrix, symprec=run.tolerance)
     return supercell, get_primitive(supercell, np.linalg.inv(matrix) @ primitive, symprec=max(run.tolerance, 1e-4))
 
@@ -190,7 +192,8 @@ def _reading_of_forces(run: Run, dataset: dict[str, Any], matrix: Array, cells: 
     n_atoms = len(cells[0])
     solution = solved(run, reordered(dataset, _order_in_file(run, cells[0])), matrix, n_atoms)
     home = cells[1].p2s_map
-    result = placed(run.units.stiffness * solution.constants[home], home, *cells)
+    with located(run.path):
+        result = placed(run.units.stiffness * solution.constants[home], home, *cells)
     assert result is not None
     return _Reading(matrix, result.sampled, solution.unexplained, solution.had_less_symmetry)
 
@@ -209,7 +212,8 @@ def _readings_of_table(run: Run, table: Table, matrix: Array, cells: tuple[Any, 
         choices += [] if table.row_atoms is None else [table.row_atoms]
     distinct = dict.fromkeys(tuple(atoms) for atoms in choices if len(atoms) == len(values))
     possible = [np.array(atoms) for atoms in distinct if min(atoms) >= 0 and max(atoms) < len(order)]
-    results: list[Placed | None] = [placed(values, np.argsort(order)[atoms], *cells) for atoms in possible]
+    with located(run.path):
+        results = [placed(values, np.argsort(order)[atoms], *cells) for atoms in possible]
     return [_Reading(matrix, result.sampled, result.misfit()) for result in results if result]
 
 

@@ -16,7 +16,8 @@ from yuragi.errors import InputError, collect_warnings, located, repeat, warn
 from yuragi.files import LARGEST_TABLE, read_text
 from yuragi.formats.phonopy_units import Units, units_named, units_of
 from yuragi.formats.structures import read_structure
-from yuragi.models.structure import Structure
+from yuragi.models.structure import Structure, numbered
+from yuragi.models.supercell import Supercell
 
 YAML_NAMES = ("phonopy_params.yaml", "phonopy_disp.yaml", "phonopy.yaml", "disp.yaml")
 ROUNDING = 0.01  # Å; a cell with three decimals has its symmetry within this
@@ -107,7 +108,24 @@ def read_yaml(path: Path) -> YamlFile:
         content = load_phonopy_yaml(sections)
         if content.unitcell is None:
             raise InputError(f"{path}: it holds no unit cell. Give phonopy_disp.yaml or phonopy_params.yaml.")
-        return YamlFile(path, content, units, float(header.get("symmetry_tolerance", 1e-5)))
+        tolerance = float(header.get("symmetry_tolerance", 1e-5))
+        if not 1e-12 < tolerance < 1:
+            raise InputError(f"{path}: symmetry_tolerance must be a small positive length. Check the file.")
+        with located(path):
+            _check_cells(content)
+        return YamlFile(path, content, units, tolerance)
+
+
+def _check_cells(content: Any) -> None:
+    """Refuse what would make the search for symmetry hang or crash."""
+    unit = content.unitcell
+    Structure(unit.cell, unit.scaled_positions, numbered(unit.symbols))
+    if np.prod(np.linalg.norm(unit.cell, axis=1)) > 100 * abs(unit.volume):
+        raise InputError("the unit cell is nearly flat. Check its vectors.")
+    if content.supercell_matrix is not None:
+        Supercell(content.supercell_matrix)
+    if content.primitive_matrix is not None and not np.abs(content.primitive_matrix).max() < 100:
+        raise InputError("primitive_matrix must hold small fractions. Check the file.")
 
 
 def _account_for(path: Path, sections: dict[str, Any]) -> None:

@@ -26,8 +26,6 @@ from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.units import ENERGY, quantity
 
-_POLAR_CHARGE = 0.02  # e; smaller Born charges are the noise of a crystal that has none
-
 
 class AlloyTable(Table):
     """For each unit of x."""
@@ -81,7 +79,7 @@ class Crystal:
                 )
             if (table.screening or table.measured_at) and not (host and host.coupling):
                 raise InputError("χ needs a `coupling`, or Slater-Koster bonds in the model.")
-            if host and host.coupling and phonons and _is_polar(phonons):
+            if host and host.coupling and phonons and phonons.dipoles and phonons.dipoles.is_polar:
                 warn(
                     "The phonons hold the dipole forces of an insulator. The model's carriers neither screen them nor "
                     "couple to their field. For a metal, set `dipoles = false`."
@@ -184,10 +182,6 @@ class Crystal:
         return facts
 
 
-def _is_polar(phonons: Phonons) -> bool:
-    return bool(phonons.dipoles and np.abs(phonons.dipoles.neutral().charges).max() > _POLAR_CHARGE)
-
-
 def _read(
     folder: Path, structure: StructureTable | None, model: ModelTable | None, table: PhononsTable
 ) -> tuple[ElectronLattice | None, Phonons | None]:
@@ -205,7 +199,7 @@ def _read(
             raise InputError("phonons.coupling: EPW's coupling needs model.wannier90, the files of the same run.")
         phonons = table.read(folder, None)
         assert phonons is not None
-        if _is_polar(phonons):
+        if phonons.dipoles and phonons.dipoles.is_polar:
             raise InputError(
                 "phonons.coupling: this crystal has Born charges, and the long-range (Fröhlich) coupling that EPW "
                 "takes out with `lpolar` is not supported. If it ran without `lpolar`, set `dipoles = false`."

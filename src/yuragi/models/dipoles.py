@@ -22,6 +22,7 @@ from yuragi.units import COULOMB
 
 _LAST_EXPONENT = 18.0  # the sum ends where its Gaussian has fallen to exp(−18)
 _AT_GAMMA = 1e-9  # in reduced coordinates
+_NOISE = 0.02  # e
 _BLOCK = 200_000  # complex numbers worked on at once, which stay in the cache
 
 
@@ -59,6 +60,11 @@ class Dipoles:
     def excess(self) -> Array:
         """The sum of the charges, (3, 3), which vanishes in a converged calculation."""
         return self.charges.sum(axis=0)
+
+    @property
+    def is_polar(self) -> bool:
+        """Whether the charges are more than the noise of a crystal that has none."""
+        return bool(np.abs(self.neutral().charges).max() > _NOISE)
 
     def neutral(self) -> "Dipoles":
         """The same, with the excess taken from all atoms in equal parts."""

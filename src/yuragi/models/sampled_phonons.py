@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import collect_notes, collect_warnings, note, repeat
+from yuragi.errors import InputError, collect_notes, collect_warnings, note, repeat
 from yuragi.models.dipoles import Dipoles
 from yuragi.models.idealisation import idealised
 from yuragi.models.mesh import Mesh
@@ -20,9 +20,10 @@ _MISFIT_PER_LENGTH = 0.1  # 1/Å
 _ROUNDING = 3e-4  # Å; the fourth decimal of a position, which is no distortion even if the run was made with it
 _ROUNDING_MISFIT = 2e-3
 _UNMOVED = 1e-6  # Å
+_STIFFEST = 1e8  # eV/Å²
 _TRANSLATIONS = 27
 _STRONGEST = 400  # blocks that decide the reach
-_LAYER_GAP = 6.0  # Å; the gap between the layers of a van der Waals crystal is under 4 Å
+_LAYER_GAP = 5.0  # Å; the gap between the layers of a van der Waals crystal is about 3 to 4 Å
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,12 @@ class SampledPhonons:
     mesh: Mesh
     matrices: Array  # (mesh points, 3n, 3n), eV/Å²
     dipoles: Dipoles | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.masses > 1e-6).all():
+            raise InputError("every atom needs a positive mass. Check the file.")
+        if not np.abs(self.matrices).max() < _STIFFEST:
+            raise InputError(f"some force constants are not finite, or over {_STIFFEST:g} eV/Å². Check the file.")
 
     @cached_property
     def _cells(self) -> Array:
@@ -92,13 +99,13 @@ class SampledPhonons:
         return worst
 
     def vacuum(self) -> float | None:
-        """The width in Å of the empty slab, if this is a layer: one mesh point across, and no atom for 6 Å."""
+        """The width in Å of the empty slab, if this is a layer: one mesh point across, and no atom for 5 Å."""
         heights = 1 / np.linalg.norm(np.linalg.inv(self.structure.cell), axis=0)
         levels = np.sort(self.structure.positions % 1, axis=0)
         gaps = heights * np.diff(levels, axis=0, append=levels[:1] + 1).max(axis=0)
         is_unsampled = ~self.mesh.points.any(axis=0)
         widest = gaps[is_unsampled].max(initial=0.0)
-        return float(widest) if widest > _LAYER_GAP else None
+        return float(widest) if widest > _LAYER_GAP and self.mesh.size > 1 else None
 
     def idealised(self, idealise: bool | float | None) -> "SampledPhonons":
         """With the structure given the symmetry that it nearly has, provided that the constants have it too.
