@@ -15,6 +15,7 @@ from yuragi.formats import read_phonons
 from yuragi.formats.phonopy_files import phonopy_yaml
 from yuragi.models import Mesh, Structure, Supercell
 from yuragi.models.dipoles import Dipoles
+from yuragi.models.phonons import Spring, from_springs
 from yuragi.units import BOHR
 
 SKEW = np.array([[2, -1, 0], [1, 1, 0], [0, 1, 2]])
@@ -188,6 +189,16 @@ def test_axes_that_phonopy_changes_are_warned_of(tmp_path):
     model = phonopy_model(springs_of(structure), PAIR.matrix, primitive="auto")
     with pytest.warns(YuragiWarning, match="standard ones"):
         phonons = read_phonons(write_constants(model, tmp_path), unit_cell=structure, supercell=PAIR)
+    assert phonons.energies(Q) == close(phonopy_energies(model))
+
+
+def test_a_slightly_distorted_cell_keeps_the_positions_that_its_constants_belong_to(tmp_path):
+    structure = Structure(HEXAGONAL, [[0, 0, 0], [0.3345, 2 / 3, 0.5]], ["W", "C"])
+    model = phonopy_model(from_springs(structure, [Spring(("W", "C"), 3, 0.6, distance=3.19)]), np.diag([2, 2, 1]))
+    structure.to_ase().write(tmp_path / "POSCAR")
+    path = write_constants(model, tmp_path)
+    phonons = read_phonons(path, unit_cell=tmp_path / "POSCAR", supercell=Supercell([2, 2, 1]), cell=HEXAGONAL)
+    assert phonons.structure.positions == pytest.approx(structure.positions)
     assert phonons.energies(Q) == close(phonopy_energies(model))
 
 

@@ -154,7 +154,8 @@ def read_unit_cell(given: Structure | Path, calculator: str | None) -> Any:
     from phonopy.structure.atoms import PhonopyAtoms
 
     try:
-        structure = given if isinstance(given, Structure) else read_structure(given)
+        # Whether the cell may be idealised is for its force constants to say.
+        structure = given if isinstance(given, Structure) else read_structure(given, idealise=False)
     except InputError as error:
         if calculator is None:
             raise InputError(

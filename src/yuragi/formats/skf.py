@@ -119,7 +119,7 @@ def _polynomial(coefficients: Array, cutoff: float) -> Any:
     if cutoff <= 0 or not coefficients.any():
         return None
     in_r = Polynomial([0, 0, *coefficients])(Polynomial([cutoff, -1 / BOHR]))
-    return PPoly(HARTREE * in_r.coef[::-1, None], [0, BOHR * cutoff])
+    return PPoly(HARTREE * in_r.coef.astype(float)[::-1, None], [0, BOHR * cutoff])
 
 
 def read_skf(
