@@ -85,5 +85,7 @@ def _results(problem: "CdwProblem") -> Cost:
     cells = len(phonons.cells) if phonons else 0
     memory = 150.0 * numbers + 16.0 * count * (3 * modes**2 + 2 * cells) * bool(phonons) + 150.0 * count
     seconds = 5e-6 * numbers + count * (2e-7 * modes**2 + 2e-9 * modes**3 + 4e-8 * cells) * bool(phonons)
+    if phonons and phonons.dipoles:
+        seconds += count * 1e-5 * modes  # Ewald's sum, over some hundreds of reciprocal vectors
     key, cure = ("mesh", "Use a coarser one, or list the q.") if job.q == "all" else ("q", "List fewer.")
     return Cost(f"{key}: a table of {count} wave vectors", cure, memory, seconds)
