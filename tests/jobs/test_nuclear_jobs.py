@@ -60,10 +60,9 @@ def test_a_metal_and_a_half_filled_shell_are_refused():
     metal = JOB | {"structure": atoms(("H", 0), ("H", 1.0), cell=[[5, 0, 0], [0, 5, 0], [0, 0, 2]]), "mesh": [1, 1, 4]}
     with pytest.raises(yuragi.InputError, match="a metal"):
         yuragi.run(metal | {"electron_basis": "sto-3g"})
+    dimerised = metal["structure"] | atoms(("H", 0), ("H", 0.997), idealise=False)
     with pytest.raises(yuragi.InputError, match="levels meet, so this is a metal"):
-        yuragi.run(
-            metal | {"structure": metal["structure"] | atoms(("H", 0), ("H", 0.997)), "electron_basis": "sto-3g"}
-        )
+        yuragi.run(metal | {"structure": dimerised, "electron_basis": "sto-3g"})
     with pytest.raises(yuragi.InputError, match="an open shell"):
         yuragi.run(JOB | {"structure": atoms(("O", 0), ("O", 1.21)), "nuclei": {"O": {}}})
 
