@@ -54,7 +54,7 @@ def check_fit(
         warn("No constant differs from zero by twice its error, so neither their signs nor what follows mean anything.")
     elif fit.errors is not None and fit.errors.max() > _LOOSE * largest:
         warn(
-            f"The {data} hardly fix {names[fit.errors.argmax()]}: its error is {1e3 * fit.errors.max():.2g} meV, "
+            f"The {data} hardly fix {names[int(fit.errors.argmax())]}: its error is {1e3 * fit.errors.max():.2g} meV, "
             f"beside {1e3 * largest:.2g} meV for the largest constant. Add {data} that differ more, or fit fewer."
         )
     if largest > _ABSURD:
