@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.errors import InputError
 
 ALPHA = (4 / (9 * np.pi)) ** (1 / 3)
 DENSITY = 1 / (3 * np.pi**2)
@@ -26,6 +27,10 @@ class Gas:
     """The scales of the gas at one density, in Hartree units."""
 
     rs: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.rs < np.inf:
+            raise InputError(f"rs: it must be positive, not {self.rs:g}.")
 
     @property
     def pF(self) -> float:

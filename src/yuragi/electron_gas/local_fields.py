@@ -8,7 +8,9 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.electron_gas.gas import ALPHA, Gas
-from yuragi.errors import InputError, suggest
+from yuragi.errors import InputError, suggest, warn
+
+_WARM = 0.25  # above this θ, the free gas's compressibility is 5 % off that of 0 K, and the kernels' with it
 
 
 def _limits(gas: Gas) -> tuple[float, float, float]:
@@ -81,6 +83,24 @@ NAMED = {
 }
 
 
+def warn_if_hot(kernel: LocalField, theta: float) -> None:
+    """The named kernels are those of 0 K, whatever the temperature `theta`, in units of EF."""
+    if theta > _WARM and kernel.name in NAMED and kernel.name != "rpa":
+        warn(f"The kernel {kernel.name} is that of 0 K, and is only a rough guide at {theta:.2g} EF.")
+
+
+def _vet_table(table: Array) -> None:
+    """Warn of rows of q/pF and G that leave much to the extrapolation, or that seem to hold something else."""
+    first, last = table[[0, -1], 0]
+    if first > 1.5 or last < 2:
+        warn(
+            f"The kernel's table runs from {first:g} to {last:g} pF only, and G matters most from 1 to 3 pF. It goes "
+            "on as q² below and as a constant above. Check that the first column is q/pF."
+        )
+    if table[0, 1] < 0:
+        warn("The kernel's table starts with G < 0, but exchange makes G positive. Give G, and not f = −uG.")
+
+
 def local_field(kernel: str | LocalField | Callable[..., Any] | Array) -> LocalField:
     """From a name; a function G(q/pF) or G(q/pF, ζ/EF) of arrays; or rows of q/pF and G.
 
@@ -101,5 +121,8 @@ def local_field(kernel: str | LocalField | Callable[..., Any] | Array) -> LocalF
     table = table[table[:, 0] > 0] if table.ndim == 2 else table
     if table.ndim != 2 or table.shape[1] != 2 or len(table) < 3 or (np.diff(table[:, 0]) <= 0).any():
         raise InputError("kernel: a table needs three or more rows of q/pF, ascending, and G.")
+    if not np.isfinite(table).all():
+        raise InputError("kernel: the table holds a number that is not finite. Remove that row.")
+    _vet_table(table)
     curve, (first, last) = PchipInterpolator(table[:, 0], table[:, 1] / table[:, 0] ** 2), table[[0, -1], 0]
     return LocalField("the given table", lambda gas, X, _: curve(X.clip(first, last)) * np.minimum(X, last) ** 2, False)

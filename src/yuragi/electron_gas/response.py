@@ -14,9 +14,9 @@ from scipy.optimize import brentq
 from yuragi._types import Array
 from yuragi.electron_gas.gas import DENSITY, Gas, lindhard
 from yuragi.electron_gas.grids import Grids, grids_for
-from yuragi.electron_gas.local_fields import LocalField, local_field
+from yuragi.electron_gas.local_fields import LocalField, local_field, warn_if_hot
 from yuragi.electron_gas.self_energy import WARD, Solution, Theory, require_supported
-from yuragi.errors import InputError
+from yuragi.errors import InputError, warn
 from yuragi.numerics.panels import gauss_panels, graded_edges
 
 
@@ -63,7 +63,7 @@ class DensityResponse:
         """RPA, or time-dependent DFT with a kernel."""
         require_supported(rs, theta or None)
         spheres = Spheres.of(grids_for(theta), grids_for(theta).free_n) if theta else Spheres(np.ones(1), np.ones(1))
-        return cls(Gas(rs), theta, local_field(kernel), spheres)
+        return cls(Gas(rs), theta, local_field(kernel), spheres)._vetted()
 
     @classmethod
     def of(cls, solution: Solution) -> "DensityResponse":
@@ -73,7 +73,21 @@ class DensityResponse:
             raise InputError("response: hartree-fock screens nothing. Use rpa or tddft.")
         n = solution.green.n if theory.scheme in WARD else theory.grids.free_n
         spheres = None if theory.scheme == "gw" else Spheres.of(theory.grids, n)
-        return cls(theory.gas, theory.grids.theta, theory.kernel, spheres, solution)
+        return cls(theory.gas, theory.grids.theta, theory.kernel, spheres, solution)._vetted()
+
+    def _vetted(self) -> "DensityResponse":
+        """Itself, with a warning if the kernel makes it unphysical. With no kernel it cannot be."""
+        if self.kernel.name == "rpa":
+            return self
+        warn_if_hot(self.kernel, self.theta)
+        if not self.is_stable:
+            warn("With this kernel the gas is unstable to a density wave, so its response means nothing.")
+        elif abs(self.f_sum_error) > 0.01:
+            warn(
+                f"S(q, ω) misses the f-sum rule by {abs(self.f_sum_error):.0%}. The kernel may not be causal, or may "
+                "give a mode that is too sharp to be found. Do not trust the response at real frequencies."
+            )
+        return self
 
     def _parts(self, q: Array | float, frequency: Array | complex) -> tuple[Array, Array, Array]:
         """u, Π_in and the local-field factor."""
@@ -144,6 +158,11 @@ class DensityResponse:
             / (2 * np.pi * DENSITY * q**2 * self.gas.coulomb(np.array(q)))
         )
         return float(total + (plasmon.weight * np.arctan2(2 * window, plasmon.width) * 2 / np.pi if plasmon else 0))
+
+    @cached_property
+    def f_sum_error(self) -> float:
+        """`f_sum` less 1: the larger of its values at 0.5 pF, where there is a plasmon, and at 1.5 pF."""
+        return max((self.f_sum(q) - 1 for q in (0.5, 1.5)), key=abs)
 
     @cached_property
     def _imaginary(self) -> tuple[Array, Array, Array, Array]:

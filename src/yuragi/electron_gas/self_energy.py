@@ -12,7 +12,7 @@
 Ward's Γ = [G⁻¹(p + q, iω + iν) − G⁻¹(p, iω)] / (iν − ε_p+q + ε_p) makes Σ = a(p) + B/G, exchange included.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,10 +20,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from yuragi._types import Array
+from yuragi.electron_gas.costs import self_energy_cost
 from yuragi.electron_gas.gas import DENSITY, Gas
 from yuragi.electron_gas.grids import Grids, grids_for
-from yuragi.electron_gas.local_fields import LocalField, local_field
-from yuragi.errors import ConvergenceError, InputError, suggest
+from yuragi.electron_gas.local_fields import LocalField, local_field, warn_if_hot
+from yuragi.errors import ConvergenceError, InputError, suggest, warn
 from yuragi.numerics.fermi import fermi
 from yuragi.numerics.mixing import Anderson
 from yuragi.progress import announce
@@ -31,6 +32,7 @@ from yuragi.progress import announce
 SCHEMES = ("hartree-fock", "g0w0", "gw0", "gw", "gisc", "gw-gamma")
 WARD = ("gisc", "gw-gamma")
 RS_RANGE, SURE_RS, THETA_RANGE = (0.5, 8.0), 6.0, (0.01, 1.0)
+_DEGENERATE = 0.05  # up to this θ, Σ at the first Matsubara frequency describes quasiparticles
 
 
 def require_supported(rs: float, theta: float | None) -> None:
@@ -167,6 +169,16 @@ class Solution:
         """Less the exchange of T = 0."""
         return self.mu_xc + self.theory.gas.pF / np.pi
 
+    @property
+    def particle_number_error(self) -> float:
+        """The density that n(p) sums to, over the true one, less 1. Only G0W0 does not fix it."""
+        return float(self.theory.grids.measure @ self.green.n - 1)
+
+    @property
+    def spectral_weight_error(self) -> float:
+        """The largest |∫A dω − 1| of any p, from G at τ = 0⁺ and β⁻. It tests the Matsubara basis."""
+        return float(np.abs(self.green.ends.sum(axis=1) + 1).max())
+
     @cached_property
     def quasiparticle(self) -> Quasiparticle | None:
         """From the first Matsubara frequency. None if the gas is so hot that μ lies below the band."""
@@ -206,6 +218,7 @@ def theory_of(
         raise InputError(f"scheme: `{scheme}` is not known. {suggest(scheme, SCHEMES)}")
     if kernel is not None and scheme != "gw-gamma":
         raise InputError(f"kernel: {scheme} has none. Remove it, or use gw-gamma or tddft.")
+    self_energy_cost(rs, scheme, order=order).require()
     field = local_field(kernel if kernel is not None else "richardson-ashcroft" if scheme == "gw-gamma" else "rpa")
     subtracts = field.has_occupation if subtract_occupation is None else subtract_occupation and scheme == "gw-gamma"
     return Theory(Gas(rs), grids_for(theta, order, 24.0 if order == 8 else 40.0), scheme, field, subtracts)
@@ -228,16 +241,37 @@ def solve_gas(
     Beyond rs = 6 it goes on from lower rs in steps. `order` is that of the panels in p; above 8, p reaches further.
     """
     theory = theory_of(rs, scheme, theta, kernel, subtract_occupation, order)
-    if start is None and rs > SURE_RS and scheme in WARD:
-        options: dict[str, Any] = {
-            "theta": theta,
-            "kernel": kernel,
-            "subtract_occupation": subtract_occupation,
-            "order": order,
-        }
-        start = solve_gas(max(rs - 0.5, SURE_RS), scheme, tolerance=1e-4, max_iterations=max_iterations, **options)
-    usable = start is not None and start.theory.grids.theta == theta
-    return converge(theory, tolerance, max_iterations, start.guess if start and usable else None)
+    guess = start.guess if start and start.theory.grids.theta == theta else None
+    if start is None and scheme in WARD:
+        steps = int(np.ceil(2 * (rs - SURE_RS)))
+        for lower in np.maximum(rs - 0.5 * np.arange(steps, 0, -1), SURE_RS):
+            guess = converge(replace(theory, gas=Gas(float(lower))), 1e-4, max_iterations, guess).guess
+    return vet(converge(theory, tolerance, max_iterations, guess))
+
+
+def vet(solution: Solution) -> Solution:
+    """The same solution, with a warning for each of its own tests that it fails."""
+    theory, n = solution.theory, solution.green.n
+    if theory.gas.rs > SURE_RS and theory.scheme in WARD:
+        warn(
+            f"Beyond rs = {SURE_RS:g} the Ward vertex is far from Monte Carlo. Take the result as a study of the "
+            "scheme."
+        )
+    if theory.grids.theta > _DEGENERATE:
+        warn("At this temperature, z and the effective mass are only measures of Σ at the first Matsubara frequency.")
+    warn_if_hot(theory.kernel, theory.grids.theta)
+    if abs(solution.particle_number_error) > 0.02:
+        warn(
+            f"n(p) sums to {1 + solution.particle_number_error:.3f} of the density, since {theory.scheme} does not "
+            "conserve particles. Do not trust n(p), μ or the kinetic energy; gw0 conserves them."
+        )
+    if solution.spectral_weight_error > 1e-4:
+        warn(f"The Matsubara basis holds ∫A dω = 1 only to {solution.spectral_weight_error:.0e}. Try another kernel.")
+    if not -1e-5 < n.min() < n.max() < 1 + 1e-5:
+        warn(f"n(p) runs from {n.min():.2g} to {n.max():.5f}, outside 0 to 1.")
+    if solution.sigma.imag.max() > 1e-5:
+        warn("Im Σ has the wrong sign at some frequencies, so the solution is not causal.")
+    return solution
 
 
 def converge(theory: Theory, tolerance: float, max_iterations: int, start: Guess | None = None) -> Solution:

@@ -11,6 +11,7 @@ from yuragi.errors import ConvergenceError, warn
 from yuragi.numerics.pade import Continued, consensus, pade
 
 _SOUND, _ENOUGH, _MOST = 0.005, 15, 120  # the fault that an approximant may have; how many are sought, and tried
+_VAGUE = 0.1  # the spread of a main peak, over EF, that draws a warning
 
 
 class Peak(NamedTuple):
@@ -67,6 +68,13 @@ def spectral_function(solution: Solution, p: float, energies: Array, broadening:
     grids, (curves, sound) = solution.theory.grids, _candidates(solution, p, energies, broadening)
     if not sound:
         warn(f"At p = {p:g} pF, few Padé approximants keep the sum rules. Do not trust that spectrum, or broaden it.")
+    if solution.residual > 1e-5:
+        warn(f"Σ is converged to {solution.residual:.0e} EF only, which is too little for spectra. Lower tolerance.")
+    if (step := np.diff(energies).max()) > 2 * broadening:
+        warn(
+            f"The energies of the spectra are {step:.2g} EF apart, over twice the broadening, so peaks may fall "
+            "between them. Take a narrower range, or broaden them."
+        )
     # The median at each energy would lose weight where sharp peaks differ in place; the curve nearest to it does not.
     middle = consensus(curves)
     weight = Continued(curves[np.abs(curves - middle.value).sum(axis=1).argmin()], middle.error)
@@ -75,20 +83,35 @@ def spectral_function(solution: Solution, p: float, energies: Array, broadening:
         near = np.abs(energies - energies[i]) <= reach
         places = energies[near][curves[:, near].argmax(axis=1)]
         i = min(max(i, 1), len(energies) - 2)
-        step = energies[i + 1] - energies[i]
+        spacing = energies[i + 1] - energies[i]
         a, b, _ = np.polyfit(energies[i - 1 : i + 2] - energies[i], weight.value[i - 1 : i + 2], 2)
-        return Peak(float(energies[i] - (b / (2 * a) if a < 0 else 0)), float(max(consensus(places).error, step / 2)))
+        return Peak(
+            float(energies[i] - (b / (2 * a) if a < 0 else 0)), float(max(consensus(places).error, spacing / 2))
+        )
 
     peaks, found = find_peaks(weight.value, prominence=5e-3)
+    free_energy = p**2 - 2 * grids.free_mu
+    if (
+        not len(peaks)
+        or not energies[0] < free_energy < energies[-1]
+        or weight.value.argmax() in (0, len(energies) - 1)
+    ):
+        warn(
+            f"At p = {p:g} pF the quasiparticle, near {free_energy:.2f} EF, is not well inside the energies, so the "
+            "peak reported may be another. Widen them."
+        )
     if not len(peaks):
         return Spectrum(weight, peak(int(weight.value.argmax()), 0.5), None)
     # The quasiparticle is the strong peak nearest to the free band, even where a satellite is sharper.
     strong = peaks[weight.value[peaks] > 0.2 * weight.value[peaks].max()]
-    main = strong[np.argmin(np.abs(energies[strong] - p**2 + 2 * grids.free_mu) / weight.value[strong] ** 0.5)]
+    main = strong[np.argmin(np.abs(energies[strong] - free_energy) / weight.value[strong] ** 0.5)]
     plasma = solution.theory.gas.plasma_energy / solution.theory.gas.EF
     beyond = (energies[peaks] - energies[main]) * (1 if p > 1 else -1) > 0.5 * plasma
     satellite = peak(peaks[beyond][found["prominences"][beyond].argmax()], 0.4 * plasma) if beyond.any() else None
-    return Spectrum(weight, peak(main, 0.25), satellite)
+    main_peak = peak(main, 0.25)
+    if main_peak.spread > _VAGUE:
+        warn(f"At p = {p:g} pF the Padé approximants place the main peak only to {main_peak.spread:.2f} EF.")
+    return Spectrum(weight, main_peak, satellite)
 
 
 def band_width(solution: Solution) -> Peak:

@@ -10,6 +10,7 @@ from yuragi.electron_gas.zero_temperature import g0w0_at_zero
 
 STEP = 0.04  # of rs, relative
 COLD = 0.03  # up to this θ, the energy stands for the free energy, and a fixed θ for a fixed T
+_LOOSEST = 1e-6  # of Σ, over EF: the second difference magnifies an error of the energy a hundred times
 
 
 class Derivatives(NamedTuple):
@@ -42,6 +43,9 @@ def derivatives_at_zero(rs: float) -> Derivatives:
 def derivatives(solution: Solution, tolerance: float = 1e-6, max_iterations: int = 200) -> Derivatives:
     """Solves two more densities. In a hot gas the energy gives nothing, for want of the entropy."""
     theory, theta = solution.theory, solution.theory.grids.theta
+    tolerance = min(tolerance, _LOOSEST)
+    if solution.residual > _LOOSEST:
+        solution = converge(theory, tolerance, max_iterations, solution.guess)
 
     def neighbour(factor: float) -> Solution:
         grids = theory.grids if theta <= COLD else grids_for(theta * factor**2, theory.grids.panels.order)

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from yuragi._types import Array
+from yuragi.electron_gas.costs import response_cost, self_energy_cost, spectra_cost
 from yuragi.electron_gas.gas import Gas
 from yuragi.electron_gas.local_fields import NAMED, local_field
 from yuragi.electron_gas.self_energy import require_supported
@@ -15,6 +16,7 @@ from yuragi.errors import ConvergenceError, InputError, located
 from yuragi.formats.columns import read_columns
 from yuragi.jobs.electron_gas_results import Axes, Case, solved
 from yuragi.jobs.schema import Job, Outcome, Problem, Table, resolved
+from yuragi.numerics.limits import Cost
 from yuragi.units import ENERGY, HARTREE, quantity
 
 Scheme = Literal["rpa", "tddft", "hartree-fock", "g0w0", "gw0", "gw", "gisc", "gw-gamma"]
@@ -114,6 +116,17 @@ class ElectronGasProblem(Problem):
             "gas": f"rs = {gas.rs:g}, EF = {gas.EF * HARTREE:.5g} eV, ωp = {gas.plasma_energy * HARTREE:.5g} eV",
             "temperature": f"{case.theta:.4g} EF",
         }
+
+    def costs(self) -> list[Cost]:
+        costs = []
+        for case in self.cases:
+            if case.scheme not in ("rpa", "tddft"):
+                costs.append(self_energy_cost(case.rs, case.scheme, densities=3 if case.derivatives else 1))
+            if case.has_spectra:
+                costs.append(spectra_cost(len(self.axes.momenta), case.rs, self.axes.broadening))
+            if case.scheme != "hartree-fock":
+                costs.append(response_cost(len(self.axes.q)))
+        return costs
 
     def solve(self, start: Any = None) -> Outcome:
         try:

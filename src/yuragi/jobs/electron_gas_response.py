@@ -45,7 +45,7 @@ def _add_dynamics(
     outcome: Outcome, response: DensityResponse, rpa: DensityResponse, transfers: list[float], highest: float | None
 ) -> None:
     summary = outcome.summary
-    summary["checks"]["f_sum"] = max((response.f_sum(own) - 1 for own in (0.5, 1.5)), key=abs)
+    summary["checks"]["f_sum"] = response.f_sum_error
     summary["critical_q"] = response.critical_q
     plasmons = {own: found for own in np.arange(1, 16) / 10 if (found := response.plasmon(own))}
     summary["plasmon"] = [

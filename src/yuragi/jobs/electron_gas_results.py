@@ -15,7 +15,7 @@ from yuragi.electron_gas import (
     solve_gas,
     spectral_function,
 )
-from yuragi.electron_gas.self_energy import SURE_RS, WARD, converge, theory_of
+from yuragi.electron_gas.self_energy import WARD, converge, theory_of, vet
 from yuragi.electron_gas.spectra import sharpened
 from yuragi.electron_gas.thermodynamics import Derivatives, derivatives, derivatives_at_zero
 from yuragi.errors import ConvergenceError, warn
@@ -105,15 +105,10 @@ def solved(case: Case, axes: Axes, start: Any) -> Outcome:
 
 
 def _solution(case: Case, start: Any) -> Solution:
-    if case.rs > SURE_RS and case.scheme in WARD:
-        warn(
-            f"Beyond rs = {SURE_RS:g} the Ward vertex is far from Monte Carlo. Take the result as a study of the "
-            "scheme."
-        )
     theory = theory_of(case.rs, case.scheme, case.theta, case.kernel, case.subtract_occupation)
     if start and start[0] == (case.scheme, case.theta) and abs(start[1].rs - case.rs) <= 1:
         try:
-            return converge(theory, case.tolerance, case.max_iterations, start[1])
+            return vet(converge(theory, case.tolerance, case.max_iterations, start[1]))
         except ConvergenceError:
             pass  # whether a job converges must not hang on its neighbour
     options: dict[str, Any] = {
@@ -156,8 +151,6 @@ def _add_electrons(outcome: Outcome, case: Case, solution: Solution) -> None:
         if case.scheme in WARD:
             level = found.momentum**2 / 2 + (grids.panels.interpolation(found.momentum) @ solution.static)[0]
             summary["checks"]["ward_at_fermi_surface"] = 2 * (level - solution.green.mu)
-    if case.theta > 0.05:
-        warn("At this temperature, z and the effective mass are only measures of Σ at the first Matsubara frequency.")
     summary |= {
         "mu_Ha": solution.mu,
         "mu_c_Ha": solution.mu_c,
@@ -175,12 +168,8 @@ def _add_electrons(outcome: Outcome, case: Case, solution: Solution) -> None:
         summary["model"]["subtract_occupation"] = solution.theory.subtracts_occupation
     if case.scheme == "hartree-fock":
         summary["band_width"] = 2 * (solution.green.mu - (grids.panels.interpolation(0.0) @ solution.static)[0])
-    summary["checks"]["particle_number"] = grids.measure @ solution.green.n - 1
-    summary["checks"]["spectral_weight"] = np.abs(solution.green.ends.sum(axis=1) + 1).max()
-    if not -1e-5 < solution.green.n.min() < solution.green.n.max() < 1 + 1e-5:
-        warn(f"n(p) runs from {solution.green.n.min():.2g} to {solution.green.n.max():.5f}, outside 0 to 1.")
-    if solution.sigma.imag.max() > 1e-5:
-        warn("Im Σ has the wrong sign at some frequencies, so the solution is not causal.")
+    summary["checks"]["particle_number"] = solution.particle_number_error
+    summary["checks"]["spectral_weight"] = solution.spectral_weight_error
     outcome.arrays |= {
         "p": Variable(("p",), grids.p, "pF"),
         "matsubara": Variable(("matsubara",), 2 * grids.omega, "EF"),

@@ -27,7 +27,7 @@ from yuragi.superconductivity.resolution import warn_if_flat
 from yuragi.superconductivity.settings import HartreeFock, SecondOrder
 from yuragi.units import KELVIN
 
-_SOLUTIONS_FOR_TC = 5  # as a rule, in units of one from a cold start
+_SOLUTIONS_FOR_TC = 3  # as a rule, in units of one from a cold start
 _USUAL_COOLING = 10  # the factor by which the search for Tc is expected to cool, unless tc.lowest says
 
 

@@ -11,7 +11,7 @@ from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import Cost
 
 KRYLOV_VECTORS = 30
-_FLEX_PASSES = 25  # from a cold start, as a rule; close to order there may be several times as many
+_FLEX_PASSES = 20  # from a cold start, as a rule; close to order there may be several times as many
 _APPROXIMANTS, _PATH_POINTS = 18, 150  # of the spectra
 _CURE = "Use a coarser mesh, or put the interaction on fewer orbitals."
 
@@ -92,7 +92,7 @@ class Sizes:
         return 1e-9 * self.frequencies * (inversions + transforms)
 
     def _cost(self, memory: float, seconds: float) -> Cost:
-        return Cost(f"mesh: a mesh of {self.mesh}", _CURE, memory, seconds)
+        return Cost(f"mesh: a mesh of {self.mesh}", _CURE, float(memory), float(seconds))
 
     def normal_state(self, method: str) -> Cost:
         """By "flex" or "rpa"."""
@@ -104,11 +104,11 @@ class Sizes:
     def gap(self, count: int = 4) -> Cost:
         """For `count` eigenvalues in each channel."""
         precision = np.dtype(gap_precision(self.tolerance)).itemsize / 16
-        vectors = 2 * krylov_vectors(count) + 28 + 4 * count
+        vectors = 2 * krylov_vectors(count) + 12 + 2 * count  # Arnoldi's, those at work, and the results
         memory = 3 * self._on_wedge * self.pairs**2
         memory += precision * self._in_space * (3.2 * self.pairs**2 + vectors * self.orbitals**2)
-        steps = 12 + 3 * count
-        per_step = self._in_space * precision * (1.5 * self.pairs**2 + (20 + steps / 2) * self.orbitals**2)
+        steps = 14 + count
+        per_step = self._in_space * precision * (1.5 * self.pairs**2 + (10 + steps / 4) * self.orbitals**2)
         return self._cost(self._peak(memory), 1e-9 * steps * per_step)
 
     def derivatives(self, method: str) -> Cost:

@@ -28,18 +28,19 @@ from yuragi.units import KELVIN
 class _Changes(NamedTuple):
     """What twice as many points along one direction would change. α(q) is the larger of the spin and charge factor."""
 
-    bubble: float  # the root mean square of δα(q), over the largest α
+    bubble: float  # the root mean square of δα(q), over √α: between an absolute and a relative error
     peak: float  # how far α(q) rises above its largest value between the points; in RPA, over 1 − α
     pairs: float  # Σ_k ‖G‖², the weight of the Cooper pairs, relative
-    ladder: float  # Σ_q α/(1 − α), the pairing interaction, relative and with no cancellation between the q
-    filling: float  # electrons per interacting site, at fixed μ
+    ladder: float  # the pairing interaction Σ_q α/(1 − α) through δα(q), relative, with no cancellation between the q
+    transfers: float  # the same sum through the new q, relative
+    filling: float  # electrons per interacting site at fixed μ, times α
 
 
 # Each change is divided by its scale, and the quotients are added. The scales are fitted so that the sum passes 1
 # before λ is off by 5 % or α by 0.02; docs/superconductivity.md has the survey.
 _SCALES = {
-    "flex": _Changes(bubble=0.009, peak=0.022, pairs=0.25, ladder=np.inf, filling=np.inf),
-    "rpa": _Changes(bubble=0.012, peak=0.27, pairs=np.inf, ladder=0.03, filling=0.02),
+    "flex": _Changes(bubble=0.0105, peak=0.019, pairs=0.28, ladder=np.inf, transfers=np.inf, filling=np.inf),
+    "rpa": _Changes(bubble=0.008, peak=0.45, pairs=np.inf, ladder=0.13, transfers=0.005, filling=0.03),
 }
 _CLEARLY = 3.0  # the coarseness above which few results are right
 
@@ -74,6 +75,7 @@ def measure_resolution(lattice: Lattice, iterate: Iterate, temperature: float, m
     if largest <= 0 or not len(steps):  # no interaction, or no hopping
         return Resolution(steps, np.zeros(len(steps)), 0.0)
     margins = (1 - factors).clip(1e-6)
+    ladder = weights @ (np.abs(factors) / margins)
 
     # The elements χ_aa,bb stand for all: they are n² and not n⁴, and are made of the same propagators.
     block = np.ix_(np.diag(vertices.pair), np.diag(vertices.pair))
@@ -85,20 +87,23 @@ def measure_resolution(lattice: Lattice, iterate: Iterate, temperature: float, m
     frequency = 1j * np.pi * temperature + iterate.state.mu
     on_points = _sums(lattice, np.zeros(3), sigma, frequency)
     sigmas = mesh.interpolated(structure, sigma, steps / 2) if method == "flex" else [sigma] * len(steps)
-    factors_between = mesh.interpolated(structure, factors[lattice.wedge.source], steps / 2)
+    interpolated = mesh.interpolated(structure, factors[lattice.wedge.source], steps / 2)
+    factors_between = (values.real for values in interpolated)
 
     shares, factor_error = [], 0.0
     for step, shifted_sigma, shifted_factors in zip(steps, sigmas, factors_between, strict=True):
         between = _sums(lattice, step / 2, shifted_sigma, frequency)
         refined_bubble = block_bubble + (between.bubble - on_points.bubble) / 2
         factor_change = np.abs(instabilities(refined_bubble, *block_vertices) - block_factors)
-        missed_peak = max(shifted_factors.real.max() - largest, 0.0)
+        missed_peak = max(shifted_factors.max() - largest, 0.0)
+        shifted_ladder = np.mean(np.abs(shifted_factors) / (1 - shifted_factors).clip(1e-6))
         changes = _Changes(
-            bubble=np.sqrt(weights @ factor_change**2) / largest,
+            bubble=np.sqrt(weights @ factor_change**2 / largest),
             peak=missed_peak / margins.min() if method == "rpa" else missed_peak,
             pairs=abs(between.pairs - on_points.pairs) / (between.pairs + on_points.pairs),
-            ladder=weights @ (factor_change / margins**2) / (weights @ (np.abs(factors) / margins)),
-            filling=abs(between.electrons - on_points.electrons) / 2 / len(lattice.interaction.shells),
+            ladder=weights @ (factor_change / margins**2) / ladder,
+            transfers=abs(shifted_ladder - ladder) / (shifted_ladder + ladder),
+            filling=largest * abs(between.electrons - on_points.electrons) / 2 / len(lattice.interaction.shells),
         )
         shares.append(np.divide(changes, _SCALES[method]).sum())
         factor_error += float(factor_change.max())

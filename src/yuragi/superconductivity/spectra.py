@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.errors import warn
 from yuragi.models.band_structure import fermi_lines
 from yuragi.models.tight_binding import fourier_sum
 from yuragi.models.zone import Plane, periodic_axes
 from yuragi.numerics.pade import Continued, approximants, consensus
 from yuragi.numerics.stacks import adjoint
 from yuragi.superconductivity.flex import NormalState
+
+_VAGUE = 0.1  # the spread between approximants, relative to the value, that draws a warning
+_NEGATIVE = 0.02  # and the share of a spectrum's weight that has the wrong sign
 
 
 class FermiSurface(NamedTuple):
@@ -23,6 +27,19 @@ class FermiSurface(NamedTuple):
 
 def _trials(state: NormalState, frequencies: Array, values: Array, targets: Array) -> Array:
     return approximants(1j * frequencies, values, targets, state.settings.tolerance)
+
+
+def _vetted(name: str, spectrum: Continued, signs: Array | float = 1.0) -> Continued:
+    """The same spectrum, with a warning if it is vague as a whole, or if causality's `signs` do not hold."""
+    weight = np.abs(spectrum.value).sum()
+    if spectrum.error.sum() > _VAGUE * weight:
+        warn(
+            f"The Padé approximants of {name} differ by {spectrum.error.sum() / weight:.0%} of its weight. Trust only "
+            "its broad features, or try a lower flex.tolerance or a larger broadening."
+        )
+    if (wrong := -(signs * spectrum.value).clip(max=0).sum()) > _NEGATIVE * weight:
+        warn(f"{wrong / weight:.0%} of the weight of {name} has the wrong sign, so its continuation has failed.")
+    return spectrum
 
 
 def _interpolated(state: NormalState, values: Array, k: Array) -> Array:
@@ -51,7 +68,7 @@ def spectral_function(state: NormalState, k: Array, energies: Array, broadening:
         causal = (trials.imag < broadening / 2).all(axis=2, keepdims=True)
         own = consensus(-(1 / (z - trials)).imag / np.pi, causal)
         value, variance = value + own.value, variance + own.error**2
-    return Continued(value, np.sqrt(variance))
+    return _vetted("A(k, ω)", Continued(value, np.sqrt(variance)))
 
 
 def quasiparticle_weight(state: NormalState, k: Array) -> tuple[Array, Continued]:
@@ -74,8 +91,18 @@ def interacting_fermi_surface(state: NormalState) -> FermiSurface | None:
         return None
     k, lengths = np.vstack([plane.reduced(line) for _, line in lines]), [len(line) for _, line in lines]
     energies, z = quasiparticle_weight(state, k)
-    own = np.arange(len(k)), np.abs(energies).argmin(axis=1)
-    return FermiSurface(k, np.repeat(np.arange(len(lines)), lengths), Continued(z.value[own], z.error[own]))
+    crossing = np.arange(len(k)), np.abs(energies).argmin(axis=1)  # at each k, the band at μ
+    z = Continued(z.value[crossing], z.error[crossing])
+    if z.value.min() <= 0 or z.value.max() > 1.01:
+        warn(
+            f"Z runs from {z.value.min():.2g} to {z.value.max():.2g} on the Fermi surface. Where it is outside 0 to 1 "
+            "there are no quasiparticles at this temperature."
+        )
+    elif (spread := (z.error / z.value).max()) > _VAGUE:
+        warn(
+            f"The Padé approximants of Z differ by up to {spread:.0%} on the Fermi surface. Try a lower flex.tolerance."
+        )
+    return FermiSurface(k, np.repeat(np.arange(len(lines)), lengths), z)
 
 
 def spin_spectrum(state: NormalState, q: Array, energies: Array, broadening: float) -> Continued:
@@ -94,4 +121,4 @@ def spin_spectrum(state: NormalState, q: Array, energies: Array, broadening: flo
     trials = _trials(state, state.basis.bosons.frequencies, total, energies + 1j * broadening).imag
     causal = (trials * np.sign(energies) > -0.01 * np.abs(total[:, :1])).all(axis=2, keepdims=True)
     value, error = consensus(trials, causal)
-    return Continued(value[which], error[which])
+    return _vetted("Im χˢ(q, ω)", Continued(value[which], error[which]), np.sign(energies))
