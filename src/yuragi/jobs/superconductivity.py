@@ -25,9 +25,11 @@ from yuragi.superconductivity.lattice import usable_symmetry
 from yuragi.superconductivity.refinement import finer_basis, meshes_for, refine
 from yuragi.superconductivity.resolution import warn_if_flat
 from yuragi.superconductivity.settings import HartreeFock, SecondOrder
+from yuragi.superconductivity.transition import lowest_temperature
 from yuragi.units import KELVIN
 
 _SOLUTIONS_FOR_TC = 3  # as a rule, in units of one from a cold start
+_TRIAL_COOLING = 4  # RPA's rule for the lowest temperature is cautious; finer meshes test a Tc found so far below it
 _USUAL_COOLING = 10  # the factor by which the search for Tc is expected to cool, unless tc.lowest says
 
 
@@ -262,7 +264,10 @@ class SuperconductivityProblem(Problem):
             return self.material.solve(job.method, mesh, temperature, settings, start), None
         with collect_warnings(), collect_notes():  # the search gives those of the state that it reports
             state = self.material.solve(job.method, mesh, temperature, settings, start)
-        transition = find_tc(state, lowest=job.tc.lowest, tolerance=job.tc.tolerance)
+        lowest = job.tc.lowest
+        if lowest is None and job.mesh == "auto" and job.method == "rpa":
+            lowest = lowest_temperature(state.lattice, state.equations.free_mu, damped=False) / _TRIAL_COOLING
+        transition = find_tc(state, lowest=lowest, tolerance=job.tc.tolerance)
         return transition.state, transition
 
     def _trial(

@@ -12,6 +12,7 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import find_symmetry
 from yuragi.models.tight_binding import TightBinding
+from yuragi.numerics.limits import require_memory
 from yuragi.numerics.machine import use_threads
 from yuragi.numerics.matsubara import MatsubaraBasis
 from yuragi.superconductivity.costs import Sizes
@@ -199,6 +200,7 @@ def prepare(
     """Everything that solutions by "flex" or "rpa" at `temperature` and above share."""
     if not 0 < temperature < np.inf:
         raise InputError(f"the temperature must be positive, not {temperature:g} eV.")
+    require_memory(200 * mesh.size, f"mesh: a mesh of {mesh}", "Use a coarser mesh.")  # its indices alone
     symmetry = usable_symmetry(symmetry or find_symmetry(model), interaction, mesh)
     Sizes.of(model, interaction, mesh, symmetry, temperature, settings.tolerance).normal_state(method).require()
     warn_if_flat(mesh, model)
@@ -267,19 +269,19 @@ def _ordered(state: NormalState) -> Ordered:
     alpha = state.iterate.alpha
     fault = f"RPA cannot treat an ordered state: the {_leading_kind(state)} factor is {alpha:.3f}, and must be below 1."
     cure = f"less than {1 / alpha:.3f} of this interaction, a higher temperature, or FLEX."
-    if alpha - 3 * state.resolution.factor_error < 1:
-        return Ordered(f"{fault}{_doubt_of_mesh(state)} If it stays, use {cure}", mesh_may_be_cause=True)
+    if state.resolution.may_fake_order:
+        return Ordered(f"{fault} {_blame_of_mesh(state)} If it stays, use {cure}", mesh_may_be_cause=True)
     return Ordered(f"{fault} Use {cure}")
 
 
 def _doubt_of_mesh(state: NormalState | None) -> str:
     """To follow the message of a failure; empty if the mesh resolves the last state."""
-    if state is None or state.mesh_coarseness <= 1:
-        return ""
-    mesh = state.lattice.mesh
-    return f" The mesh may be the cause: {mesh} is coarse for {state.temperature / KELVIN:.4g} K. " + finer_mesh_advice(
-        mesh, state.resolution
-    )
+    return f" {_blame_of_mesh(state)}" if state and state.mesh_coarseness > 1 else ""
+
+
+def _blame_of_mesh(state: NormalState) -> str:
+    mesh, kelvin = state.lattice.mesh, state.temperature / KELVIN
+    return f"The mesh, {mesh}, may be the cause at {kelvin:.4g} K. {finer_mesh_advice(mesh, state.resolution)}"
 
 
 def _advice(loop: Loop) -> str:

@@ -38,11 +38,10 @@ class _Changes(NamedTuple):
 
 # Each change is divided by its scale, and the quotients are added. The scales are fitted so that the sum passes 1
 # before λ is off by 5 % or α by 0.02; docs/superconductivity.md has the survey.
-_SCALES = {
-    "flex": _Changes(bubble=0.0105, peak=0.019, pairs=0.28, ladder=np.inf, transfers=np.inf, filling=np.inf),
-    "rpa": _Changes(bubble=0.008, peak=0.45, pairs=np.inf, ladder=0.13, transfers=0.005, filling=0.03),
-}
-_CLEARLY = 3.0  # the coarseness above which few results are right
+_FLEX_SCALES = _Changes(bubble=0.0105, peak=0.019, pairs=0.28, ladder=np.inf, transfers=np.inf, filling=np.inf)
+_RPA_SCALES = _Changes(bubble=0.008, peak=0.45, pairs=np.inf, ladder=0.13, transfers=0.005, filling=0.03)
+_SAFETY = 4.0  # how many times its change with one doubling α(q) may still move
+_CLEARLY = 3.0  # the coarseness above which most results are wrong
 
 
 class Resolution(NamedTuple):
@@ -50,12 +49,17 @@ class Resolution(NamedTuple):
 
     steps: Array  # the directions tested, as reduced steps between neighbouring points, (n, 3)
     shares: Array  # what each adds to the coarseness, (n,)
-    factor_error: float  # about how far the Stoner or charge factor may be off, at fixed Σ
+    least_factor: float  # the lowest that a finer mesh may bring the Stoner or charge factor, at fixed Σ
 
     @property
     def coarseness(self) -> float:
         """Above 1, the mesh may be too coarse for the temperature."""
         return float(self.shares.sum())
+
+    @property
+    def may_fake_order(self) -> bool:
+        """Whether a Stoner or charge factor above 1 may be the mesh's doing."""
+        return self.least_factor < 1 or self.coarseness > _CLEARLY
 
 
 class _Sums(NamedTuple):
@@ -73,7 +77,10 @@ def measure_resolution(lattice: Lattice, iterate: Iterate, temperature: float, m
     factors = instabilities(iterate.bubble[..., 0], vertices.spin, -vertices.charge)  # α(q), (wedge,)
     largest = float(factors.max())
     if largest <= 0 or not len(steps):  # no interaction, or no hopping
-        return Resolution(steps, np.zeros(len(steps)), 0.0)
+        return Resolution(steps, np.zeros(len(steps)), largest)
+    # Past its instability RPA has no ladder to test, and is judged as FLEX is.
+    has_bare_ladder = method == "rpa" and largest < 1
+    scales = _RPA_SCALES if has_bare_ladder else _FLEX_SCALES
     margins = (1 - factors).clip(1e-6)
     ladder = weights @ (np.abs(factors) / margins)
 
@@ -90,7 +97,8 @@ def measure_resolution(lattice: Lattice, iterate: Iterate, temperature: float, m
     interpolated = mesh.interpolated(structure, factors[lattice.wedge.source], steps / 2)
     factors_between = (values.real for values in interpolated)
 
-    shares, factor_error = [], 0.0
+    shares = []
+    least_factors = factors.copy()
     for step, shifted_sigma, shifted_factors in zip(steps, sigmas, factors_between, strict=True):
         between = _sums(lattice, step / 2, shifted_sigma, frequency)
         refined_bubble = block_bubble + (between.bubble - on_points.bubble) / 2
@@ -99,15 +107,15 @@ def measure_resolution(lattice: Lattice, iterate: Iterate, temperature: float, m
         shifted_ladder = np.mean(np.abs(shifted_factors) / (1 - shifted_factors).clip(1e-6))
         changes = _Changes(
             bubble=np.sqrt(weights @ factor_change**2 / largest),
-            peak=missed_peak / margins.min() if method == "rpa" else missed_peak,
+            peak=missed_peak / margins.min() if has_bare_ladder else missed_peak,
             pairs=abs(between.pairs - on_points.pairs) / (between.pairs + on_points.pairs),
             ladder=weights @ (factor_change / margins**2) / ladder,
             transfers=abs(shifted_ladder - ladder) / (shifted_ladder + ladder),
             filling=largest * abs(between.electrons - on_points.electrons) / 2 / len(lattice.interaction.shells),
         )
-        shares.append(np.divide(changes, _SCALES[method]).sum())
-        factor_error += float(factor_change.max())
-    return Resolution(steps, np.array(shares), factor_error)
+        shares.append(np.divide(changes, scales).sum())
+        least_factors -= _SAFETY * factor_change
+    return Resolution(steps, np.array(shares), float(least_factors.max()))
 
 
 def _sums(lattice: Lattice, shift: Array, sigma: Array, frequency: complex) -> _Sums:
