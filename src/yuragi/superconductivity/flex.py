@@ -230,7 +230,7 @@ def _converge(
     seed = start.fitted_to(lattice, loop.equations.basis) if start else None
     solution, strategy = loop.solve(seed and State(*seed))
     if solution is None:
-        reached = loop.last and NormalState(loop.equations, loop.last, tuple(loop.history), strategy)
+        reached = NormalState(loop.equations, loop.last, tuple(loop.history), strategy) if loop.last else None
         raise ConvergenceError(_advice(loop) + _doubt_of_mesh(reached), reached)
     state = NormalState(loop.equations, solution, tuple(loop.history), strategy)
     if _basis_is_narrow(state) and settings.omega_max is None:

@@ -85,9 +85,10 @@ def measure_resolution(lattice: Lattice, iterate: Iterate, temperature: float, m
     ladder = weights @ (np.abs(factors) / margins)
 
     # The elements χ_aa,bb stand for all: they are n² and not n⁴, and are made of the same propagators.
-    block = np.ix_(np.diag(vertices.pair), np.diag(vertices.pair))
+    diagonal = np.diag(vertices.pair)
+    block = np.ix_(diagonal, diagonal)
     block_vertices = vertices.spin[block], -vertices.charge[block]
-    block_bubble = iterate.bubble[:, *block, 0]
+    block_bubble = iterate.bubble[:, diagonal[:, None], diagonal, 0]
     block_factors = instabilities(block_bubble, *block_vertices)
 
     sigma = lattice.orbitals.on_mesh(iterate.state.dynamic[..., :1] + iterate.state.static[..., None])
