@@ -1,6 +1,7 @@
 """From the hoppings alone, a model must show the symmetry that its crystal gives it."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from yuragi.models.written_out import named_orbitals
 BODY_CENTRED = np.array([[-2, 2, 6.5], [2, -2, 6.5], [2, 2, -6.5]])
 RHOMBOHEDRAL = np.array([[1.7, 0, 3], [-0.85, 0.85 * 3**0.5, 3], [-0.85, -0.85 * 3**0.5, 3]])
 TETRAHEDRON = [[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0], [0, 0, 0.5]]
+RING = [[x * a, y * b, z * 0.2] for a, b in [(0.3, 0.12), (0.12, 0.3)] for x, y, z in product((1, -1), repeat=3)]
 LATTICES = {name: crystal[:3] for name, crystal in CRYSTALS.items()} | {
     "body-centred": (Structure(BODY_CENTRED, [[0, 0, 0]], ["Ru"]), ["Ru:dxz", "Ru:dyz", "Ru:dxy"], "D4h"),
     "rhombohedral": (Structure(RHOMBOHEDRAL, [[0, 0, 0]], ["Co"]), ["Co:s"], "D3d"),
@@ -27,6 +29,11 @@ LATTICES = {name: crystal[:3] for name, crystal in CRYSTALS.items()} | {
         Structure(HEXAGONAL * [1, 1, 0.5], [[1 / 3, 2 / 3, 0.25], [2 / 3, 1 / 3, 0.75]], ["Mg1", "Mg2"]),
         ["Mg:s"],
         "D6h",
+    ),
+    "many sites": (
+        Structure(np.diag([5, 5, 4.0]), [*RING, [0, 0, 0]], [*(f"B{i}" for i in range(1, 17)), "Ca"]),
+        ["B:s", "Ca:s"],
+        "D4h",
     ),
     "bilayer": (Structure(np.diag([3, 3, 20.0]), [[0, 0, -0.07], [0, 0, 0.07]], ["Ni1", "Ni2"]), ["Ni:s"], "D4h"),
 }
@@ -75,6 +82,13 @@ def test_the_crystals_group_is_found_in_any_cell_and_basis(tmp_path, name, is_na
         image = k @ np.linalg.inv(operation.rotation)
         u = np.exp(-2j * np.pi * operation.shifts @ image)[:, None] * operation.matrix
         assert np.allclose(read.hamiltonian(image), u @ read.hamiltonian(k) @ u.conj().T, atol=1e-9)
+
+
+def test_noise_between_layers_does_not_choose_their_stacking(tmp_path):
+    model = disguised(crystal_model("honeycomb", seed=1), seed=1)
+    noise = 2e-4 * np.random.default_rng(1).normal(size=model.hoppings.shape)
+    noisy = replace(model, hoppings=model.hoppings + noise + noise[::-1].swapaxes(1, 2))
+    assert find_symmetry(bare(noisy, tmp_path), 5e-3).group.name == "D6h"
 
 
 def test_the_sites_of_a_honeycomb_are_at_thirds(tmp_path):

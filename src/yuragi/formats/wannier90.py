@@ -12,7 +12,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located, note, warn
 from yuragi.files import write_text
 from yuragi.formats.hopping_files import Table
-from yuragi.formats.wannier_run import SAME_CELL, WannierRun
+from yuragi.formats.wannier_run import WannierRun
 from yuragi.models import inferred_geometry, sites
 from yuragi.models.hopping_pattern import strays
 from yuragi.models.idealisation import idealised
@@ -24,6 +24,7 @@ from yuragi.models.symmetry_search import WANNIER_NOISE
 from yuragi.models.tight_binding import Orbital, TightBinding, warn_of_units
 
 _CENTRE_NOISE = 0.05  # Å; how far from their ideal places Wannier centres may lie, where they alone make the sites
+_IDEALISED_CELL = 0.05  # Å; how far the cell of a structure that is given may lie from that of the run
 _ROUNDING = 2e-6  # eV; of `_hr.dat`
 
 
@@ -122,7 +123,7 @@ def read_unchanged(seedname: Path, *, zone_centred: bool = False) -> tuple[Array
 def _unplaced(run: WannierRun, table: Table, structure: Structure | None, mesh: WannierMesh | None) -> TightBinding:
     """The hoppings on their lattice, with the names of the projections and no sites."""
     cells, hoppings = table.hermitian()
-    if structure and run.cell is not None and np.abs(structure.cell - run.cell).max() > SAME_CELL:
+    if structure and run.cell is not None and np.abs(structure.cell - run.cell).max() > _IDEALISED_CELL:
         raise InputError(f"the cell of [structure] is not that of {table.path.name}. Give the same, or leave it out.")
     cell = structure.cell if structure else run.cell
     if cell is None:

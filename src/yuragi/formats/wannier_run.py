@@ -18,7 +18,7 @@ _HAMILTONIANS = ("_hr.dat", "_tb.dat")
 _ENDINGS = (*_HAMILTONIANS, "_wsvec.dat", ".win", ".wout", "_centres.xyz")
 _PACKED = (".xz", ".gz", "")
 _SPINORS = "spin-orbit coupling is not supported, and spinors are never treated as orbitals"
-SAME_CELL = 0.01  # Å
+_SAME_CELL = 0.01  # Å
 
 
 def find_files(seedname: Path) -> dict[str, Path]:
@@ -120,7 +120,7 @@ class WannierRun:
 
 
 def _differ(cell: Array | None, other: Array | None) -> bool:
-    return cell is not None and other is not None and bool(np.abs(cell - other).max() > SAME_CELL)
+    return cell is not None and other is not None and bool(np.abs(cell - other).max() > _SAME_CELL)
 
 
 def _require_size(path: Path | None, setup: Win, table: Table) -> None:

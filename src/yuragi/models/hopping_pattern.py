@@ -20,7 +20,8 @@ NEARLY = 0.1  # of the strongest bond; bonds that differ by less may be images o
 _UNCOUPLED = 1e-3  # of the strongest bond; weaker ones are noise, and place nothing
 _REACH = 0.3  # in reduced lattice vectors; how far from a site its image may be proposed
 _MOST_MAPS = 8  # for one rotation; a supercell has one for each of its translations
-MOST_SITES = 40  # with more, the search would take longer than any solver
+_FEW_SITES = 16  # with more, the positions narrow the choice of images before the bonds are asked
+_MOST_GROUPED = 60  # orbitals; with more, only the two extreme groupings are tried
 _MOST_CUTS = 4  # of the tree of orbitals that lie close together
 _CODE = np.array([1 << 40, 1 << 20, 1])
 
@@ -89,6 +90,16 @@ class Pattern:
             bound = np.maximum(bound, coupling[order[-1]])
         return order
 
+    def stacked_positions(self) -> Array:
+        """Whole τ, (n_sites, 3), that give each site's strongest bond to an earlier one no length."""
+        positions = np.zeros((len(self._order), 3))
+        for count, site in enumerate(self._order[1:], 1):
+            bonds = self._bonds[:, self._order[:count], site]
+            if bonds.any():
+                where, earlier = np.unravel_index(bonds.argmax(), bonds.shape)
+                positions[site] = positions[self._order[earlier]] - self.model.cells[where]
+        return positions
+
     @cached_property
     def _tolerance(self) -> float:
         return NEARLY * float(self._bonds.max()) + 1e-9
@@ -120,17 +131,28 @@ class Pattern:
 
     def site_maps(self, rotation: Array) -> list[SiteMap]:
         """The ways in which this rotation nearly keeps the size of every bond, the best first."""
-        count = len(self.positions)
-        if count > MOST_SITES:
-            is_identity = (rotation == np.eye(3)).all()
-            return [SiteMap(rotation, np.arange(count), np.zeros((count, 3), int), 0.0)] if is_identity else []
         maps = []
-        for start in np.flatnonzero(self._alike[0]):
+        for start in self._starts(rotation):
             if site_map := self._grown(rotation, int(start)):
                 maps.append(site_map)
             if len(maps) == _MOST_MAPS:
                 break
         return sorted(maps, key=lambda site_map: round(site_map.misfit, 6))
+
+    def _starts(self, rotation: Array) -> Array:
+        """Where the first site may go. Among many, the places with which a sample of others lands nearest to sites."""
+        starts = np.flatnonzero(self._alike[0])
+        if len(self.positions) <= _FEW_SITES:
+            return starts
+        coupled = np.flatnonzero(self.parts == 0)
+        sample = coupled[:: max(len(coupled) // 24, 1)]
+        places, turned = self.positions @ self._basis[1], self.positions[sample] @ rotation.T @ self._basis[1]
+        misses = np.zeros(len(starts))
+        for index, start in enumerate(starts):
+            apart = (turned + places[start])[:, None] - places
+            misses[index] = np.abs(apart - np.rint(apart)).max(axis=2).min(axis=1).mean()
+        best = np.argsort(misses.round(6), kind="stable")[:_MOST_MAPS]
+        return starts[best[misses[best] < 2 * misses.min() + 1e-3]]
 
     def _grown(self, rotation: Array, start: int) -> SiteMap | None:
         """The map that takes the first site to `start`, and each further one to the place where it fits best."""
@@ -146,6 +168,8 @@ class Pattern:
             cells = np.rint(apart).astype(int) @ change
             distances = np.abs(apart - np.rint(apart)).max(axis=1)
             possible = self._alike[site] & is_free & ((distances < _REACH) | (part not in translations))
+            if len(turned) > _FEW_SITES and part in translations:
+                possible &= distances < 2 * distances[possible].min(initial=0.5) + 0.3 / len(turned) ** 0.5
             choices = []
             for target in np.flatnonzero(possible) if site else [start]:
                 targets[site], moves[site] = target, cells[target]
@@ -184,13 +208,15 @@ class Pattern:
     @cached_property
     def symmetric_positions(self) -> Array:
         """The positions, (n_sites, 3), with the noise taken out that sets them apart from their images."""
-        positions = self.positions
-        for _ in range(3):
+        positions, every_map = self.positions, [site_map for maps in self.maps for site_map in maps]
+        for _ in range(20):  # once would do, if the maps were sure to form a group
             total = np.zeros_like(positions)
-            for rotation, targets, moves, _ in (maps[0] for maps in self.maps):
+            for rotation, targets, moves, _ in every_map:
                 images = positions @ rotation.T - moves
                 total[targets] += images - images.mean(axis=0) + positions.mean(axis=0)
-            positions = total / len(self.maps)
+            previous, positions = positions, total / len(every_map)
+            if np.abs(positions - previous).max() < 1e-10:
+                break
         return positions - positions[0]
 
 
@@ -244,13 +270,11 @@ def _groupings(model: TightBinding) -> Iterator[Array]:
     from scipy.cluster.hierarchy import fcluster, linkage
 
     n = model.size
-    if n > 2 * MOST_SITES:
-        yield np.zeros(n, int)
+    yield np.zeros(n, int)
+    yield np.arange(n)
+    if not 3 <= n <= _MOST_GROUPED:
         return
-    for run in [n, 1, *(run for run in range(2, min(n, 10)) if n % run == 0)]:
-        yield np.arange(n) // run
-    if n < 3:
-        return
+    yield from (np.arange(n) // run for run in range(2, min(n, 10)) if n % run == 0)
     change = reduced_basis(model.structure.cell)
     places = Pattern(model, np.arange(n)).positions @ np.linalg.inv(change)
     apart = (places[:, None] - places)[np.triu_indices(n, 1)]

@@ -7,13 +7,14 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import note, warn
 from yuragi.models.band_symmetry import LOOSE, count_hidden_rotations, nominal_cell
-from yuragi.models.hopping_pattern import MOST_SITES, Pattern, likely_patterns
+from yuragi.models.hopping_pattern import Pattern, likely_patterns
 from yuragi.models.images import WannierMesh, largest_change, shared_among_images, spread_of_hoppings
 from yuragi.models.structure import MARKER, Structure
 from yuragi.models.symmetry_search import WANNIER_NOISE, Search, search_patterns
 from yuragi.models.tight_binding import TightBinding
 
 _CLEAR = 2e-3  # of the dispersion; bands that differ by less are symmetric
+_MOST_UNFOLDED = 40  # orbitals; with more, the search for their images would take minutes
 _NOMINAL_TIE = 1e-4  # in units of the shortest lattice vector
 _LOW_SYMMETRY = 16  # a crystal with fewer rotations, the inversion added, may be a distorted form of another
 
@@ -64,17 +65,14 @@ def with_inferred_sites(
 def _unfolded(model: TightBinding, mesh: WannierMesh, listed: Search) -> Search:
     """The symmetry of the hoppings on their shortest images, if they are more symmetric there, or far shorter."""
     rotations = len(np.unique(model.structure.space_group.rotations, axis=0))
-    if model.size > MOST_SITES:
+    if model.size > _MOST_UNFOLDED:
         return listed
-    # Positions decide the images and images the positions. A nudge leaves the tie that a mesh of two points sets up.
     sites = np.unique(model.sites, return_inverse=True)[1] if (model.sites >= 0).all() else np.arange(model.size)
-    positions = Pattern(model, sites).positions
-    positions = positions + np.outer(np.linspace(0, 0.02, len(positions)), [1, 0.7, 0.4])
-    for _ in range(3):
-        rough = shared_among_images(model, mesh, positions[sites], _NOMINAL_TIE)
-        positions = Pattern(rough, sites).positions
-
-    is_shorter = spread_of_hoppings(rough, positions[sites]) < 0.9 * spread_of_hoppings(model, positions[sites])
+    folded = Pattern(model, sites)
+    # The springs mislead where a strong bond is listed on the wrong side, so there is a second start.
+    trials = [_settled(folded, mesh, start) for start in (folded.positions, folded.stacked_positions())]
+    rough, positions = min(trials, key=lambda trial: round(spread_of_hoppings(*trial), 3))
+    is_shorter = spread_of_hoppings(rough, positions) < 0.9 * spread_of_hoppings(model, positions)
     if len(listed.group) == rotations and not is_shorter:
         return listed
 
@@ -88,6 +86,16 @@ def _unfolded(model: TightBinding, mesh: WannierMesh, listed: Search) -> Search:
     if len(best.group) != len(listed.group):
         return max(best, listed, key=lambda search: len(search.group))
     return best if is_shorter or best.nearest_miss < listed.nearest_miss / 2 < np.inf else listed
+
+
+def _settled(folded: Pattern, mesh: WannierMesh, start: Array) -> tuple[TightBinding, Array]:
+    """The hoppings on their shortest images and the positions of the orbitals, each of which decides the other."""
+    nudge = np.outer(np.linspace(0, 0.02, len(start)), [1, 0.7, 0.4])  # off the tie that a mesh of two points sets up
+    positions = start + nudge
+    for _ in range(3):
+        shared = shared_among_images(folded.model, mesh, positions[folded.sites], _NOMINAL_TIE)
+        positions = Pattern(shared, folded.sites).positions
+    return shared, positions[folded.sites]
 
 
 def _warn_if_folded(model: TightBinding, search: Search, mesh: WannierMesh, source: str) -> None:
