@@ -40,7 +40,7 @@ def read_spins(path: PathName, idealise: bool | float | None = True) -> SpinMode
     if len(model.structure.labels) > _MOST_IDEALISED and idealise in (True, None):
         note("spins", "A cell of this many sites is left as it is. To idealise it, give `idealise` a tolerance.")
         return model
-    structure = idealised(model.structure, idealise, "spins")
+    structure = idealised(model.structure, idealise, "spins", has_fixed_bonds=True)
     # Bonds name the cells of their sites, so no site may move to another cell.
     positions = structure.positions - np.rint(structure.positions - model.structure.positions)
     return replace(model, structure=replace(structure, positions=positions))

@@ -38,7 +38,10 @@ class Prepared:
             "memory": f"about {format_bytes(memory)}",
             "time": f"about {format_seconds(self.expected_seconds)} on one core",
         }
-        return self.problem.describe() | self.inferred | estimate
+        facts = self.problem.describe()
+        for topic, text in self.inferred.items():
+            facts[topic] = f"{facts[topic]}\n{text}" if topic in facts else text
+        return facts | estimate
 
     def run(self, start: Any = None) -> tuple[Record, Any]:
         """The record, and what a neighbouring job may start from."""

@@ -41,11 +41,16 @@ class _Candidate(NamedTuple):
     @property
     def changes(self) -> str:
         shifts = {"sites": self.site_shift, "lattice vectors": self.cell_shift}
-        return " and ".join(f"{what} by up to {shift:.2g} Å" for what, shift in shifts.items() if shift > _EXACT)
+        return " and ".join(f"{what} by up to {shift:.2g} Å" for what, shift in shifts.items() if shift > self.shift / 1e3)
 
 
 def idealised(
-    structure: Structure, idealise: bool | float | None = True, name: str = "structure", *, is_stated: bool = False
+    structure: Structure,
+    idealise: bool | float | None = True,
+    name: str = "structure",
+    *,
+    is_stated: bool = False,
+    has_fixed_bonds: bool = False,
 ) -> Structure:
     """The structure with the highest symmetry that it has within a tolerance, made exact.
 
@@ -55,6 +60,7 @@ def idealised(
     idealise: how far a site or a lattice vector may move, in Å; True or None for the default; False to move nothing.
     name: the table of the job that holds the key `idealise`, for the messages.
     is_stated: the source names its space group, so that by default only rounding is undone.
+    has_fixed_bonds: the source lists every bond, so that no coupling depends on this, and notes replace the warnings.
     """
     if structure.is_placeholder or not structure.labels:
         return structure
@@ -76,15 +82,24 @@ def idealised(
         note(name, f"Space group {best.symbol}, exact as given.")
     else:
         note(name, f"Space group {best.symbol}, made exact by moving {best.changes}.")
-    if is_default and best.order > as_given.order:
+    subject = "the structure" if name == "structure" else f"the structure of [{name}]"
+    if is_default and best.order > as_given.order and not has_fixed_bonds:
         warn(
-            f"The symmetry of the {name} is {as_given.symbol} as given, and was idealised to {best.symbol} by moving "
+            f"The symmetry of {subject} is {as_given.symbol} as given, and was idealised to {best.symbol} by moving "
             f"{best.changes}. If that distortion is meant, set `idealise = false` in [{name}]; if not, "
             f"`idealise = {_just_above(best.shift)}` or exact numbers end this warning."
         )
     higher = [candidate for candidate in candidates if candidate.order > best.order and candidate.shift <= reach]
     if higher:
-        _tell_of(max(higher, key=lambda candidate: candidate.order), best, name, is_news=is_default and not is_stated)
+        missed = max(higher, key=lambda candidate: candidate.order)
+        if is_default and not (is_stated or has_fixed_bonds):
+            warn(
+                f"The symmetry of {subject} is {best.symbol}, but moving {missed.changes} would make it "
+                f"{missed.symbol}. If that is meant, set `idealise = {_just_above(missed.shift)}` in [{name}]; if the "
+                f"distortion is real, `idealise = {_just_above(best.shift)}` ends this warning."
+            )
+        else:
+            note(name, f"Moving {missed.changes} would make it {missed.symbol}.")
     if best.shift <= _EXACT:
         return replace(structure, is_settled=True)
     return replace(structure, cell=best.cell, positions=best.positions, is_settled=True)
@@ -104,17 +119,6 @@ def warn_if_nearly_symmetric(structure: Structure) -> None:
                 "idealise=False if the distortion is meant."
             )
             return
-
-
-def _tell_of(missed: _Candidate, best: _Candidate, name: str, *, is_news: bool) -> None:
-    if is_news:
-        warn(
-            f"The symmetry of the {name} is {best.symbol}, but moving {missed.changes} would make it {missed.symbol}. "
-            f"If that is meant, set `idealise = {_just_above(missed.shift)}` in [{name}]; if the distortion is real, "
-            f"`idealise = {_just_above(best.shift)}` ends this warning."
-        )
-    else:
-        note(name, f"Moving {missed.changes} would make it {missed.symbol}.")
 
 
 def _just_above(shift: float) -> str:
