@@ -146,6 +146,16 @@ def test_other_settings_and_rounded_special_positions(read):
         read(cif("P -3", (3, 3, 4.7), ["W 0 0 0"]))
 
 
+def test_operations_that_are_no_group(read):
+    def listing(*operations):
+        more = "\n".join(["loop_", "_symmetry_equiv_pos_as_xyz", "x,y,z", *operations])
+        return read(cif("P 4", (4, 4, 5), ["Ni 0.1 0.3 0"], more))
+
+    assert len(listing("-y,x,z").labels) == 4 and "products were added" in read.warning
+    with pytest.raises(InputError, match="one is mistyped"):
+        listing("x+y,y,z")
+
+
 def test_occupancies(read):
     def rock_salt(*rows):
         return read(cif("F m -3 m", (4.3,) * 3, [*rows, "O1 O 0.5 0.5 0.5 1"], columns=WITH_OCCUPANCY))

@@ -20,6 +20,11 @@ def kept_bytes() -> float:
     return min(6e8, memory_limit() / 8)
 
 
+def band_width(model: ElectronLattice) -> float:
+    """In eV, roughly."""
+    return max(float(np.ptp(model.bands(Mesh((2, 2, 2)).points)[0])), 1e-3)
+
+
 def pole_count(reach: float) -> float:
     """Of the Fermi function, for bands that reach this many kT from μ."""
     return 1.6 * reach**0.5 + 10

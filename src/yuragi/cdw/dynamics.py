@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 from yuragi._types import Array
 from yuragi.cdw.response import Response
-from yuragi.cdw.zone import chi_everywhere
+from yuragi.cdw.zone import checked_chi_everywhere, chi_everywhere
 from yuragi.errors import InputError, warn
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
@@ -33,7 +33,7 @@ class Dynamics:
     def parts(self, q: Array | Mesh, temperature: float) -> tuple[Array, Array]:
         """C_short and χ, each divided by the masses, at some wave vectors or on a mesh."""
         if isinstance(q, Mesh):
-            points, chi = q.points, chi_everywhere(self.response, temperature, q)
+            points, chi = q.points, checked_chi_everywhere(self.response, temperature, q)
         else:
             points = np.reshape(q, (-1, 3))
             chi = np.array([self.response.chi(point, temperature) for point in points])

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.cdw.costs import Sizes, pole_count
+from yuragi.cdw.costs import Sizes, band_width, pole_count
 from yuragi.cdw.dynamics import Dynamics
+from yuragi.cdw.resolution import unwatched
 from yuragi.cdw.zone import fermi_surface_everywhere
 from yuragi.errors import InputError, collect_warnings, located, warn
 from yuragi.models.electron_lattice import ElectronLattice
@@ -43,10 +44,9 @@ def coupling_cost(
 ) -> Cost:
     """Of `mode_couplings` on these meshes of k and q at a temperature in eV, without the check on finer ones."""
     sizes = Sizes(model, mesh)
-    band_width = float(np.ptp(model.bands(Mesh((2, 2, 2)).points)[0]))
     what = f"mesh: λ on {mesh} k and {q_mesh} q"
     if sizes.can_convolve(q_mesh):  # the Fermi surface takes as much as one more pole of χ
-        sums = sizes.zone(q_mesh, 1 + adds_chi * pole_count(band_width / temperature), what)
+        sums = sizes.zone(q_mesh, 1 + adds_chi * pole_count(band_width(model) / temperature), what)
     else:
         sums = sizes.zone(q_mesh, 0, what, passes=1 + adds_chi)
     modes_seconds = 2e-7 * q_mesh.size * (3 * len(model.structure.labels)) ** 2
@@ -80,7 +80,8 @@ def _on_meshes(dynamics: Dynamics, q_mesh: Mesh, temperature: float, adds_chi: b
             "Check model.electrons, or use a finer mesh or a higher temperature."
         )
 
-    matrices = np.add(*dynamics.parts(q_mesh, temperature)) if adds_chi else short.per_mass(short.at(q_mesh.points))
+    with unwatched():  # λ itself is checked on finer meshes
+        matrices = np.add(*dynamics.parts(q_mesh, temperature)) if adds_chi else short.per_mass(short.at(q_mesh.points))
     squares, modes = np.linalg.eigh(matrices[1:])  # (q, mode), (q, displacement, mode)
     energies = signed_energies(squares)
     surface = dynamics.scale * short.per_mass(fermi_surface_everywhere(response, temperature, q_mesh)[1:])

@@ -1,12 +1,13 @@
 """The symmetry operations of a CIF file: those that it lists, or else those of the space group that it names."""
 
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.errors import InputError, warn
 from yuragi.formats.cif_syntax import Block, Item
 
 if TYPE_CHECKING:
@@ -71,10 +72,12 @@ def _listed(rows: list[Item], centring_rows: list[Item]) -> Operations:
         operations = (centrings[:, None] @ operations).reshape(-1, 5, 5)
     if not (operations[:, :3, :3] == np.eye(3)).all(axis=(1, 2)).any():  # some files take it for granted
         operations = np.concatenate([np.eye(5)[None], operations])
-    if not _is_closed(operations):
-        raise InputError(
-            f"{rows[0].where}: these symmetry operations are no group, so some are missing or mistyped. Export the "
-            "file again."
+    listed = len(operations)
+    operations = _completed(operations, rows[0].where)
+    if len(operations) > listed:
+        warn(
+            f"{Path(rows[0].where).name}: the {listed} symmetry operations are no group, so their products were added, "
+            f"which makes {len(operations)}. Check that none is missing or mistyped."
         )
     return Operations(operations[:, :3, :3], operations[:, :3, 3], operations[:, 4, 4])
 
@@ -101,16 +104,26 @@ def _operation(item: Item) -> Array:
     return matrix
 
 
-def _is_closed(operations: Array) -> bool:
-    """Whether products of the operations are among them, up to lattice vectors. A few dozen factors tell."""
+def _completed(operations: Array, where: str) -> Array:
+    """Followed by those of their products that are not among them, up to lattice vectors."""
 
-    def keys(matrices: Array) -> set[bytes]:
+    def keys(matrices: Array) -> list[bytes]:
         table = np.rint(2520 * matrices[:, :3, :4]).astype(np.int64)  # 2520 has every divisor up to 10
         table[:, :, 3] %= 2520
-        return {row.tobytes() for row in table}
+        return [row.tobytes() for row in table]
 
-    factors = operations[:: len(operations) // 24 + 1]
-    return keys((factors[:, None] @ operations).reshape(-1, 5, 5)) <= keys(operations)
+    known = set(keys(operations))
+    factors = operations[:: len(operations) // 24 + 1]  # a few dozen tell whether a long list is closed
+    newest = operations
+    while len(newest):
+        products = (factors[:, None] @ newest).reshape(-1, 5, 5)
+        fresh = {key: place for place, key in enumerate(keys(products)) if key not in known}
+        known.update(fresh)
+        newest = products[list(fresh.values())]
+        operations = np.concatenate([operations, newest])
+        if len(newest) and (len(known) > _MOST_OPERATIONS or np.abs(newest[:, :3, :3]).max() > 100):
+            raise InputError(f"{where}: these symmetry operations are no group, so one is mistyped. Correct it.")
+    return operations
 
 
 def _named(block: Block, item: Item) -> list["gemmi.SpaceGroup"]:

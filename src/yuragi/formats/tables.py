@@ -4,16 +4,18 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from yuragi.errors import InputError, located, note, suggest
+from yuragi.errors import InputError, located, note, suggest, warn
 from yuragi.files import LARGEST_TABLE, read_text
 from yuragi.formats.headers import Header, Remark, with_units
 from yuragi.formats.headings import ANGLES, Heading, is_number, is_unit
 from yuragi.formats.text import COMMENT, number
 from yuragi.units import ANGLE, ENERGY, in_ascii, quantity, unit_named, why_unknown
 
+_FOR_THE_READER = ("name", "label", "id", "no", "index", "note", "notes", "comment", "comments", "remark", "remarks")
 _WITH_A_UNIT = re.compile(r"[-+]?[\d.,]+(?:[eEdD][-+]?\d+)?+\s*([^\W\d].*)")
 
 
@@ -108,8 +110,18 @@ def _headings(titles: list[str], rows: list[list[str]]) -> list[Heading]:
     return headings
 
 
-def read_table(path: Path) -> list[Row]:
-    """The rows below the header, which is the first line that is as wide as any."""
+def _warn_of_unused(header: Header, used: Collection[str]) -> None:
+    """A column that is passed over may be one that was meant, under another name."""
+    for heading in header.headings:
+        if heading.name and heading.name not in (*used, *_FOR_THE_READER):
+            warn(f"{header.where()}: the column `{heading.text}` is not used. {suggest(heading.name, used)}")
+
+
+def read_table(path: Path, used: Collection[str] | None = None) -> list[Row]:
+    """The rows below the header, which is the first line that is as wide as any.
+
+    used: the columns that the caller knows, if the others are to be warned of.
+    """
     whole = read_text(path, LARGEST_TABLE)
     comment = re.compile(rf"(?m)^[ \t]*({COMMENT}|sep=|```).*")
     separator, lines = _split(path, comment.sub("", whole))
@@ -139,6 +151,8 @@ def read_table(path: Path) -> list[Row]:
         if line < header_line or comment.match(text)
     ]
     header = Header(path, tuple(headings), header_line, tuple(remarks[:200]))
+    if used is not None:
+        _warn_of_unused(header, used)
     by_name = {heading.name: heading for heading in headings}
     rows = []
     for line, cells in body:

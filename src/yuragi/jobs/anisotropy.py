@@ -133,7 +133,7 @@ class AnisotropyJob(Job):
         elif self.energies is None:
             return AnisotropyProblem(self, np.zeros((0, 3)), np.zeros(0), None, order)
         elif isinstance(given := self.energies, str):
-            rows = read_table(resolved(folder, given))
+            rows = read_table(resolved(folder, given), used=("energy", "theta", "phi", "x", "y", "z"))
             energies = [row.energy("energy") for row in rows]
             if "theta" in rows[0].cells:
                 directions = [

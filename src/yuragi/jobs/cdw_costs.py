@@ -5,13 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from yuragi.cdw.costs import Sizes, pole_count, poles_cost
+from yuragi.cdw.costs import Sizes, band_width, pole_count, poles_cost
 from yuragi.cdw.ordered_checks import order_cost
 from yuragi.cdw.soft_modes import is_off_centre
 from yuragi.jobs.cdw_ordered import build_supercell
 from yuragi.jobs.model_tables import build_mesh
-from yuragi.models.electron_lattice import ElectronLattice
-from yuragi.models.mesh import Mesh
 from yuragi.numerics.limits import Cost
 
 if TYPE_CHECKING:
@@ -34,14 +32,14 @@ def stages(problem: "CdwProblem") -> list[Cost]:
     if run := crystal.table.screening:
         run_mesh = build_mesh(run.mesh, crystal.structure)
         q_mesh = (crystal.phonons and crystal.phonons.mesh) or run_mesh
-        poles = pole_count(_band_width(model) / run.temperature)
+        poles = pole_count(band_width(model) / run.temperature)
         what = f"phonons.screening.mesh: χ on {run_mesh}"
         cost = Sizes(model, run_mesh).zone(q_mesh, poles, what, convolves=run.smearing == "fermi-dirac")
         costs.append(replace(cost, cure="Give the mesh of the run that made the force constants."))
 
     passes = 1 + _TC_PASSES * job.find_tc + bool(job.calibrate)
     if job.q == "all":
-        reach = _band_width(model) / min(job.temperature, job.calibrate or np.inf)
+        reach = band_width(model) / min(job.temperature, job.calibrate or np.inf)
         costs.append(poles_cost(reach))
         what = f"mesh: χ on every q of {mesh}"
         costs.append(Cost(what, "Use a coarser mesh.", 0, 1e-7 * pole_count(reach) * mesh.size))  # χ₀
@@ -69,11 +67,6 @@ def stages(problem: "CdwProblem") -> list[Cost]:
         supercell = build_supercell(job.ordered.supercell, crystal.structure)
         costs.append(order_cost(model, mesh, supercell, job.ordered.random_starts, job.mesh_check))
     return costs
-
-
-def _band_width(model: ElectronLattice) -> float:
-    """In eV, roughly."""
-    return max(float(np.ptp(model.bands(Mesh((2, 2, 2)).points)[0])), 1e-3)
 
 
 def _results(problem: "CdwProblem") -> Cost:

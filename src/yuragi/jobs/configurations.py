@@ -63,7 +63,7 @@ ConfigurationList = Annotated[list[ConfigurationTable], Field(min_length=1, max_
 def from_csv(path: Path) -> list[tuple[str, ConfigurationTable]]:
     """The columns are the keys of a configuration. Each row comes with its place in the file."""
     tables = []
-    for row in read_table(path):
+    for row in read_table(path, used=("name", "file", "energy", "spins", "supercell")):
         keys: dict[str, Any] = {name: row.text(name) for name in ("name", "file") if row.cells.get(name)}
         if row.cells.get("energy") or "file" not in keys:
             if not row.text("energy"):

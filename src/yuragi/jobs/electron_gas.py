@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import BeforeValidator, Field
 
 from yuragi._types import Array
@@ -13,7 +12,7 @@ from yuragi.electron_gas.gas import Gas
 from yuragi.electron_gas.local_fields import NAMED, local_field
 from yuragi.electron_gas.self_energy import require_supported
 from yuragi.errors import ConvergenceError, InputError, located
-from yuragi.formats.columns import read_columns
+from yuragi.formats.columns import read_kernel
 from yuragi.jobs.electron_gas_results import Axes, Case, solved
 from yuragi.jobs.schema import Job, Outcome, Problem, Table, resolved
 from yuragi.numerics.limits import Cost
@@ -95,7 +94,7 @@ class ElectronGasJob(Job):
         field: str | Array | None = kernel or _DEFAULT_KERNELS.get(scheme)
         if kernel and kernel not in NAMED and (Path(kernel).suffix or resolved(folder, kernel).is_file()):
             with located("kernel"):
-                field = np.asarray(read_columns(resolved(folder, kernel)))
+                field = read_kernel(resolved(folder, kernel))
         if field is not None:
             local_field(field)
         return Case(

@@ -41,7 +41,8 @@ class _Candidate(NamedTuple):
     @property
     def changes(self) -> str:
         shifts = {"sites": self.site_shift, "lattice vectors": self.cell_shift}
-        return " and ".join(f"{what} by up to {shift:.2g} Å" for what, shift in shifts.items() if shift > self.shift / 1e3)
+        least = self.shift / 1000
+        return " and ".join(f"{what} by up to {shift:.2g} Å" for what, shift in shifts.items() if shift > least)
 
 
 def idealised(
