@@ -184,6 +184,18 @@ def test_tables_that_leave_out_their_zeros(tmp_path, lines):
     assert np.allclose(model.energies(K)[:, 1], np.abs(1 + 0.5 * np.exp(2j * np.pi * K[:, 0])))
 
 
+def test_the_degeneracies_of_a_thinned_file_come_from_its_mesh(tmp_path):
+    model = from_hoppings(LAYER, NAMES, [*ROWS, Hopping([2, 0], ["Cu:dx2-y2"] * 2, 0.1)], expand=True)
+    write_run(tmp_path, model, 4)
+    lines = (tmp_path / "m_hr.dat").read_text().splitlines()
+    kept = [line for line in lines if len(line.split()) != 7 or abs(float(line.split()[5])) > 1e-6]
+    (tmp_path / "m_hr.dat").write_text("\n".join(kept))
+    assert np.allclose(read_wannier90(tmp_path).energies(K), model.energies(K))
+    (tmp_path / "m.win").unlink()
+    with pytest.raises(InputError, match="degeneracies for 25 lattice vectors"):
+        read_wannier90(tmp_path)
+
+
 def test_a_file_cut_between_hermitian_pairs_is_not_read_in_silence(tmp_path):
     (tmp_path / "c_hr.dat").write_text("t\n1\n4\n1 1 1 1\n1 0 0 1 1 -1.0 0.0\n-1 0 0 1 1 -1.0 0.0\n")
     with pytest.warns(YuragiWarning, match="lists 2 of 4 elements.*cut short"):

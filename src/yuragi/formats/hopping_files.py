@@ -1,6 +1,7 @@
 """Tables of ⟨m,0|H|n,R⟩: Wannier90's `_hr.dat`, `_tb.dat` and `_wsvec.dat`, and H-wave's sparse kin of the first."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from yuragi.numerics.limits import Cost
 
 HERMITIAN_TOLERANCE = 1e-4  # eV; a hundred times the rounding of `_hr.dat`
 MOST_ORBITALS = 2000
+
+Degeneracies = Callable[[Array], Array]  # of some cells, (n, 3), from what is known of the lattice and the mesh
 
 _REMARK = re.compile(r"[#!].*|(?<=\d)\s+(?!nan|inf)[^\d\s.+*−-].*", re.IGNORECASE)
 
@@ -105,7 +108,7 @@ def _table(lines: Lines, size: int, degeneracies: Array, rows: Array, numbers: A
     elif len(first) != len(degeneracies):
         raise InputError(
             f"{lines.path}: the header gives degeneracies for {len(degeneracies)} lattice vectors, but "
-            f"{len(first)} are listed. List them all, or write the file again."
+            f"{len(first)} are listed. List them all, or put the run's `.win` beside it."
         )
     appearance = np.argsort(np.argsort(first))  # the degeneracies follow the cells' first appearance
     values = (rows[:, 5] + 1j * rows[:, 6]) / degeneracies[appearance[cell]]
@@ -119,8 +122,11 @@ def _rows(lines: Lines, count: int, what: str) -> tuple[Array, Array]:
     return lines.table(max(count, 1), 7, what, whole=5), numbers
 
 
-def read_hr(path: Path) -> Table:
-    """The elements of an `_hr.dat` file, which may leave out its zeros, or of WannierTools' sparse form of it."""
+def read_hr(path: Path, degeneracies_of: Degeneracies | None = None) -> Table:
+    """The elements of an `_hr.dat` file, which may leave out its zeros, or of WannierTools' sparse form of it.
+
+    degeneracies_of: needed only if whole cells are left out, so that the header's list no longer matches them.
+    """
     lines = _without_remarks(path)
     if len(lines.peek(2)) == 7 and "." in lines.peek(2)[5]:  # WannierTools: rows, orbitals, and no degeneracies
         count = int(lines.integers(1, "the number of rows", least=1)[0])
@@ -131,14 +137,16 @@ def read_hr(path: Path) -> Table:
         count = len(degeneracies) * size**2
         what = f"the hoppings of {size} orbitals in {len(degeneracies)} cells"
         if 0 < lines.remaining < count:
-            return _sparse_table(lines, size, degeneracies, what)
+            return _sparse_table(lines, size, degeneracies, what, degeneracies_of)
     rows, numbers = _rows(lines, count, what)
     if lines.remaining:
         raise InputError(f"{lines.where()}: the file goes on after {what}. Correct its header, or remove the rest.")
     return _table(lines, size, degeneracies, rows, numbers)
 
 
-def _sparse_table(lines: Lines, size: int, degeneracies: Array, what: str) -> Table:
+def _sparse_table(
+    lines: Lines, size: int, degeneracies: Array, what: str, degeneracies_of: Degeneracies | None
+) -> Table:
     """A table with fewer rows than its header allows. A file cut short differs in lacking Hermitian partners."""
     listed, full = lines.remaining, len(degeneracies) * size**2
     rows, numbers = _rows(lines, listed, what)
@@ -148,7 +156,11 @@ def _sparse_table(lines: Lines, size: int, degeneracies: Array, what: str) -> Ta
     if not present.issuperset(map(tuple, partners.tolist())):
         truncated = lines.truncated(f"the last of {what} (it has {listed} of {full} lines)")
         raise InputError(f"{truncated} A file that leaves out its zeros must list each element's Hermitian partner.")
-    table = _table(lines, size, degeneracies, rows, numbers)
+    cells = rows[np.sort(np.unique(rows[:, :3], axis=0, return_index=True)[1]), :3]
+    is_rebuilt = len(cells) < len(degeneracies) and (degeneracies > 1).any()
+    table = _table(
+        lines, size, degeneracies_of(cells) if degeneracies_of and is_rebuilt else degeneracies, rows, numbers
+    )
     omission = f"{lines.path.name} lists {listed} of {full} elements, and the others are taken to be zero."
     if len(table.cells) < len(degeneracies) or listed > size**2 * (len(degeneracies) - 1) + 1 > size**2 + 1:
         warn(f"{omission} If it was cut short, copy it again.")

@@ -1,6 +1,7 @@
 """The files that one Wannier90 run leaves, found beside each other and checked against each other."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,7 @@ class WannierRun:
             raise InputError(
                 f"{files['.win']}: spinors = true, but {_SPINORS}. Make the model without spin-orbit coupling."
             )
-        table, cell, centres = _hamiltonian(files)
+        table, cell, centres = _hamiltonian(files, setup)
         _require_size(files.get(".win"), setup, table)
         if _differ(setup.cell, cell):
             raise InputError(f"{files['.win']}: its cell is not that of {files['_tb.dat'].name}. Use one run's files.")
@@ -98,7 +99,8 @@ class WannierRun:
         if setup.mesh:
             mesh = WannierMesh(setup.mesh, setup.first_k)
             if mesh.fits(table.cells, table.degeneracies):
-                if not is_folded or round(np.sum(1 / table.degeneracies)) == np.prod(mesh.shape):
+                is_sparse = len(table.values) < len(table.cells) * table.size**2
+                if not is_folded or is_sparse or round(np.sum(1 / table.degeneracies)) == np.prod(mesh.shape):
                     return mesh
             elif not is_folded:
                 return None  # made by hand, or shared among the images already
@@ -143,13 +145,16 @@ def _with_log(setup: Win, log: Wout, path: Path, table: Table) -> Win:
     return setup
 
 
-def _hamiltonian(files: dict[str, Path]) -> tuple[Table, Array | None, Array | None]:
+def _hamiltonian(files: dict[str, Path], setup: Win) -> tuple[Table, Array | None, Array | None]:
     """The hoppings, and the cell and centres if a `_tb.dat` has them."""
     cell = centres = None
     if "_tb.dat" in files:
         table, cell, centres = read_tb(files["_tb.dat"])
     if "_hr.dat" in files:
-        table = read_hr(files["_hr.dat"])
+        degeneracies_of = None
+        if setup.mesh and setup.cell is not None:
+            degeneracies_of = partial(WannierMesh(setup.mesh).degeneracies, cell=setup.cell)
+        table = read_hr(files["_hr.dat"], degeneracies_of)
         if centres is not None and len(centres) != table.size:
             raise InputError(f"{files['_tb.dat']} and {table.path.name} differ in size. Keep the files of one run.")
     table.require_hermitian()

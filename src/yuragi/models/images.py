@@ -15,6 +15,7 @@ from yuragi.models.structure import NEIGHBOURS, reduced_basis
 from yuragi.models.tight_binding import TightBinding, gather_cells
 
 TIE = 0.01  # Å; bonds whose lengths differ by less are equally short
+_EXACT_TIE = 1e-5  # Å; the same for Wannier90
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,13 @@ class WannierMesh:
         """Whether each listed cell is counted once among its images, as in Wannier90's files."""
         classes = np.unique(self.classes(cells), return_inverse=True)[1]
         return bool(np.allclose(np.bincount(classes, 1 / degeneracies), 1))
+
+    def degeneracies(self, cells: Array, cell: Array) -> Array:
+        """For each cell R, how many of its images are as near to the origin. `cell` holds the lattice vectors, Å."""
+        periods = np.diag(self.shape) @ cell
+        steps = np.indices((5, 5, 5)).reshape(3, -1).T - 2
+        lengths = np.linalg.norm((cells @ cell)[:, None] + steps @ reduced_basis(periods) @ periods, axis=2)
+        return np.sum(lengths < np.linalg.norm(cells @ cell, axis=1)[:, None] + _EXACT_TIE, axis=1)
 
     @classmethod
     def of_cells(cls, cells: Array, degeneracies: Array) -> "WannierMesh | None":
