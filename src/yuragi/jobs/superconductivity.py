@@ -17,7 +17,7 @@ from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models import Interaction, Mesh, Symmetry, TightBinding
 from yuragi.models.changes import BandShape
 from yuragi.models.stored import mesh_arrays, model_arrays
-from yuragi.numerics.limits import Cost, memory_limit
+from yuragi.numerics.limits import Cost, format_seconds, memory_limit
 from yuragi.superconductivity import FlexSettings, NormalState, Pairing, Transition, WarmStart, find_tc, flex, solve_gap
 from yuragi.superconductivity.costs import Sizes
 from yuragi.superconductivity.flex import Ordered
@@ -174,7 +174,10 @@ class SuperconductivityProblem(Problem):
             + ", ".join(f"{name} = {value:g}" for name, value in _strengths(shell.u).items())
             for shell in own.interaction.shells
         ]
-        growing = ", and then more" * (job.mesh == "auto")
+        growing = ""
+        if job.mesh == "auto":
+            seconds = self._costs_on(self.meshes[-1], finer_basis(self.settings))[0].seconds
+            growing = f", and then more, up to {self.meshes[-1]}, which alone takes about {format_seconds(seconds)}"
         return tables.describe_model(own.model, own.symmetry, job.model) | {
             "interaction (eV)": "\n".join(shells),
             "temperature": f"{job.temperature:.6g} eV = {job.temperature / KELVIN:.6g} K",
@@ -295,8 +298,11 @@ class SuperconductivityProblem(Problem):
         assert own.shape is not None and other.shape is not None
 
         def change(material: Material, mesh: Mesh) -> float:
-            solved = material.solve(job.method, mesh, state.temperature, state.settings, state.warm_start())
-            gaps = getattr(solve_gap(solved, even=False), first.channel)
+            with collect_warnings() as warnings, collect_notes():  # they would pass for the job's own
+                solved = material.solve(job.method, mesh, state.temperature, state.settings, state.warm_start())
+                gaps = getattr(solve_gap(solved, even=False), first.channel)
+            for message in warnings:
+                warn(f"In one model of the comparison: {message}")
             same = next((gap for gap in gaps if gap.irrep == first.irrep), None)
             if same is None:
                 warn(
