@@ -42,7 +42,7 @@ def band_rotations(
     """
     # Every integer matrix permutes the points of a uniform mesh. On a prime one, small matrices all act differently.
     side = 11 if hoppings.shape[1] <= 12 else 7 if hoppings.shape[1] <= 60 else 5
-    shape = [side if hops else 1 for hops in cells.any(axis=0)]
+    shape = [side if column.any() else 1 for column in cells.T]
     steps = np.indices(shape).reshape(3, -1).T
     energies, vectors = np.linalg.eigh(fourier_sum(steps / side, cells, hoppings))
     dispersion = float(np.sqrt(energies.var(axis=0).mean()))
