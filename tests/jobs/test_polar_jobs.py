@@ -56,3 +56,14 @@ def test_epws_coupling_of_a_polar_crystal_is_refused_by_name(tmp_path):
     job = {"task": "cdw", "q": [[0.5, 0, 0]], "temperature": "300 K", "mesh": [2, 2, 2], "phonons": table}
     with pytest.raises(InputError, match="Fröhlich"):
         yuragi.run(job | {"model": {"wannier90": "x", "electrons": 1}})
+
+
+@pytest.mark.parametrize("zone", [{}, {"q": "all", "mesh": [4, 4, 4]}])
+def test_a_path_meets_gamma_along_each_of_its_legs(zone, tmp_path):
+    phonons, corners = polar_crystal(), {"X": [0.5, 0, 0], "Γ": [0, 0, 0], "Z": [0, 0, 0.5]}
+    job = {"task": "cdw", "path": [{"label": label, "k": k} for label, k in corners.items()]}
+    job["phonons"] = {"force_constants": str(write_q2r(phonons, tmp_path / "x.fc", (3, 3, 3)))}
+    result = yuragi.run(job | zone)
+    at_gamma = result["path_phonons"][~result["path_q"].any(axis=1), -1]
+    limits = phonons.energies(np.zeros((2, 3)), np.array([corners["X"], corners["Z"]]))[:, -1]
+    assert at_gamma[[0, -1]] == pytest.approx(1e3 * limits)

@@ -18,6 +18,7 @@ from yuragi.jobs.bands import padded, path_arrays
 from yuragi.jobs.cdw_ordered import mode_summary
 from yuragi.jobs.schema import Outcome
 from yuragi.models.bonds import Bonds, shell_numbers
+from yuragi.models.dipoles import directions_along, is_gamma
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, signed_energies
 from yuragi.models.zone import KPath, legs_of
@@ -101,7 +102,7 @@ class Study:
             self.dynamics.response.forget()  # the supercell needs the room
             self.job.ordered.add(self.dynamics, self.T, self.listed, soft_q, self.job.mesh_check, self.outcome)
 
-    def _evaluate(self, q: Array | Mesh) -> dict[str, Variable]:
+    def _evaluate(self, q: Array | Mesh, directions: Array | None = None) -> dict[str, Variable]:
         """Every quantity that the job has the inputs for, with `q` as the first dimension."""
         points, response = q.points if isinstance(q, Mesh) else q, self.response
         found: dict[str, Variable] = {}
@@ -127,7 +128,8 @@ class Study:
                     ("q", "mode"), -np.linalg.eigvalsh(chi / np.outer(roots, roots)), "eV/Å²/amu"
                 )
         if self.phonons:
-            total = self.dynamics.rigid(self.T).at(points) + chi if self.dynamics else self.phonons.at(points)
+            rigid = (self.dynamics.rigid(self.T) if self.dynamics else self.phonons).at(points, directions)
+            total = rigid + chi if self.dynamics else rigid
             found["phonons"] = Variable(
                 ("q", "mode"), 1e3 * signed_energies(np.linalg.eigvalsh(self.phonons.per_mass(total))), "meV"
             )
@@ -155,6 +157,7 @@ class Study:
                 self._forces(self.zone, sets["zone"][0]["chi"].values)
         if self.path:
             self.arrays |= {name: own for name, own in path_arrays(self.path).items() if name != "path_k"}
+            directions = directions_along(self.path.points, self.path.distances)  # for the LO-TO splitting at Γ
             if self.zone:  # the mesh points that lie on the path, or else those nearest to it
                 nearest = self.zone.nearest(self.crystal.structure, self.path.points)
                 off = (self.zone.points[nearest] - self.path.points + 0.5) % 1 - 0.5
@@ -165,9 +168,13 @@ class Study:
                 on_path = {
                     name: own._replace(values=own.values[nearest[kept]]) for name, own in sets["zone"][0].items()
                 }
-                sets["path"] = on_path, self.zone.points[nearest[kept]]
+                points = self.zone.points[nearest[kept]]
+                if self.phonons and self.phonons.dipoles and (at_gamma := is_gamma(points)).any():
+                    split = self._evaluate(points[at_gamma], directions[kept][at_gamma])
+                    on_path["phonons"].values[at_gamma] = split["phonons"].values
+                sets["path"] = on_path, points
             else:
-                sets["path"] = self._evaluate(self.path.points), self.path.points
+                sets["path"] = self._evaluate(self.path.points, directions), self.path.points
         for prefix, (found, points) in sets.items():
             self._store(prefix, found, points, prefix == "listed")
         return self._peaks(*next(iter(sets.values())))
