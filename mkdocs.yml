@@ -22,16 +22,20 @@ nav:
       - jobs.md
       - conventions.md
       - formats.md
+      - tables.md
       - studies.md
       - clusters.md
       - python.md
   - Topics:
+      - structures.md
       - models.md
       - superconductivity.md
       - spin-models.md
+      - spin-files.md
       - magnetism.md
       - lattice-models.md
       - density-waves.md
+      - phonon-superconductivity.md
       - electron-gas.md
       - quantum-nuclei.md
       - first-principles.md

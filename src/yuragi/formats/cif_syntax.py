@@ -16,6 +16,8 @@ from yuragi.formats.text import number
 
 # A quote closes only before a blank, so that P n'm'a needs no escape. One that never closes ends with its line.
 _TOKEN = re.compile(r"""#.*|(['"])(.*?)(?:\1(?=\s|$)|$)|\[[^\]]*\]|\S+""")
+# What pasting from a paper puts in: curly quotes, dashes, and characters that cannot be seen.
+_PLAIN = str.maketrans("‘’“”−–", "''\"\"--", "\x01\x02\x03\xad\u200b")
 
 
 class Item(NamedTuple):
@@ -93,9 +95,6 @@ def _items(path: Path) -> Iterator[Item]:
         for token in _TOKEN.finditer(line.translate(_PLAIN)):
             if not token[0].startswith("#"):
                 yield Item(token[2] if token[1] else token[0], where, is_bare=not token[1])
-
-
-_PLAIN = str.maketrans("‘’“”−–", "''\"\"--")  # what a word processor puts in
 
 
 def read_blocks(path: Path) -> list[Block]:

@@ -19,7 +19,7 @@ def read_kernel(path: Path) -> Array:
     """Rows of q/pF and the local-field factor G, (row, 2). A header that gives q another unit is refused."""
     block = read_block(path)
     header = block.header()
-    for text in (part.text for part in (*header.headings, *header.remarks)):
+    for text in [heading.text for heading in header.headings] + [remark.text for remark in header.remarks]:
         if other := re.search(r"(?i)\bq\b\W*(?:in\W+)?(?:1 ?/ ?)?(bohr|a0|a\.?u\b|ang|Å|nm|A\b)", text):
             raise InputError(f"{path}: by `{text.strip()}`, q has the unit 1/{other[1]}. Give q/pF in its place.")
     note("units", f"{path.name}: q in units of pF, as a kernel's table must have it")

@@ -25,6 +25,8 @@ from yuragi.models.tight_binding import Orbital, TightBinding, warn_of_units
 
 _CENTRE_NOISE = 0.05  # Å; how far from their ideal places Wannier centres may lie, where they alone make the sites
 _IDEALISED_CELL = 0.05  # Å; how far the cell of a structure that is given may lie from that of the run
+_WANNIER90_TIE = 1e-5  # Å; bonds that differ by less are equally short to Wannier90
+_DOUBTFUL_BANDS = 0.05  # eV; a change between the points of the mesh that shows the mesh to be too coarse
 _ROUNDING = 2e-6  # eV; of `_hr.dat`
 
 
@@ -207,28 +209,37 @@ def _with_shared_images(
     )
     if follows_file or not run.setup.use_ws_distance:
         note("images", f"{text} `bands` shows the files as Wannier90 would, without this.")
-        return WannierModels(shared, model)
-    note("images", f"There is no `_wsvec.dat`. {text}")
-    _warn_of_displaced_centres(shared, mesh, run)
-    return WannierModels(shared, shared)
+        models = WannierModels(shared, model)
+    else:
+        note("images", f"There is no `_wsvec.dat`. {text}")
+        models = WannierModels(shared, _between_centres(shared, mesh, run))
+    if is_shared or (run.setup.use_ws_distance and not follows_file):
+        _warn_if_images_matter(models, mesh, name)
+    return models
 
 
-def _warn_of_displaced_centres(shared: TightBinding, mesh: WannierMesh, run: WannierRun) -> None:
+def _warn_if_images_matter(models: WannierModels, mesh: WannierMesh, name: str) -> None:
+    """Both choices of images are sound, so where their bands differ neither can be trusted."""
+    between = (np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1], [3, 1, 1], [1, 3, 3]]) / 2) / mesh.shape
+    difference = np.abs(models.symmetric.energies(between) - models.as_written.energies(between)).max()
+    if difference > _DOUBTFUL_BANDS:
+        warn(
+            f"Between the points of its {mesh} mesh, the bands of {name} move by up to {difference:.2g} eV with the "
+            "choice of images: Wannier90's, or those that keep the symmetry. A finer Wannier mesh removes the doubt."
+        )
+
+
+def _between_centres(shared: TightBinding, mesh: WannierMesh, run: WannierRun) -> TightBinding:
     """Wannier90 measures bonds between centres, and so picks other images where those lie far from their sites."""
     cell, positions = shared.structure.cell, shared.structure.positions[shared.sites]
     if run.cell is None or (centres := run.centres_and_atoms(cell)[0]) is None:
-        return
+        return shared
     apart = centres @ np.linalg.inv(cell) - positions
     apart -= np.rint(apart)
     if np.linalg.norm(apart @ cell, axis=1).max() < _CENTRE_NOISE:
-        return
-    change = largest_change(shared, shared_among_images(shared, mesh, positions + apart))
-    if change > WANNIER_NOISE:
-        warn(
-            f"{run.table.path.name} has no `_wsvec.dat`, and its centres lie off their sites. Wannier90 would put up "
-            f"to {1e3 * change:.2g} meV of a hopping on other images, which moves the bands between the points of the "
-            f"{mesh} mesh. A finer Wannier mesh removes the doubt."
-        )
+        return shared
+    note("images", "The centres lie off their sites. `bands` takes the images between them, as Wannier90 would.")
+    return shared_among_images(shared, mesh, positions + apart, _WANNIER90_TIE)
 
 
 def _with_inferred_sites(

@@ -1,5 +1,6 @@
 """Frozen descriptions of a material. A model knows no temperature or file."""
 
+from yuragi.models.dipoles import Dipoles
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.idealisation import idealised
 from yuragi.models.interaction import Interaction, Shell, kanamori
@@ -18,6 +19,7 @@ from yuragi.models.written_out import Hopping, from_hoppings
 __all__ = [
     "Bond",
     "Coupling",
+    "Dipoles",
     "ElectronLattice",
     "Hopping",
     "Interaction",
