@@ -21,7 +21,7 @@ import yuragi
 from yuragi import InputError, formats
 from yuragi.files import read_bytes
 from yuragi.first_principles.pseudopotentials import pseudopotentials
-from yuragi.formats.columns import read_columns
+from yuragi.formats.columns import read_headed_columns
 from yuragi.formats.phonopy_files import phonopy_yaml
 from yuragi.formats.tables import read_table
 from yuragi.jobs.job_file import read_job
@@ -71,7 +71,7 @@ def samples(tmp_path_factory):
     readers = {
         "job.toml": lambda path: [read_job(path).get("mesh")],
         "table.csv": lambda path: [row.energy("energy") for row in read_table(path)],
-        "columns.dat": read_columns,
+        "columns.dat": lambda path: read_headed_columns(path)[0],
         "transfer.dat": lambda path: formats.read_hwave(path).hoppings,
         "Si.upf": lambda path: pseudopotentials(folder, ["Si"])["Si"].cutoffs,
     } | dict.fromkeys(("POSCAR", "a.cif", "a.extxyz"), lambda path: formats.read_structure(path).xyz)
@@ -180,7 +180,7 @@ def test_a_device_is_no_file():
 )
 def test_columns_as_spreadsheets_save_them(tmp_path, text):
     (tmp_path / "a").write_text(text, "utf-8")
-    assert read_columns(tmp_path / "a").tolist() == [[1.5, -2], [3, 4.25]]
+    assert read_headed_columns(tmp_path / "a")[0].tolist() == [[1.5, -2], [3, 4.25]]
 
 
 @pytest.mark.parametrize("row", range(3))
@@ -188,7 +188,7 @@ def test_columns_as_spreadsheets_save_them(tmp_path, text):
 def test_a_damaged_row_is_never_dropped(tmp_path, row, damage):
     (tmp_path / "a").write_text("\n".join(["x y", *["1.5 2.5"] * row, damage, *["1.5 2.5"] * (2 - row)]))
     with pytest.raises(InputError, match=f"a:{row + 2}: "):
-        read_columns(tmp_path / "a")
+        read_headed_columns(tmp_path / "a")
 
 
 def test_the_header_of_an_equation_of_state_counts(tmp_path):

@@ -8,7 +8,7 @@ import yuragi
 from yuragi import InputError
 from yuragi.errors import collect_notes, collect_warnings
 from yuragi.first_principles import EquationOfState
-from yuragi.formats.columns import read_columns, read_headed_columns
+from yuragi.formats.columns import read_headed_columns
 from yuragi.formats.energy_volume import read_energy_volume
 from yuragi.formats.headings import ENERGIES
 from yuragi.formats.tables import read_table
@@ -169,13 +169,13 @@ def test_one_unit_may_stand_for_several_columns(tmp_path, header):
 def test_a_damaged_first_row_is_no_title(tmp_path, first):
     (tmp_path / "a").write_text(f"{first}\n1.5 2.5\n2.5 3.5\n3.5 4.5\n")
     with pytest.raises(InputError, match="a:1: "):
-        read_columns(tmp_path / "a")
+        read_headed_columns(tmp_path / "a")
 
 
 @pytest.mark.parametrize("title", ["Fe2O3 run", "T = 0.5", "2026-01-05", "x 1", "E(THz) a2F"])
 def test_a_title_is_no_damaged_row(tmp_path, title):
     (tmp_path / "a").write_text(f"{title}\n1.5 2.5\n2.5 3.5\n")
-    assert read_columns(tmp_path / "a").shape == (2, 2)
+    assert read_headed_columns(tmp_path / "a")[0].shape == (2, 2)
 
 
 def test_the_headings_of_a_csv_table(tmp_path):

@@ -32,7 +32,7 @@ class Item(NamedTuple):
     @property
     def number(self) -> float:
         """Without its uncertainty: 0.2923(12) is 0.2923. Some files write 1/3."""
-        text = re.sub(r"\(\w{0,6}\)\W*$|\([\d.]*\)*$|(?<=\d)[.,]$", "", self.text.strip())
+        text = re.sub(r"(\(\w{0,6}\))+\W*$|\([\d.]*\)*$|(?<=\d)[.,]$", "", self.text.strip())
         if match := re.fullmatch(r"([-+]?\d+)/0*([1-9]\d*)", text):
             return number(match[1], self.where) / number(match[2], self.where)
         return number(text, self.where)

@@ -24,8 +24,3 @@ def read_kernel(path: Path) -> Array:
             raise InputError(f"{path}: by `{text.strip()}`, q has the unit 1/{other[1]}. Give q/pF in its place.")
     note("units", f"{path.name}: q in units of pF, as a kernel's table must have it")
     return block.values()
-
-
-def read_columns(path: Path) -> Array:
-    """The numbers of a table whose columns have no units, (row, column)."""
-    return read_block(path).values()
