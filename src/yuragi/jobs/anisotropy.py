@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, WrapSerializer, WrapValidator, model_validator
+from pydantic import Field, PlainValidator, TypeAdapter, WrapSerializer, WrapValidator, model_validator
 
 from yuragi._types import Array
 from yuragi.errors import InputError, collect_notes, collect_warnings, located
@@ -17,7 +17,7 @@ from yuragi.formats.tables import read_table
 from yuragi.jobs.attachments import attach
 from yuragi.jobs.engine_tables import Counts, EngineTable
 from yuragi.jobs.engine_work import computed
-from yuragi.jobs.schema import Energy, Job, Outcome, Problem, StatedEnergy, Table, Triple, list_or_file, resolved
+from yuragi.jobs.schema import Energy, Form, Job, Outcome, Problem, StatedEnergy, Table, Triple, list_or_file, resolved
 from yuragi.jobs.structure_tables import SpinsKey, StructureTable, SupercellKey
 from yuragi.magnetism.anisotropy import (
     TERMS,
@@ -29,6 +29,7 @@ from yuragi.magnetism.anisotropy import (
     name_easy_directions,
 )
 from yuragi.models.mesh import Mesh
+from yuragi.models.site_names import by_breadth
 from yuragi.models.spins import SingleIon, unit_vector
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
@@ -53,8 +54,19 @@ class DirectionTable(Table):
         return self
 
 
+def _list_or_table(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return TypeAdapter(SpinsKey).validate_python(value)
+    if not all(type(moment) in (int, float) and abs(moment) < 1e6 for moment in value.values()):
+        raise InputError("give a signed moment in μB for each name, like { Fe1 = 4, Fe2 = -4 }.")
+    return value
+
+
+MomentsKey = Annotated[Any, PlainValidator(_list_or_table), Form("list of numbers or vectors, or table by name")]
+
+
 class DipolarTable(Table):
-    moments: SpinsKey | None = None
+    moments: MomentsKey | None = None
     supercell: SupercellKey | None = None
     demagnetising: Triple[Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=lambda: [1 / 3] * 3)
 
@@ -63,7 +75,12 @@ class DipolarTable(Table):
         structure, moments = table.build(folder), table.moments(folder)
         with located("dipolar"):
             structure = structure if self.supercell is None else Supercell(self.supercell).repeat(structure)
-            moments = moments if self.moments is None else np.array(self.moments, float)
+            if isinstance(self.moments, dict):
+                moments = np.zeros(len(structure.labels))
+                for sites, moment in by_breadth(structure, self.moments):
+                    moments[sites] = moment
+            elif self.moments is not None:
+                moments = np.array(self.moments, float)
             if moments is None or len(moments) != len(structure.labels) or not moments.any():
                 raise InputError(
                     f"give `moments` in μB, with their signs, for each of the {len(structure.labels)} sites."

@@ -16,6 +16,7 @@ from yuragi.jobs.schema import Energy, Table, resolved
 from yuragi.jobs.structure_tables import SpinsKey, StructureTable, SupercellKey
 from yuragi.magnetism.energy_mapping import Configuration
 from yuragi.magnetism.green import SMALLEST_MOMENT
+from yuragi.magnetism.parent import magnetic_names
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
 
@@ -118,7 +119,10 @@ def build_configurations(
     if not built:
         raise InputError("energies: this row has no energy for any configuration. Choose another.")
     for name in magnetic or []:
-        if name not in (known := {name for own in built for name in own.structure.species}):
+        # A dopant need be in only one configuration, but a file's label must be known to all.
+        known = {name for own in built for name in own.structure.species}
+        known |= set.intersection(*(set(own.structure.aliases) for own in built))
+        if name not in known:
             raise InputError(f"magnetic: there is no species `{name}`. {suggest(name, known)}")
     from_files = iter(_without_induced([own for own, read in zip(built, read_moments, strict=True) if read], magnetic))
     return [next(from_files) if read else own for own, read in zip(built, read_moments, strict=True)]
@@ -126,7 +130,7 @@ def build_configurations(
 
 def _for_all_sites(spins: Array, structure: Structure, magnetic: Sequence[str] | None) -> Array:
     """With `magnetic`, the list may leave out the other sites, and their spins are zero in any case."""
-    carriers = np.isin(structure.species, magnetic or structure.species)
+    carriers = np.isin(magnetic_names(structure, magnetic or ()), magnetic or structure.species)
     if len(spins) not in (len(carriers), carriers.sum()):
         raise InputError(
             f"{len(spins)} spins do not fit {len(carriers)} sites. Give one for each site, with 0 where there is no "
@@ -141,8 +145,9 @@ def _without_induced(configurations: list[Configuration], magnetic: Sequence[str
     """Computed moments are never quite zero, and a spin model holds only if the real ones keep their size."""
     sizes = [np.linalg.norm(own.spins.reshape(len(own.spins), -1), axis=1) for own in configurations]
     by_species: dict[str, list[float]] = {}
-    for own, lengths in zip(configurations, sizes, strict=True):
-        for name, length in zip(own.structure.species, lengths, strict=True):
+    site_names = [magnetic_names(own.structure, magnetic or ()) for own in configurations]
+    for names, lengths in zip(site_names, sizes, strict=True):
+        for name, length in zip(names, lengths, strict=True):
             by_species.setdefault(name, []).append(length)
     largest = max((max(own) for own in by_species.values()), default=0.0)
     carriers = magnetic or [name for name, own in by_species.items() if max(own) > max(SMALLEST_MOMENT, 0.15 * largest)]
@@ -153,8 +158,7 @@ def _without_induced(configurations: list[Configuration], magnetic: Sequence[str
         elif name not in carriers and high > 0.1:
             warn(f"The moments of {name}, up to {high:.2g} μB, were taken as induced. To count them, use `magnetic`.")
     kept = [
-        np.isin(own.structure.species, carriers)
-        & (lengths > [0.1 * max(by_species[name]) for name in own.structure.species])
-        for own, lengths in zip(configurations, sizes, strict=True)
+        np.isin(names, carriers) & (lengths > [0.1 * max(by_species[name]) for name in names])
+        for names, lengths in zip(site_names, sizes, strict=True)
     ]
     return [own._replace(spins=(own.spins.T * mask).T) for own, mask in zip(configurations, kept, strict=True)]

@@ -64,8 +64,9 @@ class ExchangeJob(Job):
         if structure and self.configurations is None:
             if self.magnetic is None and len(set(structure.species)) > 1:
                 raise InputError(f'magnetic: name the species that carry a spin, like ["{structure.species[0]}"].')
-            if unknown := set(self.magnetic or ()) - set(structure.species):
-                raise InputError(f"magnetic: there is no `{min(unknown)}`. {suggest(min(unknown), structure.species)}")
+            known = {*structure.species, *structure.aliases}
+            if unknown := set(self.magnetic or ()) - known:
+                raise InputError(f"magnetic: there is no `{min(unknown)}`. {suggest(min(unknown), known)}")
             if not self.first_principles:
                 with located("shells"):
                     search = ProposalSearch.of(structure, self.magnetic or structure.species, self.shells)

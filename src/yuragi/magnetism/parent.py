@@ -24,6 +24,15 @@ class Placement(NamedTuple):
     cells: Array  # the place of each site's cell in supercell.cells
 
 
+def magnetic_names(structure: Structure, magnetic: Collection[str]) -> list[str]:
+    """For each site, the file's label by which `magnetic` names it, or else its species."""
+    names = list(structure.species)
+    for name in magnetic:
+        for site in structure.sites_named(name) if name in structure.aliases else []:
+            names[site] = name
+    return names
+
+
 def parent_crystal(structure: Structure, magnetic: Collection[str]) -> Structure:
     """The smallest cell that repeats if dopants are taken for their hosts. Displacements around them are averaged.
 
@@ -59,7 +68,20 @@ def parent_crystal(structure: Structure, magnetic: Collection[str]) -> Structure
     means = np.array([points[i] + (apart - np.rint(apart))[firsts == i].mean(axis=0) for i in kept])
     hosts = [Counter(species[firsts == i].tolist()).most_common(1)[0][0] for i in kept]
     elements = tuple(structure.elements[structure.species.index(host)] for host in hosts)
-    return Structure(np.linalg.solve(matrix, structure.cell), means, numbered(hosts), elements)
+    labels = numbered(hosts)
+    aliases = _inherited_aliases(structure, np.array(labels)[np.searchsorted(kept, firsts)])
+    return Structure(np.linalg.solve(matrix, structure.cell), means, labels, elements, aliases=aliases)
+
+
+def _inherited_aliases(structure: Structure, parent_labels: Array) -> dict[str, tuple[str, ...]]:
+    """The file's labels that cover whole sublattices of the parent, whose label for each site is given."""
+    aliases = {}
+    for name in structure.aliases:
+        sites = structure.sites_named(name)
+        sublattices = tuple(dict.fromkeys(parent_labels[sites].tolist()))
+        if 2 * len(sites) > np.isin(parent_labels, sublattices).sum():  # dopants may have taken some
+            aliases[name] = sublattices
+    return aliases
 
 
 def place(parent: Structure, structure: Structure) -> Placement:

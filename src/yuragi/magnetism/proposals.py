@@ -10,7 +10,7 @@ from scipy.linalg import qr
 from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.magnetism.energy_mapping import BondClass, Configuration, Shells
-from yuragi.magnetism.parent import Placement, parent_crystal, place
+from yuragi.magnetism.parent import Placement, magnetic_names, parent_crystal, place
 from yuragi.models.bonds import Bonds
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
@@ -28,7 +28,7 @@ class Proposal(NamedTuple):
 
 
 def propose_configurations(structure: Structure, magnetic: Collection[str], shells: int) -> Proposal:
-    """The fewest collinear configurations that fix so many shells between the `magnetic` species.
+    """The fewest collinear configurations that fix so many shells between the `magnetic` species or labels of a file.
 
     All share one supercell of `structure`, because energies from different cells and meshes subtract badly.
     """
@@ -49,9 +49,10 @@ class ProposalSearch:
     @classmethod
     def of(cls, structure: Structure, magnetic: Collection[str], shells: int) -> "ProposalSearch":
         """Refuses more unknowns than the largest supercell could tell apart."""
-        parent = parent_crystal(structure, magnetic)
+        named = zip(structure.species, magnetic_names(structure, magnetic), strict=True)
+        species = [element if name in magnetic else None for element, name in named]
+        parent = parent_crystal(structure, {name for name in species if name})
         where = place(parent, structure)
-        species = [name if name in magnetic else None for name in structure.species]
         sites = {int(site) for site, name in zip(where.sites, species, strict=True) if name}
         crystal = Shells.of(parent, sites, shells)
         by_class = crystal.between(where, species)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, suggest
+from yuragi.errors import InputError, located, note, suggest
 from yuragi.models.bonds import Bonds, bond_images, one_shell
 from yuragi.models.spin_sizes import warn_of_sizes
 from yuragi.models.spins import LEVI_CIVITA, Spin, SpinModel
@@ -41,13 +41,31 @@ class Coupling(NamedTuple):
 
 
 def spins_named(structure: Structure, spins: Sequence[Spin], name: str) -> list[int]:
-    """Those of this species, or else the first on the site with this label."""
-    if own := [i for i, spin in enumerate(spins) if spin.species == name]:
-        return own
-    if own := [i for i, spin in enumerate(spins) if structure.labels[spin.site] == name]:
-        return own[:1]
-    names = [spin.species for spin in spins] + [structure.labels[spin.site] for spin in spins]
+    """Those of this species, or else the first on each site that this label stands for."""
+    if of_species := [i for i, spin in enumerate(spins) if spin.species == name]:
+        return of_species
+    first_on_site = {spin.site: i for i, spin in reversed(list(enumerate(spins)))}
+    is_label = name in structure.aliases or name in structure.labels
+    if is_label and (labelled := [first_on_site[at] for at in structure.sites_named(name) if at in first_on_site]):
+        return labelled
+    labels = [structure.labels[spin.site] for spin in spins]
+    file_labels = [alias for alias, members in structure.aliases.items() if set(members) & set(labels)]
+    names = [*(spin.species for spin in spins), *file_labels, *labels]
     raise InputError(f"there is no spin `{name}`. {suggest(name, names)}")
+
+
+def _one_spin(structure: Structure, spins: Sequence[Spin], name: str) -> int:
+    """The end of a single bond. Of the atoms that a file's label stands for, it is the one that carries the label."""
+    named = spins_named(structure, spins, name)
+    labels = [structure.labels[spins[i].site] for i in named]
+    if len(named) == 1:
+        return named[0]
+    if name in structure.aliases and name in labels:
+        note("couplings", f"In a bond given by `R`, `{name}` is the one atom of that name, and not {labels[-1]}.")
+        return named[labels.index(name)]
+    raise InputError(
+        f"`R` needs the labels of two single sites, and `{name}` stands for {len(named)}. Name one, like `{labels[0]}`."
+    )
 
 
 def substituted(
@@ -78,11 +96,13 @@ def diluted(model: SpinModel, substitute: Mapping[str, Mapping[str, float]]) -> 
 
 
 def with_values(structure: Structure, spins: Sequence[Spin], key: str, values: PerName) -> list[Spin]:
-    """Set `moment` or `length` for all spins, or by species and label; a label overrules a species."""
+    """Set `moment` or `length` for all spins, or by name. An atom overrules a file's label, and that a species."""
     changed = list(spins)
     if isinstance(values, Mapping):
-        for name in sorted(values, key=lambda name: all(spin.species != name for spin in spins)):
-            for i in spins_named(structure, spins, name):
+        species = {spin.species for spin in spins}
+        named = {name: spins_named(structure, spins, name) for name in values}
+        for name in sorted(values, key=lambda name: (name not in species, -len(named[name]))):
+            for i in named[name]:
                 changed[i] = changed[i]._replace(**{key: values[name]})  # type: ignore[arg-type]
     elif values is not None:
         changed = [spin._replace(**{key: values}) for spin in spins]  # type: ignore[arg-type]
@@ -153,26 +173,25 @@ def _bonds_of(coupling: Coupling, structure: Structure, spins: Sequence[Spin], e
     """The bonds between spins that a row stands for, and the tensor of each."""
     if sum(key is not None for key in (coupling.shell, coupling.distance, coupling.R)) != 1:
         raise InputError("give one of `shell`, `distance` and `R`.")
-    first, second = ({spins[i].site: i for i in spins_named(structure, spins, name)} for name in coupling.pair)
     tensor = np.zeros((3, 3)) if coupling.tensor is None else np.array(coupling.tensor, float)
     tensor = tensor if coupling.D is None else tensor + LEVI_CIVITA @ coupling.D
     if coupling.R is None:
         if not np.allclose(tensor, tensor.T, rtol=0, atol=1e-12):
             raise InputError("D depends on the direction of the bond. Give one bond by `R`, and set expand = true.")
+        first, second = ({spins[i].site: i for i in spins_named(structure, spins, name)} for name in coupling.pair)
         _require_room(structure, len(first), len(second), coupling)
         bonds = one_shell(structure, list(first), list(second), coupling.shell, coupling.distance)
         tensors = np.tile(tensor, (len(bonds.ends), 1, 1))
     else:
-        if len(first) > 1 or len(second) > 1:
-            raise InputError(f"`R` needs the labels of two single sites, like `{structure.labels[min(first)]}`.")
+        pair = [_one_spin(structure, spins, name) for name in coupling.pair]
+        first, second = ({spins[i].site: i} for i in pair)
         bonds, tensors = Bonds(np.array([[*first, *second]]), np.array([(*coupling.R, 0, 0)[:3]])), tensor[None]
         if expand:  # spins are axial vectors, but a pair of them turns like a pair of polar ones
             turns = structure.space_group.cartesian
             tensors = (turns @ tensor @ turns.swapaxes(1, 2)).round(14)
             bonds = Bonds(*(np.vstack(own) for own in zip(*bond_images(structure, bonds), strict=True)))
             first, second = (
-                {spin.site: i for i, spin in enumerate(spins) if spin.species == spins[min(own.values())].species}
-                for own in (first, second)
+                {spin.site: i for i, spin in enumerate(spins) if spin.species == spins[end].species} for end in pair
             )
     ends = np.array([(first.get(i, -1), second.get(j, -1)) for i, j in bonds.ends.tolist()])
     kept = ends.min(axis=1) >= 0
