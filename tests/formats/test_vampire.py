@@ -9,10 +9,14 @@ from magnets import random_magnet, with_spins
 from yuragi import InputError
 from yuragi.errors import collect_warnings
 from yuragi.formats import read_spins, write_vampire
-from yuragi.models import SingleIon
+from yuragi.formats.vampire_input import read_input
+from yuragi.formats.vampire_lattices import built_in_cell
+from yuragi.models import SingleIon, Structure
+from yuragi.models.structure import numbered
 
 COBALT = "material[1]:atomic-spin-moment = 2 !muB\nmaterial[1]:exchange-matrix[1] = 10 !meV\n"
 SECOND = "material[1]:exchange-matrix[2] = -3 !meV\nmaterial[2]:exchange-matrix[1] = -3 !meV\n"
+TRIAXIAL = "material[1]:second-order-triaxial-anisotropy-vector = 1.602177e-22, 0, -3.204353e-22"
 CHAIN = "3 3 3\n1 0 0\n0 1 0\n0 0 1\n1\n0 0 0 0 0\n2 {0}\n0 0 0 1 0 0 {1}\n1 0 0 -1 0 0 {1}\n"
 
 
@@ -40,6 +44,64 @@ def test_built_in_lattices_have_their_neighbours_at_one_distance(read, lattice, 
     model, warnings = read(f"create:crystal-structure = {lattice}")
     assert (warnings, model.exchange) == ("", pytest.approx([0.01] * neighbours * model.size))
     assert np.ptp(model.site_bonds.lengths(model.structure)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("lattice", "group", "counts"),
+    [
+        ("alpha-honeycomb", "P6_3/mmc", [2, 2, 2, 2]),
+        ("beta-honeycomb", "R-3m", [6, 6]),
+        ("mn2au", "Im-3m", [2, 2, 2]),  # of the sites, whatever is on them
+        ("spinel", "Fd-3m", [8, 16, 32]),
+        ("spinel-layered", "Fd-3m", [8, 16, 16, 16]),
+        ("NdFeB", "P4_2/mnm", [8, 56, 4]),
+        ("SmFeN", "I4/mmm", [2, 24, 2]),
+    ],
+)
+def test_compounds_have_their_formula_and_symmetry(tmp_path, lattice, group, counts):
+    path = tmp_path / "input"
+    path.write_text(f"create:crystal-structure = {lattice}\ncreate:crystal-sublattice-materials")
+    built = built_in_cell(read_input(path), path)
+    assert np.bincount(built.categories).tolist() == counts
+    assert Structure(built.cell, built.positions, numbered(["Fe"] * sum(counts))).space_group.symbol == group
+
+
+def test_the_gold_of_mn2au_has_no_bonds(read):
+    model, _ = read("create:crystal-structure = mn2au")
+    assert np.bincount(model.bonds.ends[:, 0]).tolist() == [4] * 4
+
+
+def test_ranges_and_exponentials_for_pairs_of_categories(read):
+    keywords = "create:crystal-structure = rocksalt\nexchange:nn-cutoff-range[1][1] = 1.5\n"
+    assert sorted(read(keywords, SECOND)[0].exchange) == pytest.approx([-0.003] * 48 + [0.01] * 48)
+    keywords += "exchange:function = material-exponential\n"
+    keywords += "exchange:unit-cell-category-exchange-parameters[1][2] = 1, 0.3, 0"
+    assert read(keywords, SECOND)[0].exchange == pytest.approx([-0.003] * 48)
+    with pytest.raises(InputError, match=r"range\[2\]\[1\]"):
+        read(keywords + "\nexchange:interaction-cutoff-range[1][2] = 2", SECOND)
+
+
+def test_rkky_has_a_fermi_wave_vector_of_one(read):
+    model, warnings = read("exchange:interaction-range = 2\nexchange:function = RKKY\nexchange:RKKYkf = 3")
+    far, near = ((np.sin(2 * r) - 2 * r * np.cos(2 * r)) / r**4 for r in (2, 1))
+    assert (model.exchange.sum(), model.exchange.min() / model.exchange.max()) == pytest.approx((0.06, far / near))
+    assert "RKKYkf" in warnings
+
+
+def test_the_kitaev_term_lies_along_the_bonds_within_its_range(read):
+    kitaev, small = "material[1]:kitaev-constant = 2 !meV", "dimensions:unit-cell-size = 2.5\n"
+    model, warnings = read(small, kitaev)
+    along = model.bonds.cells[:, :, None] * model.bonds.cells[:, None]
+    assert (warnings, model.matrices) == ("", pytest.approx(0.01 * np.eye(3) - 0.002 * along))
+    assert "does nothing" in read("", kitaev)[1]
+    assert "will differ" in read(small + "exchange:interaction-range = 1.5", kitaev)[1]
+    with pytest.raises(InputError, match="kitaev"):
+        read("", kitaev, CHAIN.format("isotropic", "1e-21"))
+
+
+def test_the_triaxial_term_makes_its_largest_constant_easy(read):
+    anisotropy = read("", TRIAXIAL)[0].spins[0].anisotropy
+    assert anisotropy.energy(np.eye(3)) == pytest.approx([-0.001, 0, 0.002], rel=1e-6)
 
 
 def test_shells_need_their_function_and_range(read):
@@ -72,9 +134,10 @@ def test_moments_in_every_unit(read, moment):
         ("atomic-spin-moment = 2", "muB"),
         ("atomic-spin-moment = 2 !nm", "unit"),
         ("dzyaloshinskii-moriya-interaction-constant[1] = 1e-22", "dzyaloshinskii"),
-        ("kitaev-constant[1] = 1e-22", "kitaev"),
+        ("kitaev-constant[2] = 1e-22\nmaterial[2]:density = 1", "same `kitaev"),
         ("neel-anisotropy-constant[1] = 1e-22", "neel"),
-        ("second-order-triaxial-anisotropy-vector = 0,0,1e-22", "triaxial"),
+        ("fourth-order-triaxial-anisotropy-vector = 0,0,1e-22", "triaxial"),
+        ("second-order-triaxial-basis-vector-1 = 1,1,0\n" + TRIAXIAL, "turned triaxial"),
         ("core-shell-size = 0.5", "core-shell"),
     ],
 )

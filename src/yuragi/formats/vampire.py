@@ -12,7 +12,7 @@ from yuragi.files import read_text
 from yuragi.formats.spin_bonds import Couplings, existing, split_isotropic
 from yuragi.formats.spin_samples import cut_sample, finite_directions, report_boundaries
 from yuragi.formats.tb2j_runs import meaningful_matrices
-from yuragi.formats.vampire_cells import UnitCell, built_in_cell, read_unit_cell
+from yuragi.formats.vampire_cells import UnitCell, read_unit_cell
 from yuragi.formats.vampire_input import (
     FIELDS,
     LENGTHS,
@@ -22,7 +22,8 @@ from yuragi.formats.vampire_input import (
     read_input,
     read_materials,
 )
-from yuragi.formats.vampire_materials import exchange_constants, name_of, occupants
+from yuragi.formats.vampire_lattices import built_in_cell
+from yuragi.formats.vampire_materials import exchange_constants, kitaev_constants, name_of, occupants
 from yuragi.models.bonds import Bonds
 from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.structure import Structure, numbered
@@ -235,12 +236,35 @@ def _couplings(
                 "They need `exchange:function = shell` and an `exchange:interaction-range`."
             )
         matrices = matrices * constants[*spin_materials[ends].T, shells][:, None]
+    if (kitaev := kitaev_constants(materials)).any():
+        matrices = matrices - kitaev[*spin_materials[ends].T, None, None] * _along_bonds(unit_cell, settings)[parents]
     bonds = Bonds(ends, unit_cell.bonds.cells[parents])
     couplings = Couplings(bonds, *split_isotropic(matrices), unit_cell.places[parents])
     if (repeated := np.flatnonzero(bonds.find(bonds) != np.arange(len(ends)))).size:
         warn(f"{couplings.places[repeated[0]]}: this bond is listed again. As in VAMPIRE, the two add up.")
         return couplings.summed()
     return couplings
+
+
+def _along_bonds(unit_cell: UnitCell, settings: Settings) -> Array:
+    """n nᵀ for the direction n of each bond that the Kitaev term reaches, and zero for the others, (bond, 3, 3)."""
+    if unit_cell.shells is None or (unit_cell.cell * (1 - np.eye(3))).any():
+        raise InputError(
+            f"{unit_cell.places[0]}: VAMPIRE's `kitaev-constant` works only with `normalised-` bonds in an orthogonal "
+            "cell. Remove it, and put the term into `tensorial` bonds."
+        )
+    vectors = unit_cell.bonds.vectors(_plain_structure(unit_cell))
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    reach = settings.number("exchange:kitaev-cutoff-range", 2.6, LENGTHS)
+    if not (lengths <= reach).any():
+        warn(f"No bond lies within `exchange:kitaev-cutoff-range`, {reach:g} Å, so `kitaev-constant` does nothing.")
+    elif lengths.max() > (1 - 1e-9) * reach:
+        warn(
+            f"Some bonds lie beyond `exchange:kitaev-cutoff-range`, {reach:g} Å, and were given no Kitaev term. "
+            "VAMPIRE 7 gives each that of the bond before it, so its own results will differ."
+        )
+    directions = np.divide(vectors, lengths, out=np.zeros_like(vectors), where=(lengths > 0) & (lengths <= reach))
+    return directions[:, :, None] * directions[:, None]
 
 
 def _exchange_factor(settings: Settings) -> float:

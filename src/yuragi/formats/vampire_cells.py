@@ -1,4 +1,4 @@
-"""VAMPIRE's unit cells with their bonds: those of a .ucf file, and those that it builds in."""
+"""VAMPIRE's unit cell with its bonds, as a .ucf file gives it."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -7,11 +7,9 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
-from yuragi.formats.spin_bonds import LARGEST_NUMBER, check_cell, listed
+from yuragi.formats.spin_bonds import LARGEST_NUMBER, check_cell
 from yuragi.formats.text import Lines, number
-from yuragi.formats.vampire_input import LENGTHS, Settings
 from yuragi.models.bonds import Bonds
-from yuragi.numerics.limits import Cost
 from yuragi.units import JOULE
 
 _WIDTHS = {"isotropic": 1, "vectorial": 3, "tensorial": 9, "0": 1, "1": 3, "2": 9}
@@ -97,103 +95,3 @@ def _cell_of(lengths: Array, shape: Array) -> Array:
     by_rows, by_columns = lengths[:, None] * shape, shape * lengths
     fits = [np.allclose(np.linalg.norm(cell, axis=1), lengths, rtol=1e-4) for cell in (by_rows, by_columns)]
     return by_columns if fits == [False, True] else by_rows
-
-
-class _Lattice(NamedTuple):
-    """An orthogonal cell. Lengths are in units of `unit-cell-size`."""
-
-    sides: tuple[float, float, float]
-    positions: Array
-    reach: float  # of what VAMPIRE takes for the nearest neighbours
-    categories: list[int] | None = None  # where the lattice has materials of its own
-
-
-def _shifted(points: Array, *shifts: tuple[float, float, float]) -> Array:
-    return np.vstack([(points + shift) % 1 for shift in shifts])
-
-
-_ORIGIN = (0.0, 0.0, 0.0)
-_FCC = np.array([_ORIGIN, (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)])
-_TRIANGULAR = np.array([_ORIGIN, (0.5, 0.5, 0)])
-_TRIANGULAR_2X2 = _shifted(_TRIANGULAR / 2, _ORIGIN, (0.5, 0, 0), (0, 0.5, 0), (0.5, 0.5, 0))
-_CUBE = (1.0, 1.0, 1.0)
-_HEXAGONAL = (1.0, 3**-0.5, 8**0.5 / 3)
-_LATTICES = {
-    "sc": _Lattice(_CUBE, np.zeros((1, 3)), 1.0),
-    "bcc": _Lattice(_CUBE, np.array([_ORIGIN, (0.5, 0.5, 0.5)]), 0.75**0.5),
-    "fcc": _Lattice(_CUBE, _FCC, 0.5**0.5),
-    "hcp": _Lattice(_HEXAGONAL, _shifted(_TRIANGULAR, _ORIGIN, (1 / 3, 0, 0.5)), 0.5**0.5),
-    "bcc-110": _Lattice((1.0, 2**0.5, 2**0.5), _FCC, 0.75**0.5),
-    "fcc-111": _Lattice(
-        (1.0, 3**-0.5, 0.5**0.5), _shifted(_TRIANGULAR_2X2, _ORIGIN, (1 / 3, 0, 1 / 3), (2 / 3, 0, 2 / 3)), 12**-0.5
-    ),
-    "rocksalt": _Lattice(_CUBE, _shifted(_FCC, _ORIGIN, (0.5, 0, 0)), 0.5, [0] * 4 + [1] * 4),
-    "heusler": _Lattice(
-        _CUBE,
-        _shifted(_FCC, _ORIGIN, (0.5, 0, 0), (0.25, 0.25, 0.25), (0.75, 0.25, 0.25)),
-        0.708,
-        np.arange(4).repeat(4).tolist(),
-    ),
-    "honeycomb": _Lattice((1.0, 3**-0.5, 1.0), np.array([(0, 3, 0), (1, 0, 0), (3, 0, 0), (4, 3, 0)]) / 6, 0.38),
-    # Despite its name, VAMPIRE builds a honeycomb here.
-    "kagome": _Lattice(_HEXAGONAL, np.array([(0, 0, 0), (2, 0, 0), (3, 3, 0), (5, 3, 0)]) / 6, 0.334),
-}
-
-
-def built_in_cell(settings: Settings, path: Path) -> UnitCell:
-    """The lattice that an `input` names, with every bond within its `interaction-range`."""
-    name = settings.word("create:crystal-structure", "sc")
-    where = settings.entries["create:crystal-structure"].where if "create:crystal-structure" in settings else str(path)
-    if name not in _LATTICES:
-        raise InputError(f"{where}: the lattice `{name}` is not supported. Give a .ucf file, or {listed(_LATTICES)}.")
-    if name == "kagome":
-        warn(f"{where}: what VAMPIRE builds as `kagome` is a honeycomb, with three neighbours, and so it was read.")
-    lattice = _LATTICES[name]
-    count = len(lattice.positions)
-    has_sublattices = settings.is_on("create:crystal-sublattice-materials")
-    if has_sublattices and name == "fcc-111":
-        raise settings.entries["create:crystal-sublattice-materials"].lacking("the sublattices of `fcc-111`")
-    categories = np.array(lattice.categories or (range(count) if has_sublattices else [0] * count))
-
-    nearest = 1.000001 * lattice.reach
-    reach = nearest * max(settings.number("exchange:interaction-range", 1), 1)
-    span = np.ceil(reach)  # VAMPIRE looks this many cells each way, whatever their sides
-    pairs = float(count**2 * (2 * min(span, 1e6) + 1) ** 3)
-    Cost(f"{path}: this `interaction-range`", "Give a shorter one.", 200 * pairs, 1e-6 * pairs).require()
-    rows = np.indices((count, count, *[2 * int(span) + 1] * 3)).reshape(5, -1).T
-    bonds = Bonds(rows[:, :2], rows[:, 2:] - int(span))
-    starts, ends = lattice.positions[bonds.ends.T]
-    lengths = np.linalg.norm((bonds.cells + ends - starts) * lattice.sides, axis=1)
-    within = (lengths > 0) & (lengths < reach)
-    bonds, lengths = bonds.take(within), lengths[within]
-
-    factors, shells = _exchange_function(settings, lengths, categories[bonds.ends], nearest)
-    size = "dimensions:unit-cell-size"
-    sizes = [settings.number(f"{size} {size}-{axis}", 3.54, LENGTHS) for axis in "xyz"]
-    cell = np.diag(np.multiply(lattice.sides, sizes))
-    matrices = factors[:, None, None] * np.eye(3)
-    return UnitCell(cell, lattice.positions, categories, bonds, matrices, shells, np.full(len(lengths), where))
-
-
-def _exchange_function(settings: Settings, lengths: Array, categories: Array, nearest: float) -> tuple[Array, Array]:
-    """For each bond, its factor to `exchange-matrix`, and the shell whose `exchange-matrix` it takes."""
-    function = settings.word("exchange:function", "nearest-neighbour")
-    ones, first_shell = np.ones(len(lengths)), np.zeros(len(lengths), int)
-    if function == "nearest-neighbour":  # every bond within the range, however long
-        return ones, first_shell
-    if function == "shell":
-        distinct = np.unique(lengths)
-        starts = distinct[np.diff(distinct, prepend=-1) >= 1e-3]
-        return ones, np.searchsorted(starts, lengths, side="right") - 1
-    if function != "exponential":
-        raise settings.entries["exchange:function"].lacking(f"the form `{function}`")
-    decay_length = settings.number("exchange:decay-length", 0.4, LENGTHS)
-    if decay_length <= 0:
-        raise InputError(f"{settings.entries['exchange:decay-length'].where}: the length must be positive.")
-    factors = settings.number("exchange:decay-multiplier", 1) * np.exp(-lengths / decay_length)
-    factors += settings.number("exchange:decay-shift", 0)
-    # For each pair of categories, the factors are scaled to add up to the number of its nearest neighbours.
-    pairs = np.unique(np.sort(categories), axis=0, return_inverse=True)[1]
-    totals, wanted = np.bincount(pairs, factors), np.bincount(pairs, lengths < nearest)
-    scales = np.divide(wanted, totals, out=np.zeros(len(totals)), where=np.abs(totals) > 1e-9)
-    return factors * scales[pairs], first_shell

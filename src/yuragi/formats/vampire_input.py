@@ -18,6 +18,7 @@ ENERGIES = {"J": JOULE, "joules": JOULE, "zJ": 1e-21 * JOULE, "erg": 1e-7 * JOUL
 ENERGIES |= {"Ryd": ENERGY["Ry"], "mRyd": ENERGY["mRy"], "Ht": ENERGY["Ha"]}
 MOMENTS = dict.fromkeys(("J/T", "Amm"), JOULE / BOHR_MAGNETON) | {"muB": 1.0, "eV/T": 1 / BOHR_MAGNETON}
 MOMENTS |= dict.fromkeys(("erg/G", "erg/Oe", "abAcmcm"), 1e-3 * JOULE / BOHR_MAGNETON)
+ANISOTROPIES = {"J/atom": JOULE, "J/mmm": 1e-30 * JOULE, "erg/cc": 1e-31 * JOULE}  # as if an atom filled 1 Å³
 LENGTHS = {"A": 1.0, "nm": 10.0, "um": 1e4, "mm": 1e7, "cm": 1e8, "m": 1e10}
 FIELDS = {"T": 1.0, "mT": 1e-3, "uT": 1e-6, "Oe": 1e-4, "kOe": 0.1}
 _NO_UNIT = {"": 1.0}
@@ -31,13 +32,15 @@ def _names(text: str) -> Callable[[str], object]:
 _INPUT_USED = _names("""
     material:file material:unit-cell-file create:crystal-structure create:crystal-sublattice-materials
     create:periodic-boundaries* create:select-material-by-height dimensions:unit-cell-size* dimensions:system-size*
-    exchange:interaction-range exchange:function exchange:decay-* exchange:ab-initio
+    exchange:interaction-range exchange:function exchange:decay-* exchange:ab-initio exchange:rkkykf
+    exchange:nn-cutoff-range* exchange:interaction-cutoff-range* exchange:unit-cell-category-exchange-parameters*
+    exchange:kitaev-cutoff-range
     sim:applied-field-strength sim:applied-field-unit-vector sim:applied-field-angle-* sim:program
 """)
 _INPUT_HARMLESS = _names("""
     output:* screen:* config:* grain:* gpu:* cells:* montecarlo:* micromagnetic:* spinwaves* sim:* create:full
     create:*seed create:height-categorization dimensions:particle-* create:particle create:particle-centre-offset
-    exchange:*-cutoff-range exchange:four-spin-cutoff-* anisotropy:* dipole:* environment:*
+    exchange:dmi-cutoff-range exchange:four-spin-cutoff-* anisotropy:* dipole:* environment:*
     hamr:* local-temperature-pulse:* spin-torque:* spin-transport:*
     create:interfacial-roughness-* create:cone-angle create:bubble-* create:grain-* create:*rounded-grains*
     create:*include-boundary-grains create:voronoi-*variance create:voronoi-row-offset create:voronoi-grain-size
@@ -54,9 +57,6 @@ _INPUT_LACKING = {
     "rough or repeated layers": _names("create:*interfacial-roughness create:multilayers"),
     "a sample made of shapes": _names("create:select-material-by-geometry create:fill-core-shell-particles"),
     "a coupling of the spins to the lattice": _names("spin-lattice:*"),
-    "a range of its own for each pair of materials": _names(
-        "exchange:nn-cutoff-range exchange:interaction-cutoff-range"
-    ),
 }
 
 _MATERIAL_USED = _names("""
@@ -64,6 +64,7 @@ _MATERIAL_USED = _names("""
     exchange-matrix exchange-matrix-*-nn uniaxial-anisotropy-constant second-order-uniaxial-anisotropy-constant
     uniaxial-anisotropy-direction cubic-anisotropy-constant fourth-order-cubic-anisotropy-constant
     sixth-order-cubic-anisotropy-constant alloy-host host-alloy alloy-fraction relative-gamma
+    kitaev-constant second-order-triaxial-anisotropy-vector
 """)
 _MATERIAL_HARMLESS = _names("""
     material-element damping-constant initial-spin-direction continuous constrained constraint-angle-* temperature
@@ -77,14 +78,13 @@ _MATERIAL_HARMLESS = _names("""
 # Harmless when their value is zero.
 _MATERIAL_LACKING = {
     "a Dzyaloshinskii-Moriya term built from third atoms": _names("dmi-constant dzyaloshinskii-moriya-*"),
-    "a Kitaev term built from the bonds' directions": _names("kitaev-constant"),
     "biquadratic exchange": _names("biquadratic-*"),
     "a four-spin coupling": _names("four-spin-constant"),
     "a term whose size and sign differ between versions of VAMPIRE": _names(
         "fourth-order-uniaxial-anisotropy-constant"
     ),
     "another form of anisotropy": _names(
-        "*anisotropy-constant *-triaxial-anisotropy-vector cubic-anisotropy-direction-*"
+        "*anisotropy-constant fourth-order-triaxial-anisotropy-vector cubic-anisotropy-direction-*"
     ),
     "a field on one material": _names("applied-field-strength"),
     "a sample that does not repeat": _names(
@@ -169,10 +169,10 @@ def _settings_of(path: Path) -> list[Setting]:
 
 
 def read_input(path: Path) -> Settings:
-    """The lines `module:key = value` of an `input`, not yet checked."""
+    """The lines `module:key = value` of an `input`, not yet checked. Only those of `exchange` keep their indices."""
     settings = Settings()
     for setting in _settings_of(path):
-        key = re.sub(r"\[\d*\]", "", setting.key)
+        key = setting.key if setting.key.startswith("exchange:") else re.sub(r"\[\d*\]", "", setting.key)
         settings.entries[key] = setting._replace(key=key)
     return settings
 

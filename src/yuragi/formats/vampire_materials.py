@@ -6,7 +6,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, note, warn
-from yuragi.formats.vampire_input import ENERGIES, MOMENTS, Settings
+from yuragi.formats.vampire_input import ANISOTROPIES, ENERGIES, MOMENTS, Settings
 from yuragi.models.spins import SingleIon, Spin
 
 _SHELLS = ["1st", "2nd", "3rd", *(f"{n}th" for n in range(4, 11))]
@@ -50,7 +50,7 @@ def _spin(materials: list[Settings], index: int, fraction: float) -> Spin:
         raise InputError(f"{where}: this moment is {moment:.3g} μB. A bare number is in J/T; add `!muB` if need be.")
     relative_g = material.number("relative-gamma", 1)
     length = moment / (2 * relative_g) if relative_g > 0 and relative_g != 1 else None
-    return Spin(0, name, fraction, moment, length, _anisotropy(material))
+    return Spin(0, name, fraction, moment, length, _anisotropy(material).plus_quadratic(_triaxial(materials, index)))
 
 
 def _anisotropy(material: Settings) -> SingleIon:
@@ -65,6 +65,34 @@ def _anisotropy(material: Settings) -> SingleIon:
     if axis and axis.value.startswith("random"):
         raise axis.lacking("random axes")
     return cubic.plus_uniaxial(k, axis.direction() if axis else (0, 0, 1))
+
+
+def _triaxial(materials: list[Settings], index: int) -> Array:
+    """The matrix of −(kx x² + ky y² + kz z²)."""
+    setting = materials[index].last("second-order-triaxial-anisotropy-vector")
+    constants = setting.numbers(ANISOTROPIES, counts=(3,)) if setting else np.zeros(3)
+    for material in materials if constants.any() else []:  # the basis of one material turns the term of all
+        if basis := material.last(*(f"second-order-triaxial-basis-vector-{axis}" for axis in (1, 2, 3))):
+            raise basis.lacking("a turned triaxial term, whose energy and field disagree in VAMPIRE")
+    return -np.diag(constants)
+
+
+def kitaev_constants(materials: list[Settings]) -> Array:
+    """The `kitaev-constant` K in eV, (material, material). A bond along n has the energy K (e_i·n)(e_j·n)."""
+    constants = np.zeros((len(materials), len(materials)))
+    places = {}
+    for first, second in np.ndindex(constants.shape):
+        keys = [f"kitaev-constant[{second + 1}]", *(["kitaev-constant"] if second == 0 else [])]
+        if setting := materials[first].last(*keys):
+            constants[first, second] = setting.numbers(ENERGIES)[0]
+            places[first, second] = setting.where
+    for (first, second), where in places.items():
+        if not np.isclose(constants[first, second], constants[second, first], rtol=1e-5, atol=0):
+            raise InputError(
+                f"{where}: material[{second + 1}] must have the same `kitaev-constant` to material[{first + 1}], or "
+                "the bond has no one energy. Give it in both."
+            )
+    return constants
 
 
 def exchange_constants(materials: list[Settings]) -> Array:
