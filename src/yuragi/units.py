@@ -63,8 +63,8 @@ _SPELLINGS = {
     "Ry": "ryd|rydbergs?",
     "mRy": "(m|milli-?)(ryd|rydbergs?)",
     "μRy": "(u|μ|micro-?)(ryd?|rydbergs?)",
-    "Ha": "hartrees?|eh",
-    "mHa": "(m|milli-?)(hartrees?|eh)",
+    "Ha": "hartrees?|e_?h",
+    "mHa": "(m|milli-?)(hartrees?|e_?h)",
     "μHa": "(u|μ|micro-?)(ha|hartrees?)",
     "K": "kelvins?|°k",
     "mK": "milli-?kelvins?",
@@ -137,6 +137,8 @@ def why_unknown(written: str, units: Mapping[str, float]) -> str:
         return f"the unit `{written}` is Hartree in some programs and Rydberg in others. Write `Ha` or `Ry`."
     if "K" in units and plain.lower() in ("°c", "c", "celsius"):
         return f"the unit `{written}` is not known. Add 273.15, and write `K`."
+    if "THz" in units and re.search(r"(?i)^rad/|2\*?(pi|π)", plain):
+        return f"the unit `{written}` is that of an angular frequency. Divide by 2π, and give the result in `THz`."
     return f"the unit `{written}` is not known. {suggest(written, units)}"
 
 
@@ -164,6 +166,8 @@ def quantity(value: object, units: dict[str, float], *, needs_unit: bool = False
         raise InputError(f"{value!r} needs a unit. Write {', '.join(others)}{' or ' if others else ''}{last}.")
 
     unit = unit_named(written or base, units)
+    if unit is None and re.match(r"[*/]\s*[\w(]", written) and not re.match(r"\*\s*10\D", written):
+        raise InputError(f"{value!r} is not a number, and nothing in a job is evaluated. Write the number itself.")
     if unit is None and not written[0].isalpha() and re.search(r"\d", normalize("NFKC", written)):
         raise InputError(f'{value!r} is not a number. Write it with a decimal point, like "1.5e-3 {base}".')
     if unit is None:

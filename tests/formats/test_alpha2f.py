@@ -100,7 +100,7 @@ def test_every_layout_gives_the_same_curve(tmp_path, name):
         (epw(2, running=False), {"unit": "THz"}, "contradicts the layout of EPW"),
         ("# smearing 0.5 meV\n" + rows("THz", CURVE), {}, "nothing tells the unit"),
         ("# Fermi energy (eV)\n" + rows("THz", CURVE), {}, "nothing tells the unit"),
-        ("# omega (rad/ps) a2F\n" + rows("THz", CURVE), {}, "`rad/ps` is not known"),
+        ("# omega (rad/ps) a2F\n" + rows("THz", CURVE), {}, "an angular frequency"),
         ("# meV\n" + 2 * rows("meV", CURVE), {}, "a:62: the frequencies must ascend"),
         ("# meV\n" + rows("meV", CURVE) + "second spin\n" + rows("meV", CURVE), {}, "a:62: `second`"),
         (lambda_x([1] * 12).rsplit("\n", 2)[0], {}, "a:121: expected 13 numbers"),

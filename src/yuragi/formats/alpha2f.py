@@ -23,6 +23,7 @@ _INTEGRALS_AGREE = 0.02  # ours and the program's own
 _NUMBERED = re.compile(r"(a2F\.dos|.*\.a2f\.)(\d{1,3})((?:\.\d+\.\d+)?(?:\.gz|\.xz)?)")
 _NAMES_ALPHA2F = re.compile(r"(a|α|\\?alpha)\W*2\W*f|eliashberg")
 _NAMES_ANOTHER = re.compile(r"lambda|λ|dos|^f$|integ|cumul|running|err|_tr\b")
+_OVER_FREQUENCY = re.compile(r"(?i)[f)]/\\?(w|ω|omega)\b")  # as in 2a2F(w)/w
 
 
 class Curve(NamedTuple):
@@ -82,8 +83,12 @@ def _roles(layout: Layout, header: Header, curves: Sequence[Curve]) -> dict[int,
     for curve in curves:
         heading = header.headings[curve.column] if header.headings else Heading("", "")
         never_falls = np.diff(curve.values).min() > -0.01 * curve.values[-1]
-        if _NAMES_ANOTHER.search(heading.name) and not re.fullmatch(_NAMES_ALPHA2F, heading.name) and len(curves) > 1:
+        names_another = _NAMES_ANOTHER.search(heading.name) and not re.fullmatch(_NAMES_ALPHA2F, heading.name)
+        # A lone column is believed unless its numbers agree with its name: `F` or `lambda` may be said loosely.
+        if (names_another and (len(curves) > 1 or never_falls)) or _OVER_FREQUENCY.search(heading.text):
             roles[curve.column] = f"`{heading.text}`"
+        elif heading.names(FREQUENCIES) and heading.unit and never_falls:
+            roles[curve.column] = f"the frequency again, `{heading.text}`"
         elif never_falls and _is_running_coupling(curve, curves):
             roles[curve.column] = "the running λ"
     return roles
@@ -116,10 +121,21 @@ def _check_against_program(layout: Layout, curve: Curve) -> None:
         )
 
 
+def _without_index(layout: Layout) -> tuple[Layout, Header]:
+    """The layout and its header, less a first column that counts the rows before the one named as the frequency."""
+    block = layout.block
+    header = block.header()
+    is_second = header.columns(FREQUENCIES)[:1] == [1] and header.headings[1].name != "f"
+    if not is_second or (np.diff(block.values()[:, 0]) != 1).any():
+        return layout, header
+    note("α²F", f"{block.path.name}: its first column only counts the rows")
+    lines = [line._replace(values=line.values[1:]) for line in block.lines]
+    return replace(layout, block=block._replace(lines=lines)), replace(header, headings=header.headings[1:])
+
+
 def _read(path: Path, column: int, unit: str | None) -> tuple[Curve, list[Curve]]:
     """One column of one file, and those of its columns that differ only in their smearing."""
-    layout = layout_of(read_block(path))
-    header = layout.block.header()
+    layout, header = _without_index(layout_of(read_block(path)))
     if (named := header.columns(FREQUENCIES)) and 0 not in named and header.headings[named[0]].name != "f":
         raise InputError(f"{header.where()}: `{header.headings[named[0]].text}` must be the first column. Move it.")
     values = _ascending(layout)

@@ -51,9 +51,19 @@ def _columns(header: Header, width: int) -> tuple[int, int]:
             f"{header.where()}: it needs two columns, the volume and the energy, or a header that names them among "
             "others, like `volume (Å^3), energy (eV)`."
         )
-    if width > 2 or volume:
-        note("columns", f"{header.path.name}: the volume is column {volume + 1}, and the energy column {energy + 1}")
     return volume, energy
+
+
+def _note_columns(header: Header, volume: int, energy: int) -> None:
+    note("columns", f"{header.path.name}: the volume is column {volume + 1}, and the energy column {energy + 1}")
+
+
+def _is_only_a_remark(header: Header, values: Array) -> bool:
+    """Whether a line like `Energies in Ry, volumes in bohr^3` gives the units of two columns, but not their order."""
+    first, second = values.T
+    is_sentence = " in " in header.headings[0].text
+    has_minimum = 0 < second.argmin() < len(second) - 1
+    return bool(is_sentence and first.min() > 0 and (second.min() <= 0 or (has_minimum and first.argmin() == 0)))
 
 
 def _named_rows(path: Path) -> list[Row]:
@@ -88,6 +98,8 @@ def read_energy_volume(path: Path, volume_unit: str | None = None, energy_unit: 
     if rows := _named_rows(path):
         header = rows[0].header
         volume, energy = _columns(header, len(header.headings))
+        if len(header.headings) > 2 or volume:
+            _note_columns(header, volume, energy)
         volume_name, energy_name = header.headings[volume].name, header.headings[energy].name
         volumes = np.array([row.as_written(volume_name) for row in rows])
         is_converted = rows[0].has_own_unit(energy_name) and energy_unit is None
@@ -96,6 +108,11 @@ def read_energy_volume(path: Path, volume_unit: str | None = None, energy_unit: 
         values, header = read_headed_columns(path)
         volume, energy = _columns(header, values.shape[1])
         volumes, energies, is_converted = values[:, volume], values[:, energy], False
+        if values.shape[1] == 2 and volume == 1 and _is_only_a_remark(header, values):
+            note("columns", f"{path.name}: line {header.line} is a remark; by the numbers, the volume comes first")
+            volumes, energies = energies, volumes
+        elif values.shape[1] > 2 or volume:
+            _note_columns(header, volume, energy)
     if (largest := np.abs([volumes, energies]).max()) > LARGEST**2:
         raise InputError(f"{path}: {largest:g} is no volume or energy of a cell. Correct it.")
     if volumes.min() <= 0:

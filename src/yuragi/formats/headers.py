@@ -18,7 +18,7 @@ _LONGEST_LINE = 20_000  # characters; a longer one is no header
 _MOST_REMARKS = 200  # of the lines nearest to the numbers
 
 # What may stand before a column's name in a remark. After any other word it names something else: `Fermi energy`.
-_LEADS_TO_A_NAME = re.compile(r"|[,;:|]|.*\.|all|the|and|with|vs|versus|against|columns?|k_?[xyz123]?")
+_LEADS_TO_A_NAME = re.compile(r"|[,;:|]|.*\.|all|the|and|with|vs|versus|against|columns?|label|k_?[xyz123]?")
 
 _SAYS_IN = re.compile(r"(?i)(?<=\w)\s+(units?\s*([:=]|is\b)|((is|are)\s+)?(given\s+)?in(\s+units\s+of)?\b)\s*")
 
@@ -44,9 +44,26 @@ def _words(remark: Remark) -> list[Heading]:
     return headings_in(_SAYS_IN.sub(" in ", text))
 
 
+def _with_units_after_commas(headings: list[Heading], text: str) -> list[Heading]:
+    """As in `Frequency, THz; a2F`."""
+    joined: list[Heading] = []
+    for heading in headings:
+        last = joined[-1] if joined else Heading("", "")
+        whole = f"{last.text}, {heading.text}"
+        if last.is_named and not last.unit and not heading.name and whole in text:
+            joined[-1] = last._replace(text=whole, unit=heading.unit, per=heading.per)
+        else:
+            joined.append(heading)
+    return joined
+
+
 def _split(text: str, width: int) -> list[Heading]:
     """A line as headings; as `width` of them if it can be read so."""
     headings = [heading for heading in headings_in(text) if heading.text not in ",;|"]
+    if len(headings) == width - 1 and re.match(r'(""|)[,;]', text):  # pandas and R leave their index unnamed
+        return [Heading("index", "index"), *headings]
+    if len(headings) > width:
+        headings = _with_units_after_commas(headings, text)
     if len(headings) <= width or all(heading.is_recognised for heading in headings[:width]):
         return headings
     for separator in "\t", ";", ",", r"\|", " {2,}":  # a name may have several words
@@ -85,7 +102,7 @@ def _as_header(remark: Remark, width: int) -> _Candidate | None:
     if sum(heading.is_recognised for heading in headings) < (1 if starts_like_header else 2):
         return None
     # `energy (eV) 0.5` is a setting, but `E (THz) 0.01 0.02` has a column for each smearing.
-    has_values = any(re.search(r"=|(?<!\S)[-+]?\.?\d", heading.name) for heading in headings)
+    has_values = any(re.search(r"=|(?<!\S)[-+]?\.?\d(?!\*?(a2f|α|alpha))", heading.name) for heading in headings)
     labels_are_numbers = width > 2 and headings[0].is_recognised
     return None if has_values and not labels_are_numbers else _Candidate([remark.line], headings)
 
@@ -254,7 +271,8 @@ class Header:
                     raise InputError(f"{doubt}. {cure}")
                 warn(f"{doubt}, so {default} was assumed. {cure}")  # of a setting, like `cutoff 40 Ry`
         heading = self.headings[column] if self.headings else None
-        if heading and self.rest and column == len(self.headings) - 1:
+        has_odd_word = self.rest and not self.rest.startswith("of ")  # `energy of the cell` goes on with its name
+        if heading and has_odd_word and column == len(self.headings) - 1:
             warn(f"{self.where()}: `{self.rest}` after `{heading.text}` is no unit, so {default} was assumed. {cure}")
         elif heading and not heading.names(kind) and len(heading.name) > 2:
             warn(f"{self.where()}: the column `{heading.text}` was taken as the {kind.noun} in {default}. {cure}")
