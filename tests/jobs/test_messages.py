@@ -53,7 +53,7 @@ def pointed_at(message):
         ("mesh = [32 32 4]", "[32", "Write mesh = [32, 32, 4]"),
         (r'file = "C:\Users\me\a.cif"', '"C:', 'Write file = "C:/Users/me/a.cif"'),
         ("file = ../data/a.cif", "../", 'Write file = "../data/a.cif"'),
-        ("position = [1/3, 2/3, 0]", "1/3", 'Write position = ["1/3", 2/3, 0]'),
+        ("position = [1/3, 2/3, 0]", "1/3", 'Write position = ["1/3", "2/3", 0]'),
         ("temperature = 300 K", "300", 'Write temperature = "300 K"'),
         ("method = flex", "flex", 'text needs quotes. Write method = "flex"'),
         ("method=magnetic-order", "magnetic", "text needs quotes"),

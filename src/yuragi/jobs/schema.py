@@ -179,6 +179,26 @@ def _misplaced(fault: Mapping[str, Any], schema: type[Table]) -> str | None:
     return f"{'.'.join(tables)}{': ' if tables else ''}unknown key `{key}`. It {cure}"
 
 
+def _retyped(kind: str, value: Any) -> str | None:
+    """What to write in place of a value that means the right thing, and has the wrong one of TOML's types."""
+    text = value.strip() if isinstance(value, str) else ""
+    if kind == "bool_type":
+        return f"this should be true or false, with no quotes, not {value!r:.60}."
+    if kind == "int_type" and isinstance(value, float) and value.is_integer():
+        return f"this should be a whole number, with no point. Write {value:.0f}."
+    if kind in ("int_type", "float_type") and re.fullmatch(r"[-+]?\d{1,20}(\.\d+)?([eE][-+]?\d+)?", text):
+        return f"this should be a number, with no quotes. Write {text}."
+    if kind == "float_type" and (percent := re.fullmatch(r"([-+]?\d{1,9}(\.\d+)?) ?%", text)):
+        return f"this should be a number, not a percentage. Write {float(percent[1]) / 100:g}."
+    if kind == "list_type" and re.fullmatch(r"[A-Za-z][\w:.-]{0,40}", text):
+        return f'this should be a list, even of one entry, like ["{text}"].'
+    if kind == "list_type" and isinstance(value, dict):
+        return "this should be a list of tables. Head each with double brackets, or put the braces in square ones."
+    if kind == "model_type" and isinstance(value, list) and value and isinstance(value[0], dict):
+        return "this should be one table, not a list of them. Head it with single brackets."
+    return None
+
+
 def explained(error: ValidationError, schema: type[Table]) -> InputError:
     """The first fault, as `key: what is wrong and the cure`."""
     faults = error.errors(include_url=False)
@@ -195,6 +215,8 @@ def explained(error: ValidationError, schema: type[Table]) -> InputError:
     elif kind == "literal_error":
         choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         message = f"{found} is not known. {suggest(str(fault['input']), choices)}"
+    elif retyped := _retyped(kind, fault["input"]):
+        message = retyped
     elif kind in ("model_type", "dict_type"):
         message = f"this should be a table of keys, not {found}."
     else:

@@ -19,12 +19,17 @@ _NEAR = 24  # characters before the fault in which a slip may start, beyond its 
 _START = r"(?<=[=\[,\s])"  # of a value
 _END = r"(?=\s*(?:[,\]}#]|$))"
 _NUMBER = r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
+_POWER = r"(?:(?:\^|\*\*)([-+−]?\d+)|([⁺⁻]?[⁰¹²³⁴-⁹]+))"
+_FRACTION = rf"{_START}([-+]?\d{{1,9}})/([1-9]\d{{0,8}}){_END}"
 
 
 class Slip(NamedTuple):
     pattern: str
     repair: str | Callable[[re.Match[str]], str]
     what: str
+
+    def mended(self, match: re.Match[str]) -> str:
+        return self.repair(match) if callable(self.repair) else match.expand(self.repair)
 
 
 def _quoted(match: re.Match[str]) -> str:
@@ -35,8 +40,21 @@ def _as_list(match: re.Match[str]) -> str:
     return f"[{', '.join(re.findall(_NUMBER, match[0]))}]"
 
 
+def _with_exponent(match: re.Match[str]) -> str:
+    power = normalize("NFKC", match[2] or match[3]).replace("−", "-")
+    return f"{match[1]}e{power}"
+
+
+def _fraction(match: re.Match[str]) -> str:
+    """Only a site's position takes a fraction."""
+    if re.search(r"\bposition\s*=\s*\[[^\]]*$", match.string[: match.start()]):
+        return _quoted(match)
+    return f"{int(match[1]) / int(match[2]):.10g}"
+
+
 _SLIPS = [
     Slip(r"[−–—‐‑﹣－]", "-", "this minus sign is a typographic one, as pasted from a paper"),
+    Slip(r"[“”„‘’]([^\"“”„‘’]*)[“”‘’]", r'"\1"', "these quotes are curly"),
     Slip(
         r"[\"“”„‘’][^\"“”„‘’]*[“”‘’]|[“‘„][^\"“”‘’]*\"", lambda match: f'"{match[0][1:-1]}"', "these quotes are curly"
     ),
@@ -55,9 +73,10 @@ _SLIPS = [
     Slip(rf"(?i){_START}\.?(false|no|off|f)\.?{_END}", "false", "the truth values are true and false, in lower case"),
     Slip(r"\(([^()]*)\)", r"[\1]", "a list takes square brackets"),
     Slip(rf"(?<==)\s*\{{(\s*{_NUMBER}\s*,[^{{}}=]*)\}}", r" [\1]", "a list takes square brackets"),
+    Slip(rf"{_START}({_NUMBER})\s*[x×*·]\s*10{_POWER}", _with_exponent, "a power of ten is written with e"),
     Slip(rf"(?<== ){_NUMBER}(?:(?:\s*[x×*,]\s*|\s+){_NUMBER})+{_END}", _as_list, "several numbers make a list"),
     Slip(rf"\[\s*{_NUMBER}(?:[\s;,x×]+{_NUMBER})+\s*\]", _as_list, "commas part the entries of a list"),
-    Slip(rf"{_START}[-+]?\d+/\d+{_END}", _quoted, "a fraction needs quotes, and serves as a site's position"),
+    Slip(_FRACTION, _fraction, "a fraction needs quotes in a site's position, and is written as a decimal elsewhere"),
     Slip(rf"{_START}{_NUMBER}\s*[^\W\d][\w/^-]*{_END}", _quoted, "a number with its unit needs quotes"),
     Slip(r"(?<=\S)\s*[;,]\s*(?=#|$)", "", "nothing follows the value at the end of a line"),
     Slip(r",(\s*\})", r"\1", "no comma follows the last key of a table in braces"),
@@ -72,6 +91,8 @@ _SLIPS = [
     Slip(rf"(?<=[=\[,])[^\W\d][^\"'=,\[\]{{}}#]*?{_END}", _quoted, "text needs quotes"),
     Slip(rf"(?<== )[./~\d][^\"'=,\[\]{{}}#]*[/\\][^\"'=,\[\]{{}}#]*[a-zA-Z]\w*{_END}", _quoted, "a path needs quotes"),
     Slip(r"\"[^\"]*[^\"\s]\s*$", lambda match: match[0].rstrip().rstrip("'") + '"', "the closing quote is missing"),
+    Slip(r"(?<== )(\"[^\"]*?[^\"\s,])(\s*[,\]}][^\"]*)$", r'\1"\2', "the closing quote is missing"),
+    Slip(r"^\s*([\w.]+):\s*$", r"[\1]", "a table starts with its name in square brackets"),
     Slip(r"^\s*\[\[?[\w.]+\]?\s*$", lambda match: match[0].rstrip() + "]", "the closing bracket is missing"),
 ]
 
@@ -108,8 +129,13 @@ def _repaired(lines: list[str], fault: Place) -> tuple[Place, str] | None:
     for slip, match, written in _repairs(line, fault.column - 1):
         mended = line[: match.start()] + written + line[match.end() :]
         then = _first_fault([*lines[: fault.line - 1], mended, *lines[fault.line :]])
+        if then and then.line == fault.line:  # the same slip may come again in the line
+            throughout = line[: match.start()] + _everywhere(slip, line, match.start())
+            later = _first_fault([*lines[: fault.line - 1], throughout, *lines[fault.line :]])
+            if later is None or later.line > fault.line:
+                mended, then = throughout, later
         start = match.start() + len(match[0]) - len(match[0].lstrip(" "))
-        shown = mended.split("#")[0].strip() or mended.strip()
+        shown = mended.strip() if "#" in written else mended.split("#")[0].strip()
         advice = Place(fault.line, start + 1), f"{slip.what}. Write {shown if len(shown) <= 70 else written.strip()}"
         if then is None or then.line > fault.line:
             return advice
@@ -122,7 +148,12 @@ def _repairs(line: str, column: int) -> Iterator[tuple[Slip, re.Match[str], str]
     for slip in _SLIPS:
         for match in re.finditer(slip.pattern, line):
             if match.start() <= column + _NEAR and match.end() >= column - 1:
-                yield slip, match, slip.repair(match) if callable(slip.repair) else match.expand(slip.repair)
+                yield slip, match, slip.mended(match)
+
+
+def _everywhere(slip: Slip, line: str, start: int) -> str:
+    """The line from `start` on, with every such slip repaired."""
+    return re.sub(slip.pattern, lambda match: slip.mended(match) if match.start() >= start else match[0], line)[start:]
 
 
 def _by_its_words(message: str, lines: list[str], place: Place) -> tuple[Place, str]:
@@ -130,12 +161,16 @@ def _by_its_words(message: str, lines: list[str], place: Place) -> tuple[Place, 
     line = lines[place.line - 1]
     rest = line[place.column - 1 :].split("#")[0].strip()
     first_column = Place(place.line, len(line) - len(line.lstrip()) + 1)
+    if line.lstrip().startswith("```"):
+        return first_column, "this line is the fence of a Markdown page. Remove it, and the one at the end."
     if "twice" in message or ("overwrite" in message and line.lstrip().startswith("[")):
         return first_column, "this table stands twice. Merge the two; tables that may repeat are written [[like_this]]."
     if "overwrite" in message or "Duplicate" in message:
         return first_column, "a key is given twice in this table. Remove one."
     if not rest and line.split("#")[0].count("{") > line.split("#")[0].count("}"):
         return place, "a table in braces must close on its own line. Join the lines, or write it under a [heading]."
+    if "Illegal character '\\n'" in message:
+        return place, "a quote in this line is never closed. Add the missing one."
     if opened := _unclosed(lines, place):
         before = next(n for n in range(place.line - 1, 0, -1) if lines[n - 1].split("#")[0].strip())
         if rest and not re.match(r"\s*(\[+[\w.]+\]+\s*$|[\w.\"]+\s*=)", line):
