@@ -10,7 +10,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError, collect_notes, collect_warnings, located, note, warn
 from yuragi.formats.chemistry import element_of, formula_text, mismatch, parse_formula, possible_elements, total
 from yuragi.formats.cif_orbits import Orbit, Site, orbits_of
-from yuragi.formats.cif_symmetry import Operations, possible_operations
+from yuragi.formats.cif_symmetry import Operations, larger_named_group, possible_operations, states_no_symmetry
 from yuragi.formats.cif_syntax import Block, Item, read_blocks
 from yuragi.models.bonds import overlapping
 from yuragi.models.site_names import with_file_labels
@@ -42,6 +42,8 @@ def read_cif(path: Path) -> Cif:
         _check_formula(formula, orbits, stated, is_magnetic=is_magnetic)
     elif stated:
         note("formula", f"`{stated.text[:60]}` is not read as a formula, so the sites were not held against it.")
+    if not is_magnetic:
+        _check_cell_is_full(block, sites, operations, cell, orbits, formula)
     _check_hydrogens(block, orbits)
     orbits = _without_disorder(orbits, path) if is_magnetic else _fully_occupied(orbits)
     with located(path):
@@ -185,7 +187,7 @@ def _likeliest(
         if formula:
             checks.append(mismatch(formula, _composition(orbits)) > _ROUNDED_FORMULA)
         if formula and units:
-            checks.append(abs(units.number * sum(formula.values()) / sum(_composition(orbits).values()) - 1) > 0.05)
+            checks.append(abs(units.number / _formula_units(formula, orbits) - 1) > 0.05)
         if len(multiplicities) == len(counts):
             checks.append([item.text for item in multiplicities] != list(map(str, counts)))
         objections.append(sum(checks))
@@ -203,6 +205,54 @@ def _likeliest(
 
 def _composition(orbits: list[Orbit]) -> dict[str, float]:
     return total((element, share * len(own.positions)) for own in orbits for element, share in own.shares.items())
+
+
+def _formula_units(formula: dict[str, float], orbits: list[Orbit]) -> float:
+    """Z, as the sites give it."""
+    return sum(_composition(orbits).values()) / sum(formula.values())
+
+
+def _check_cell_is_full(
+    block: Block,
+    sites: list[Site],
+    operations: Operations,
+    cell: Array,
+    orbits: list[Orbit],
+    formula: dict[str, float] | None,
+) -> None:
+    """With too few operations, a file gives a part of its atoms, which may still have the right formula."""
+    name = Path(sites[0].where).name.rpartition(":")[0]
+    count = sum(len(orbit.positions) for orbit in orbits)
+    named = larger_named_group(block, cell, operations)
+    if named and all(_count_of_atoms(sites, setting, cell) > count for setting in named):
+        warn(
+            f"{name} lists {len(operations.rotations)} of the {len(named[0].rotations)} operations of "
+            f"{named[0].setting}, and only those were applied, which gives {count} atoms. Delete the list if the name "
+            "is right, or else the name."
+        )
+    units = block.item("_cell_formula_units_z")
+    if formula and units:
+        filled = _formula_units(formula, orbits)
+        # pymatgen writes the formula of the whole cell beside the Z of the reduced one.
+        if units.number > 1.4 * filled and any(amount % units.number for amount in formula.values()):
+            warn(
+                f"{name} gives Z = {units.text}, but its sites make Z = {filled:.3g}. Check the space group, or "
+                "correct _cell_formula_units_Z."
+            )
+    elif states_no_symmetry(block):
+        warn(
+            f"{name} names no space group, so its {count} sites were taken as the whole cell. Add the group, or 'P 1', "
+            "as _space_group_name_H-M_alt."
+        )
+
+
+def _count_of_atoms(sites: list[Site], operations: Operations, cell: Array) -> int:
+    """Zero if the sites contradict these operations."""
+    try:
+        with collect_warnings(), collect_notes():
+            return sum(len(orbit.positions) for orbit in orbits_of(sites, operations, cell))
+    except InputError:
+        return 0
 
 
 def _check_formula(formula: dict[str, float], orbits: list[Orbit], stated: Item, *, is_magnetic: bool) -> None:

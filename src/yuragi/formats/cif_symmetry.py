@@ -58,6 +58,22 @@ def possible_operations(block: Block, cell: Array, *, is_magnetic: bool) -> list
     return settings
 
 
+def states_no_symmetry(block: Block) -> bool:
+    return not block.column(*_MAGNETIC_LISTS, *_LISTS) and block.item(*_HALL, *_NAMES, *_NUMBERS) is None
+
+
+def larger_named_group(block: Block, cell: Array, listed: Operations) -> list[Operations]:
+    """The settings of the group that a file names, if they fit its cell and have more operations than it lists."""
+    item = block.item(*_HALL, *_NAMES, *_NUMBERS)
+    if item is None or listed.setting:
+        return []
+    try:
+        groups = [group for group in _named(block, item) if len(group.operations()) > len(listed.rotations)]
+    except InputError:
+        return []  # beside a list, the name may be in any notation
+    return [operations for group in groups if (operations := _of_group(group)).fit(cell)]
+
+
 def _where(block: Block) -> str:
     return block.columns["_cell_length_a"][0].where.rpartition(":")[0]
 
@@ -139,10 +155,11 @@ def _named(block: Block, item: Item) -> list["gemmi.SpaceGroup"]:
             pass  # the name may still tell
     number = block.item(*_NUMBERS)
     if name := block.item(*_NAMES):
-        text = re.sub(r"[_()]", "", name.text)
+        text = re.sub(r"[_()]|\s*\{(rhombohedral|hexagonal) axes\}", "", name.text)  # the cell tells the axes
         # The ICSD ends a name with S or Z for the first or second origin, and with H or R for the axes.
         text = re.sub(r"(?<=\S) +([SZHR])$", lambda mark: ":" + {"S": "1", "Z": "2"}.get(mark[1], mark[1]), text)
-        if group := gemmi.find_spacegroup_by_name(text.encode("ascii", "replace").decode()):
+        text = text.encode("ascii", "replace").decode()
+        if group := gemmi.find_spacegroup_by_name(text) or gemmi.find_spacegroup_by_name(_short_name(text)):
             if number and number.number != group.number:
                 raise InputError(
                     f"{name.where}: `{name.text}` is space group {group.number}, but the file also says "
@@ -159,6 +176,17 @@ def _named(block: Block, item: Item) -> list["gemmi.SpaceGroup"]:
         f"{item.where}: `{item.text[:40]}` is not a known space group. Write it like 'P 21/c', or list the "
         f"operations under {_LISTS[0]}."
     )
+
+
+def _short_name(name: str) -> str:
+    """`P n m a` for the full symbol `P 21/n 21/m 21/a`, and `F m -3 m` for `F 4/m -3 2/m`."""
+    lattice, *axes = name.split() or [""]
+    if len(axes) < 2:
+        return name
+    is_cubic = axes[1].lstrip("-").startswith("3")
+    keeps_main_axis = axes[0][0] in "46" and not is_cubic  # as in P 63/m m c
+    planes = [axis.rpartition("/")[2] for axis in axes]
+    return " ".join([lattice, axes[0] if keeps_main_axis else planes[0], *planes[1:]])
 
 
 def _of_group(group: "gemmi.SpaceGroup") -> Operations:

@@ -1,13 +1,14 @@
 """The crystal in an input file of pw.x."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located
+from yuragi.errors import InputError, located, warn
 from yuragi.files import LARGEST_TABLE, read_text
 from yuragi.formats.chemistry import element_of
 from yuragi.formats.espresso_text import bravais_cell
@@ -43,6 +44,9 @@ def read_pw_input(path: Path) -> tuple[Structure, Array]:
     for (name, *_), where in sites:
         if name not in species or not element_of(name):
             raise InputError(f"{where}: `{name}` must be in ATOMIC_SPECIES, and start with an element. Correct it.")
+    for words, where in rows[rows.index(sites[-1]) + 1 :][:1]:
+        if words[0] in species and len(words) > 3:
+            warn(f"{where}: this site and any after it are left out, since nat = {system['nat']}. Correct one of them.")
     names = [words[0] for words, _ in sites]
     elements = tuple(element_of(name) or "" for name in names)
     moments = [system.get(f"starting_magnetization({species.index(name) + 1})", 0.0) for name in names]
@@ -57,8 +61,7 @@ def _system(text: str, path: Path) -> dict[str, Any]:
     bare = re.sub(r"'[^'\n]*'|\"[^\"\n]*\"|!.*", " ", text.lower())  # so that a slash ends the namelist
     body = bare.partition("&system")[2].partition("/")[0]
     system: dict[str, Any] = {}
-    for name, word in re.findall(r"(\w+\s*(?:\(\s*\d+\s*\))?)\s*=\s*([^\s,]+)", body):
-        key = "".join(name.split())
+    for key, word in _assignments(body):
         if re.fullmatch(r"[abc]|cos(ab|ac|bc)|celldm.*|starting_magnetization.*", key):
             system[key] = number(word, f"{path}: {key}")
         elif key in ("ibrav", "nat", "ntyp", "space_group") and re.fullmatch(r"[-+]?\d{1,9}", word):
@@ -68,6 +71,24 @@ def _system(text: str, path: Path) -> dict[str, Any]:
         if not isinstance(system.get(key), int) or (key != "ibrav" and system[key] < 1):
             raise InputError(f"{path}: &SYSTEM needs `{key}`, a whole number. Add it.")
     return system
+
+
+def _assignments(namelist: str) -> Iterator[tuple[str, str]]:
+    """Each name with its value. `celldm = 7.5, 2*0, 0.5` fills an array, and gives celldm(1) to celldm(4)."""
+    _, *pieces = re.split(r"\b([a-z]\w*)\s*(?:\(([\d\s,:]*)\)\s*)?=", namelist)
+    for name, index, values in zip(pieces[::3], pieces[1::3], pieces[2::3], strict=True):
+        words = re.split(r"\s*,\s*|\s+", values.strip())  # an empty one skips an element
+        if name not in ("celldm", "starting_magnetization"):
+            yield name, words[0]
+            continue
+        first = re.match(r"\s*(\d{1,3})", index or "")
+        place = int(first[1]) if first else 1
+        for word in words:
+            repeated = re.fullmatch(r"(\d{1,3})\*(.*)", word)
+            times, value = (int(repeated[1]), repeated[2]) if repeated else (1, word)
+            if value:
+                yield from ((f"{name}({i})", value) for i in range(place, place + times))
+            place += times
 
 
 def _card(name: str, count: int, width: int, rows: list[_Row], path: Path) -> tuple[str, list[_Row]]:

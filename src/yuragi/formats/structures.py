@@ -15,7 +15,7 @@ from yuragi.formats.cif import read_cif
 from yuragi.formats.poscar import is_poscar, with_plain_symbols
 from yuragi.formats.pw_input import read_pw_input
 from yuragi.formats.text import number
-from yuragi.models.idealisation import idealised
+from yuragi.models.idealisation import idealised, warn_of_close_atoms
 from yuragi.models.structure import Structure, require_few_sites
 
 if TYPE_CHECKING:
@@ -63,6 +63,7 @@ def read_magnetic_structure(path: str | PathLike[str], *, idealise: bool | float
         results = atoms.calc.results if atoms.calc else {}
         moments = results.get("magmoms", atoms.arrays.get("initial_magmoms"))
         energy = results.get("energy")
+    warn_of_close_atoms(structure)
     return MagneticStructure(idealised(structure, idealise, is_stated=is_stated), moments, energy)
 
 
@@ -81,6 +82,8 @@ def _kind(path: Path) -> str | None:
     if read_bytes(path, LARGEST_TABLE).startswith(_BINARY):
         return None
     text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path}: this file is empty. Copy it again.")
     if re.search(r"(?im)^[ \t]*_(atom_site[._]|cell[._]length_a)", text):
         return "cif"
     if re.search(r"(?m)^[ \t]*Program PWSCF", text):

@@ -9,14 +9,28 @@ from unicodedata import normalize
 
 import numpy as np
 from ase.data import atomic_numbers
-from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, ValidationInfo, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    PrivateAttr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
 from yuragi.formats.structures import read_magnetic_structure, read_structure
 from yuragi.jobs.schema import Form, Length, Table, Triple, resolved
-from yuragi.models.idealisation import WIDEST_TOLERANCE, idealised
-from yuragi.models.site_names import as_the_job_names_it, note_labels, numbered_by_element, warn_of_other_keys
+from yuragi.models.idealisation import WIDEST_TOLERANCE, idealised, warn_of_close_atoms
+from yuragi.models.site_names import (
+    as_the_job_names_it,
+    note_labels,
+    numbered_by_element,
+    warn_of_lookalikes,
+    warn_of_other_keys,
+)
 from yuragi.models.structure import Structure, implied_element, numbered, require_few_sites
 from yuragi.models.structure_changes import strained, substituted, with_height
 from yuragi.models.supercell import Supercell
@@ -112,6 +126,13 @@ class StructureTable(Table):
     _words: frozenset[str] = PrivateAttr(frozenset())  # of the whole job; they show how it names the sites
     _is_molecule: bool = PrivateAttr(False)
 
+    @field_validator("cell", mode="before")
+    @classmethod
+    def _rows_not_lengths(cls, cell: Any) -> Any:
+        if isinstance(cell, list) and cell and not any(isinstance(row, list) for row in cell):
+            raise InputError("give the three lattice vectors as rows, like [[a, 0, 0], [0, b, 0], [0, 0, c]].")
+        return cell
+
     @model_validator(mode="after")
     def _one_source(self, info: ValidationInfo) -> Self:
         self.exactly_one("file", "sites")
@@ -171,6 +192,8 @@ class StructureTable(Table):
                 chosen = as_the_job_names_it(by_file, by_number, self._words)
                 if keys_results:
                     warn_of_other_keys(chosen, by_number)
+        if self.labels != "numbered":
+            warn_of_lookalikes(by_file, self._words)
         note_labels(chosen)
         return chosen
 
@@ -186,4 +209,7 @@ class StructureTable(Table):
             labels = [new if name in atomic_numbers else name for name, new in zip(names, numbered(names), strict=True)]
             elements = [site.element or implied_element(name) for site, name in zip(self.sites, names, strict=True)]
             structure = Structure(np.array(self.cell), np.array(positions), tuple(labels), tuple(elements))
-        return structure if self._is_molecule else idealised(structure, self.idealise)
+        if self._is_molecule:
+            return structure
+        warn_of_close_atoms(structure)
+        return idealised(structure, self.idealise)

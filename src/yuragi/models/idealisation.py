@@ -13,7 +13,15 @@ import spglib
 
 from yuragi._types import Array
 from yuragi.errors import note, warn
-from yuragi.models.structure import POSITION_TOLERANCE, Structure, from_spglib, reduced_basis, symmetric_cell
+from yuragi.models.structure import (
+    MARKER,
+    NEIGHBOURS,
+    POSITION_TOLERANCE,
+    Structure,
+    from_spglib,
+    reduced_basis,
+    symmetric_cell,
+)
 from yuragi.models.supercell import match_sites
 
 # How far an atom or the tip of a lattice vector may move, in Å.
@@ -23,6 +31,9 @@ NEAR = 0.04  # a higher symmetry this near is pointed out
 WIDEST_TOLERANCE = 0.5
 
 _EXACT = 1e-9  # Å; a structure this close to its average is handed back as it came
+_WIDEST_ROUNDING = 0.15  # Å; beyond it, spglib would be asked to take different atoms for one
+_MANY_SITES = 200
+_TOO_CLOSE = 0.25  # Å; a third of the shortest bond there is
 _USUAL_SPACING = 3.0  # Å; a model lattice with a shorter vector, such as a = 1, has its default tolerances scaled down
 
 
@@ -70,7 +81,9 @@ def idealised(
     is_default = idealise is None or idealise is True
     tolerance = _default_tolerance(structure, is_stated) if is_default else float(idealise or 0)
     reach = max(tolerance, NEAR * _scale(structure))
-    candidates = list(_candidates(structure, reach))
+    last_decimal = _last_decimal(structure) if is_default and not is_stated else 0.0
+    widest = max(reach, min(_rounding(structure, last_decimal), _WIDEST_ROUNDING))
+    candidates = list(_candidates(structure, widest, tolerance))
     if not candidates:  # two sites coincide, which whoever needs the symmetry will refuse
         return structure
     as_given = candidates[-1]
@@ -90,7 +103,12 @@ def idealised(
             f"{best.changes}. If that distortion is meant, set `idealise = false` in [{name}]; if not, "
             f"`idealise = {_just_above(best.shift)}` or exact numbers end this warning."
         )
-    higher = [candidate for candidate in candidates if candidate.order > best.order and candidate.shift <= reach]
+    higher = [
+        candidate
+        for candidate in candidates
+        if candidate.order > best.order
+        and (candidate.shift <= reach or _differs_by_rounding(structure, candidate, last_decimal))
+    ]
     if higher:
         missed = max(higher, key=lambda candidate: candidate.order)
         if is_default and not (is_stated or has_fixed_bonds):
@@ -111,7 +129,7 @@ def warn_if_nearly_symmetric(structure: Structure) -> None:
     if structure.is_settled or structure.is_placeholder:
         return
     tolerance = _default_tolerance(structure, is_stated=False)
-    candidates = list(_candidates(structure, tolerance))
+    candidates = list(_candidates(structure, tolerance, tolerance))
     for candidate in candidates:
         if candidate.shift <= tolerance and candidate.order > candidates[-1].order:
             warn(
@@ -120,6 +138,24 @@ def warn_if_nearly_symmetric(structure: Structure) -> None:
                 "idealise=False if the distortion is meant."
             )
             return
+
+
+def warn_of_close_atoms(structure: Structure) -> None:
+    """Warn of one atom that is listed twice, as at 0 and at 1, since each of its bonds would count twice."""
+    from scipy.spatial import KDTree
+
+    atoms = np.flatnonzero([element not in (None, MARKER) for element in structure.elements])
+    cell = reduced_basis(structure.cell) @ structure.cell
+    points = structure.xyz[atoms] @ np.linalg.inv(cell) % 1
+    images = (NEIGHBOURS[:, None] + points).reshape(-1, 3)  # (cell × atom, 3)
+    distances, nearest = KDTree(images @ cell).query(points @ cell, k=2)  # one of the two is the atom itself
+    if len(atoms) and distances[:, 1].min() < _TOO_CLOSE * _scale(structure):
+        closest = distances[:, 1].argmin()
+        first, second = (structure.labels[atoms[image % len(atoms)]] for image in sorted(nearest[closest]))
+        warn(
+            f"The atoms `{first}` and `{second}` are only {distances[closest, 1]:.3f} Å apart. If they are one atom, "
+            "list it once: positions that differ by a whole cell are the same."
+        )
 
 
 def _just_above(shift: float) -> str:
@@ -135,13 +171,29 @@ def _scale(structure: Structure) -> float:
 def _default_tolerance(structure: Structure, is_stated: bool) -> float:
     """It widens to cover the last decimal of the positions, which in a long cell is more than a hundredth of an Å."""
     tolerance = (STATED_TOLERANCE if is_stated else DEFAULT_TOLERANCE) * _scale(structure)
-    for decimals in range(1, 5):
-        if np.abs(structure.positions - structure.positions.round(decimals)).max() < 1e-12:
-            if decimals < 3 or is_stated:  # so few are exact, like 0.25; or symmetry made the images
-                break
-            rounding = 0.5 * 10.0**-decimals * np.linalg.norm(structure.cell)
-            return max(tolerance, min(float(rounding), NEAR))
-    return tolerance
+    last_decimal = _last_decimal(structure)
+    if last_decimal > 0.005 or is_stated:  # two decimals may be exact, like 0.25; or symmetry made the images
+        return tolerance
+    return max(tolerance, min(_rounding(structure, last_decimal), NEAR))
+
+
+def _last_decimal(structure: Structure) -> float:
+    """0.01, 0.001 or 0.0001 if the positions end there; 0 if they go on, or are all twentieths, which are meant."""
+    for steps in (20, 100, 1000, 10_000):
+        if np.abs(structure.positions - np.rint(steps * structure.positions) / steps).max() < 1e-12:
+            return 0.0 if steps == 20 else 1 / steps
+    return 0.0
+
+
+def _rounding(structure: Structure, last_decimal: float) -> float:
+    """How far that may have moved a site, in Å."""
+    return float(0.5 * last_decimal * np.linalg.norm(structure.cell))
+
+
+def _differs_by_rounding(structure: Structure, candidate: _Candidate, last_decimal: float) -> bool:
+    """As ninths differ from 0.11 and 0.56. The average is itself a little off, hence more than half a step."""
+    is_near = np.abs(candidate.positions - structure.positions).max() < 0.8 * last_decimal
+    return bool(is_near) and candidate.cell_shift <= NEAR * _scale(structure)
 
 
 def _with_thirds(structure: Structure) -> Array | None:
@@ -161,14 +213,14 @@ def _best_with_thirds(structure: Structure, best: _Candidate, tolerance: float) 
     positions = _with_thirds(structure)
     if positions is None:
         return best
-    for candidate in _candidates(replace(structure, positions=positions), tolerance):
+    for candidate in _candidates(replace(structure, positions=positions), tolerance, tolerance):
         if candidate.shift <= tolerance and candidate.order > best.order:
             moves = (candidate.positions - structure.positions) @ structure.cell
             best = candidate._replace(site_shift=np.linalg.norm(moves, axis=1).max())
     return best
 
 
-def _candidates(structure: Structure, reach: float) -> Iterator[_Candidate]:
+def _candidates(structure: Structure, reach: float, tolerance: float) -> Iterator[_Candidate]:
     """From the highest symmetry that may lie within `reach` down to the one that the structure has as it is."""
     # Two images that are each `reach` off may be twice that apart, and spglib's origin adds to it.
     precision = 4 * reach
@@ -178,7 +230,10 @@ def _candidates(structure: Structure, reach: float) -> Iterator[_Candidate]:
             yield candidate
         if precision <= POSITION_TOLERANCE or (candidate and candidate.shift < POSITION_TOLERANCE / 10):
             return
-        precision = max(precision / 2, POSITION_TOLERANCE)
+        if candidate and candidate.shift <= tolerance and len(structure.labels) > _MANY_SITES:
+            precision = POSITION_TOLERANCE  # the groups between are not needed, and spglib is slowest near the noise
+        else:
+            precision = max(precision / 2, POSITION_TOLERANCE)
 
 
 def _averaged(structure: Structure, precision: float) -> _Candidate | None:

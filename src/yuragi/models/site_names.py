@@ -3,6 +3,7 @@
 A CIF labels a site, which symmetry makes into several atoms. So its O2 need not be the second oxygen of the cell.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -89,6 +90,20 @@ def as_the_job_names_it(by_file: Structure, by_number: Structure, words: Collect
             reading = f"{in_file}. Counting by element, it would be {counted}"
         warn(f"The label `{word}` was taken as {reading}. {_CURE}")
     return by_number if goes_by_number else by_file
+
+
+def warn_of_lookalikes(structure: Structure, words: Collection[str]) -> None:
+    """Warn of a job's O2 that counts the oxygens, where the file has O(2), O_2 or o2 for other atoms."""
+    for file_label in structure.aliases:
+        word = re.sub(r"[()_ -]", "", file_label).capitalize()
+        if word == file_label or word not in words or word in structure.species:
+            continue
+        if structure.sites_named(word) not in ([], structure.sites_named(file_label)):
+            warn(
+                f"The label `{word}` was taken as the {_atoms(structure, word)}. The file's `{file_label}` is the "
+                f"{_atoms(structure, file_label)}. Write `{file_label}` if that is meant, and otherwise "
+                '`labels = "numbered"` in [structure].'
+            )
 
 
 def warn_of_other_keys(chosen: Structure, by_number: Structure) -> None:

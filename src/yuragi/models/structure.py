@@ -154,6 +154,13 @@ class Structure:
             return [self.labels.index(name)]
         return [site for site, element in enumerate(self.elements) if element == name]
 
+    def names_of(self, site: int) -> list[str]:
+        """Every name that stands for a site, the narrowest first: its label, a file's labels, and its element."""
+        label, element = self.labels[site], self.elements[site]
+        groups = [name for name, members in self.aliases.items() if label in members]
+        names = sorted({label, *groups}, key=lambda name: (len(self.aliases.get(name, (label,))), name))
+        return [*names, element] if element else names
+
     @cached_property
     def spglib_cell(self) -> tuple[Array, Array, Array]:
         """The sites that decide the symmetry. Markers are only roughly placed, and do not count beside others."""
