@@ -155,6 +155,16 @@ def test_damage_to_a_polar_file_gives_a_refusal_or_finite_phonons(samples, data)
                 assert str(error).endswith((".", "?"))
 
 
+def test_a_file_that_is_cut_before_its_last_exponent_is_refused(tmp_path):
+    head = "1 1 1 6.0 0 0 0 0 0\n1 'Al ' 24590.0\n1 1 0 0 0\nF\n1 1 1\n"
+    text = head + "\n".join(f"{a} {b} 1 1\n1 1 1 1.00000000000E-12" for a in (1, 2, 3) for b in (1, 2, 3))
+    (tmp_path / "x.fc").write_text(text)
+    assert np.abs(read_phonons(tmp_path / "x.fc").energies(Q)).max() < 1e-6
+    (tmp_path / "x.fc").write_text(text[:-4])
+    with pytest.raises(InputError, match="truncated"):
+        read_phonons(tmp_path / "x.fc")
+
+
 def matdyn_energies(folder, structure, q, xml=""):
     """In eV, from q2r.x and matdyn.x. The latter takes the direction at Γ from the point before."""
     waves = "".join(

@@ -241,6 +241,34 @@ def test_forces_with_a_rounded_cell_or_in_another_order(tmp_path):
         read_phonons(tmp_path, unit_cell=exact, supercell=supercell)
 
 
+def test_displacements_that_are_too_few_for_a_rounded_cell_leave_no_zeros(tmp_path):
+    # Rounded, wurtzite keeps its two kinds of atom but loses the threefold axis that completes their displacements.
+    places = np.array([[1 / 3, 2 / 3, 0], [2 / 3, 1 / 3, 0.5], [1 / 3, 2 / 3, 0.382], [2 / 3, 1 / 3, 0.882]])
+    exact = Structure(HEXAGONAL, places, ["Zn1", "Zn2", "O1", "O2"])
+    rounded = Structure(HEXAGONAL.round(3), places.round(3), exact.labels)
+    model, supercell = phonopy_model(springs_of(exact), np.diag([2, 2, 1])), Supercell([2, 2, 1])
+    expected = phonopy_energies(model)
+    displace(model, is_plusminus=False)
+    write_FORCE_SETS(model.dataset, tmp_path / "FORCE_SETS")
+    with collect_warnings():
+        phonons = read_phonons(tmp_path, unit_cell=rounded, supercell=supercell, cell=HEXAGONAL)
+    assert phonons.energies(Q) == close(expected)
+
+    displace(model := phonopy_model(springs_of(exact), np.diag([2, 2, 1])), is_diagonal=False, is_plusminus=False)
+    write_FORCE_SETS(model.dataset | {"first_atoms": model.dataset["first_atoms"][:-1]}, tmp_path / "FORCE_SETS")
+    with pytest.raises(InputError, match="too few"):
+        read_phonons(tmp_path, unit_cell=exact, supercell=supercell)
+
+
+def test_cells_counted_with_the_last_axis_fastest_are_seen_with_no_symmetry_to_help(tmp_path):
+    structure = skew_structure()
+    model = phonopy_model(springs_of(structure), np.diag([2, 1, 2]))
+    order = np.arange(8).reshape(2, 2, 2).swapaxes(1, 2).ravel()
+    write_FORCE_CONSTANTS(model.force_constants[order][:, order], tmp_path / "FORCE_CONSTANTS")
+    with pytest.warns(YuragiWarning, match="last axis fastest"):
+        read_phonons(tmp_path, unit_cell=structure, supercell=Supercell([2, 1, 2]), cell=structure.cell)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "word"),
     [("\nnac:\n", '\nnac:\n  method: "Wang"\n', "Wang"), ("\nnac:\n", "\nquadrupoles: 1\nnac:\n", "quadrupoles")],

@@ -155,6 +155,10 @@ def parse_constants(path: Path) -> ConstantsFile:
             values[:, :, :, atom, along, other_atom, other_along][tuple(cells.T)] = rows[:, 3:]
     if np.isnan(values).any():
         raise InputError(f"{path}: some force constants are missing or misnumbered. Run q2r.x again.")
+    # A file that is cut in its very last number has lost the exponent, and so holds a far larger one.
+    last, before = lines.peek(-1)[-1], lines.peek(-2 - (n_cells == 1))[-1]
+    if re.search(r"E[-+]\d\d$", before) and not re.search(r"[-+]\d\d+$", last) and lines.all[-1].endswith(last):
+        raise lines.truncated("the last force constant is complete")
     if lines.remaining:
         warn(f"{lines.where()}: what follows the force constants is not known, and was not read.")
     return ConstantsFile(header, polarisation, alpha, values[..., 0], values[..., 1] if columns == 5 else None)

@@ -26,6 +26,7 @@ from yuragi.units import COULOMB
 # order go beyond the second.
 _DOUBTFUL = 0.05
 _WRONG = 0.3
+_MORE_ALONG_BONDS = 0.05  # by which another order of the cells must raise the share of stretching
 
 
 class _Reading(NamedTuple):
@@ -163,6 +164,7 @@ def _best_reading(run: Run, primitive: Array) -> _Reading:
     fitting = [reading for reading in readings if reading.misfit <= 2 * least + 0.01]
     best = min(fitting, key=lambda reading: round(reading.sampled.reach(), 6)) if len(fitting) > 1 else fitting[0]
     _judge(run, best.misfit)
+    _check_order_of_cells(run, best)
     if best.had_less_symmetry:
         finding = "The run assumed less symmetry than the cell has, as with NOSYM or MAGMOM. All of it was imposed"
         if best.misfit > _DOUBTFUL:
@@ -173,6 +175,21 @@ def _best_reading(run: Run, primitive: Array) -> _Reading:
         way = "columns, as phonopy takes them" if best.matrix is run.supercells[0] else "rows"
         note("phonons", f"The force constants fit `supercell` with its vectors as {way}.")
     return best
+
+
+def _check_order_of_cells(run: Run, reading: _Reading) -> None:
+    """Warn if the cells seem to be counted with the last axis fastest. A cell of low symmetry shows no misfit then."""
+    counts = np.diag(reading.matrix)
+    sampled, has_listed_atoms = reading.sampled, run.yaml and run.is_from_yaml
+    is_plain = np.array_equal(sampled.mesh.supercell, np.diag(counts)) and sampled.mesh.shape == tuple(counts)
+    if run.table is None or has_listed_atoms or not is_plain or counts[0] != counts[2] or counts[0] == 1:
+        return
+    matrices = sampled.matrices.reshape(*counts, -1).swapaxes(0, 2).reshape(sampled.matrices.shape)
+    if replace(sampled, matrices=matrices).stretching_share() > sampled.stretching_share() + _MORE_ALONG_BONDS:
+        warn(
+            f"The force constants of {run.path.name} would act more along their bonds if its cells were counted with "
+            "the last axis fastest, and not in phonopy's order. Check the order of the atoms."
+        )
 
 
 def _order_in_file(run: Run, supercell: Any) -> Array:

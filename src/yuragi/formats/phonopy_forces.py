@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, note, warn
+from yuragi.errors import InputError, collect_notes, collect_warnings, note, warn
 from yuragi.files import read_text
 from yuragi.formats.phonopy_run import Run
-from yuragi.formats.phonopy_setup import ROUNDING
+from yuragi.models.idealisation import idealised
+from yuragi.models.structure import Structure, numbered
 from yuragi.numerics.limits import Cost
 
-_TOLERANCES = (ROUNDING / 10, ROUNDING)  # tried if the displacements are too few, as they are for a rounded cell
+_LEAST_SPREAD = 0.02  # of an atom's displacements along their weakest direction; rounding alone gives far less
 
 
 class Solution(NamedTuple):
@@ -80,6 +81,34 @@ def reordered(dataset: dict[str, Any], order: Array) -> dict[str, Any]:
     return dataset | {"first_atoms": singles}
 
 
+def _are_enough(singles: list[dict[str, Any]], model: Any) -> bool:
+    """Whether these displacements and their images move every atom in all three directions.
+
+    phonopy does not ask, and leaves zeros where they do not.
+    """
+    symmetry, cell = model.symmetry, model.supercell.cell
+    displaced = {single["number"] for single in singles}
+    if set(symmetry.get_map_atoms()[list(displaced)]) != set(symmetry.get_independent_atoms()):
+        return False
+    for atom in displaced:
+        moves = np.array([single["displacement"] for single in singles if single["number"] == atom])
+        images = moves @ np.linalg.inv(cell) @ symmetry.get_site_symmetry(atom).swapaxes(1, 2) @ cell
+        images = images.reshape(-1, 3)
+        squares = np.linalg.eigvalsh(images.T @ images)
+        if squares[0] <= _LEAST_SPREAD**2 * squares[-1]:
+            return False
+    return True
+
+
+def _unrounded(unit: Any) -> Any:
+    """phonopy's atoms with the symmetry that they nearly have, as the run's had before their numbers were rounded."""
+    with collect_warnings(), collect_notes():  # the phonons' own idealising reports it
+        ideal = idealised(Structure(unit.cell, unit.scaled_positions, numbered(unit.symbols)))
+    exact = unit.copy()
+    exact.cell, exact.scaled_positions = ideal.cell, ideal.positions
+    return exact
+
+
 def solved(run: Run, dataset: dict[str, Any], supercell: Array, n_atoms: int) -> Solution:
     """The force constants in one supercell, with the symmetry of the cell and the sum rule, as phonopy makes them."""
     from phonopy import Phonopy
@@ -91,18 +120,22 @@ def solved(run: Run, dataset: dict[str, Any], supercell: Array, n_atoms: int) ->
     if forces.shape != moves.shape or not np.isfinite(forces + moves).all():
         raise InputError(f"{run.path}: each of the {n_atoms} atoms needs a finite force and displacement. Check it.")
     Cost(f"{run.path.name}: solving for {n_atoms} atoms", "Give FORCE_CONSTANTS.", memory=300.0 * n_atoms**2).require()
-    tolerances = [run.tolerance, *(wider for wider in _TOLERANCES if wider > run.tolerance and not is_random)]
-    for tolerance in tolerances:
-        model: Any = Phonopy(run.unit, supercell, np.eye(3), symprec=tolerance)
-        model.dataset = dataset
-        try:
-            model.produce_force_constants(fc_calculator="symfc" if is_random else None)
-            break
-        except (ValueError, RuntimeError, np.linalg.LinAlgError):
-            if tolerance == tolerances[-1]:
-                raise
-    if tolerance != run.tolerance:
-        note("phonons", f"The displacements suffice only with the symmetry that the cell has within {tolerance:g} Å.")
+    model: Any = Phonopy(run.unit, supercell, np.eye(3), symprec=run.tolerance)
+    if not (is_random or _are_enough(dataset["first_atoms"], model)):
+        model = Phonopy(_unrounded(run.unit), supercell, np.eye(3), symprec=run.tolerance)
+        if not _are_enough(dataset["first_atoms"], model):
+            raise InputError(
+                f"{run.path}: its displacements are too few to fix the force constants of this cell. Give the forces "
+                "of all that phonopy made, and the cell that it had."
+            )
+        note("phonons", "The displacements suffice only with the symmetry that the cell nearly has, which was used.")
+    model.dataset = dataset
+    try:
+        model.produce_force_constants(fc_calculator="symfc" if is_random else None)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"{run.path}: its {len(moves)} supercells are too few to fix the force constants. Add more."
+        ) from None
     if not is_random:  # symfc's constants have the symmetry and the sum rule already
         model.symmetrize_force_constants()
     constants = model.force_constants

@@ -60,11 +60,8 @@ class SampledPhonons:
         # In a cell of one atom there is no bond, and nothing to misfit.
         return float(np.linalg.norm(difference) / (np.linalg.norm(self._bonds) + 1e-12))
 
-    def reach(self) -> float:
-        """The mean length of a bond in Å, weighted by its squared constant.
-
-        Strong constants belong to short bonds, so of two ways to assign them to atoms the right one reaches less far.
-        """
+    def _strongest(self) -> tuple[Array, Array]:
+        """The largest blocks between atoms, (n, 3, 3), and the shortest image of each one's bond, (n, 3), in Å."""
         weights = np.sum(self._bonds**2, axis=(3, 4))
         strongest = np.unravel_index(np.argsort(-weights, axis=None)[:_STRONGEST], weights.shape)
         cell, first, second = strongest
@@ -72,8 +69,23 @@ class SampledPhonons:
         periods = reduced_basis(supercell @ self.structure.cell) @ supercell
         apart = self._cells[cell] + positions[second] - positions[first]
         apart -= np.rint(apart @ np.linalg.inv(periods)) @ periods
-        lengths = np.linalg.norm((apart[:, None] + NEIGHBOURS @ periods) @ self.structure.cell, axis=2).min(axis=1)
-        return float(weights[strongest] @ lengths / max(weights[strongest].sum(), 1e-300))
+        images = (apart[:, None] + NEIGHBOURS @ periods) @ self.structure.cell
+        return self._bonds[strongest], images[np.arange(len(images)), np.linalg.norm(images, axis=2).argmin(axis=1)]
+
+    def reach(self) -> float:
+        """The mean length of a bond in Å, weighted by its squared constant.
+
+        Strong constants belong to short bonds, so of two ways to assign them to atoms the right one reaches less far.
+        """
+        blocks, vectors = self._strongest()
+        weights = np.sum(blocks**2, axis=(1, 2))
+        return float(weights @ np.linalg.norm(vectors, axis=1) / max(weights.sum(), 1e-300))
+
+    def stretching_share(self) -> float:
+        """The share of the squared constants that acts along the bonds, as most of them do on the right atoms."""
+        blocks, vectors = self._strongest()
+        along = np.einsum("ba,bac,bc->b", vectors, blocks, vectors) / np.sum(vectors**2, axis=1).clip(1e-12)
+        return float(along @ along / max(np.sum(blocks**2), 1e-300))
 
     def exchange_misfit(self) -> float:
         """How far Φ(0i, Rj) is from the transpose of Φ(0j, −Ri), as a share of the constants between atoms."""
