@@ -9,10 +9,12 @@ from crystals import chain, example, random_crystal, soft_springs
 import yuragi
 from yuragi import InputError
 from yuragi.cdw import Distortion, Dynamics, Response, bare_everywhere, calibrated, chi_everywhere, find_tc, fit_springs
+from yuragi.cdw.resolution import unwatched
 from yuragi.cdw.zone import fermi_surface_everywhere
 from yuragi.models import Bond, ElectronLattice, Mesh, Orbital, SlaterKoster, Spring, Structure, Supercell, from_springs
 from yuragi.models.harmonics import positions_of, rotation_matrices
 from yuragi.models.slater_koster import Exponential, Family
+from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.fermi import SMEARINGS, smeared
 
 
@@ -131,6 +133,32 @@ def test_identities():
     assert shifted.springs(T).at(q) == pytest.approx(plain.springs(T).at(q))
     dos = plain.occupied(T)[1][:, 3].mean()
     assert plain.bare(0 * q, T, np.array([3])) == pytest.approx((dos, (plain.occupied(T)[1][:, 3] ** 2).mean()))
+
+
+@pytest.mark.parametrize("overlap", [0, 0.04])
+def test_the_quick_ways_to_a_distortions_energy_agree_with_the_full_one(overlap, monkeypatch):
+    monkeypatch.setattr("yuragi.cdw.distortion._BLOCK", 2000)  # several blocks of k
+    model = random_crystal(3, overlap)
+    distortion = Distortion(Dynamics(Response(model, Mesh((3, 3, 2))), soft_springs(model)), Supercell([3, 1, 1]), 0.1)
+    u = np.random.default_rng(0).normal(0, 0.02, distortion.shape)
+    assert distortion.energy(u) == pytest.approx(distortion.free_energy(u)[0], abs=1e-11)
+    # The undistorted crystal is solved one k + Q at a time, and any other as a whole.
+    assert np.abs(distortion.free_energy(1e-12 * u)[1]).max() < 1e-10
+    assert distortion.is_shifted_copy(u, np.roll(u, 1, axis=0))
+    assert not distortion.is_shifted_copy(u, -u)
+    assert distortion.energy(np.roll(u, 1, axis=0)) == pytest.approx(distortion.energy(u), abs=1e-11)
+
+
+def test_the_compiled_products_of_a_long_job_give_the_same_chi(monkeypatch):
+    crystal = random_crystal(1)
+    orbitals = crystal.hamiltonian.orbitals[:1] + crystal.hamiltonian.orbitals[6:]  # s and p, which are few enough
+    rigid = TightBinding(crystal.structure, orbitals, np.zeros((1, 3), int), np.diag([1.0, 0, 0.2, 0.5])[None], 3)
+    model = ElectronLattice.from_bonds(rigid, replace(crystal.bonds, orbitals=orbitals))
+    q, mesh = np.array([0.13, 0.4, 0.27]), Mesh((3, 2, 2))
+    with unwatched():
+        expected = Response(model, mesh).chi(q, 0.1)
+        monkeypatch.setattr("yuragi.cdw.response._WORTH_LOADING", 0)
+        assert Response(model, mesh).chi(q, 0.1) == pytest.approx(expected, abs=1e-10)
 
 
 @pytest.mark.parametrize("overlap", [0, 0.04])

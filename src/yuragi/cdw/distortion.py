@@ -10,14 +10,17 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.cdw.dynamics import Dynamics
+from yuragi.cdw.response import blocks_of
 from yuragi.errors import InputError
-from yuragi.models.electron_lattice import ElectronLattice, solve_bands
+from yuragi.models.electron_lattice import ElectronLattice, solve_bands, solve_levels
 from yuragi.models.mesh import Mesh
 from yuragi.models.supercell import Supercell
 from yuragi.models.tight_binding import gather_cells
 from yuragi.numerics.fermi import chemical_potential, fermi
 from yuragi.numerics.limits import require_memory
 from yuragi.numerics.machine import in_parallel
+
+_BLOCK = 2**17  # matrix elements worked on at once; arrays of all k would spend their time on fresh memory
 
 
 def fitting_mesh(mesh: Mesh, supercell: Supercell, model: ElectronLattice) -> Mesh:
@@ -33,6 +36,19 @@ def fitting_mesh(mesh: Mesh, supercell: Supercell, model: ElectronLattice) -> Me
 
 def memory_needed(model: ElectronLattice, mesh: Mesh, supercell: Supercell) -> float:
     return 16.0 * mesh.size * supercell.size * model.hamiltonian.size**2 * (10 if model.overlap else 5)
+
+
+def _undistorted(plain: Array, with_states: bool) -> tuple[Array, Array]:
+    """Energies and states of the supercell from H and S, (operators, k, Q, n, n), where no two k + Q mix."""
+    operators, points, count, n, _ = plain.shape
+    energies, vectors = solve_bands(plain[0], plain[1] if operators > 1 else None)
+    energies = energies.reshape(points, -1)
+    states = np.zeros((points * with_states, count, n, count * n), complex)
+    if with_states:
+        ranks = energies.argsort().argsort().reshape(points, count, n)
+        k, wave, _ = np.indices(ranks.shape, sparse=True)
+        states[k, wave, :, ranks] = vectors.swapaxes(2, 3)
+    return np.sort(energies), states.reshape(-1, count * n, count * n)
 
 
 class Distortion:
@@ -62,6 +78,7 @@ class Distortion:
         self.weights = counts / mesh.size / supercell.size
         self._sampled = self._basis(mesh.points[chosen])
         self.shape = (supercell.size, len(model.structure.labels), 3)
+        self._latest: tuple[Array, Array, float] | None = None  # displacements, with their levels and μ
         self._zero, self._rest = self._electronic(np.zeros(self.shape))
 
     def _basis(self, k: Array) -> tuple[Array, Array]:
@@ -94,8 +111,8 @@ class Distortion:
     def _ends(self, cells: Array) -> Array:
         return self.supercell.locate(self.supercell.cells[:, None] + cells)[0]
 
-    def _solve(self, changes: Array, basis: tuple[Array, Array]) -> tuple[Array, Array]:
-        plain, phases = basis
+    def _matrices(self, changes: Array, plain: Array, phases: Array) -> tuple[Array, Array | None]:
+        """H and S of the distorted crystal, each (k, Q n, Q n), in a `_basis`."""
         operators, points, count, n, _ = plain.shape
         matrices: Array = np.empty((operators, points, count, n, count, n), complex)
         for j in range(count):
@@ -103,18 +120,33 @@ class Distortion:
             matrices[:, :, :, :, j] = blocks.transpose(2, 0, 1, 3, 4)
             matrices[:, :, j, :, j] += plain[:, :, j]
         matrices = matrices.reshape(operators, points, count * n, count * n)
-        energies, states = np.empty((points, count * n)), np.empty_like(matrices[0])
+        return matrices[0], matrices[1] if operators > 1 else None
 
-        def solve(part: slice) -> None:
-            energies[part], states[part] = solve_bands(matrices[0, part], matrices[1, part] if operators > 1 else None)
+    def _solve(self, changes: Array, basis: tuple[Array, Array], with_states: bool = True) -> tuple[Array, Array]:
+        """Energies, (k, state), ascending; and the states as columns, if they are wanted."""
+        plain, phases = basis
+        if not changes.any():
+            return _undistorted(plain, with_states)
+        points, size = len(phases), plain.shape[2] * plain.shape[3]
+        energies, states = np.empty((points, size)), np.empty((points * with_states, size, size), complex)
 
-        in_parallel(solve, points, 20 * states.size)
+        def solve(share: slice) -> None:
+            for part in blocks_of(share, _BLOCK // size**2):
+                matrices = self._matrices(changes, plain[:, part], phases[part])
+                if with_states:
+                    energies[part], states[part] = solve_bands(*matrices)
+                else:
+                    energies[part] = solve_levels(*matrices)
+
+        in_parallel(solve, points, 20 * points * size**2)
         return energies, states
 
     def levels(self, u: Array) -> tuple[Array, float]:
         """The energies on the mesh, whose points have `weights`, and μ."""
-        energies = self._solve(self._changes(u)[0], self._sampled)[0]
-        return energies, self._mu(energies)
+        if self._latest is None or not np.array_equal(self._latest[0], u):  # `energy` is often asked for the same u
+            energies = self._solve(self._changes(u)[0], self._sampled, with_states=False)[0]
+            self._latest = u.copy(), energies, self._mu(energies)
+        return self._latest[1:]
 
     def _mu(self, energies: Array) -> float:
         electrons = self.model.hamiltonian.electrons or 0.0
@@ -126,29 +158,37 @@ class Distortion:
         duals = np.linalg.inv(states).swapaxes(1, 2) if self.model.overlap else states.conj()  # Mulliken's shares
         return energies, (duals * states)[:, : self.model.hamiltonian.size].real.sum(axis=1)
 
+    def _free(self, energies: Array, mu: float) -> float:
+        """F_el in eV, at a fixed number of electrons."""
+        grand = -2 * self.temperature * self.weights @ np.logaddexp(0, (mu - energies) / self.temperature).sum(axis=1)
+        return float(grand + mu * (self.model.hamiltonian.electrons or 0.0))
+
+    def _pull(self, energies: Array, states: Array, mu: float, shape: tuple[int, ...]) -> Array:
+        """∂F_el/∂changes, which have this shape: the density matrix for H, and minus that of the energy for S."""
+        count, operators, _, n, _ = shape
+        filled = 2 * self.weights[:, None] * fermi(energies - mu, self.temperature)
+        kept = slice(int((filled.max(axis=0) > 1e-14 * filled.max()).sum()))
+        factors = np.array([filled, -filled * energies])[:operators, :, None, kept]
+        pull = np.zeros(shape, complex)
+        for part in blocks_of(slice(0, len(states)), _BLOCK // (count * n) ** 2):
+            occupied, phases = states[part, :, kept], self._sampled[1][part]
+            densities = occupied.conj() * factors[:, part] @ occupied.swapaxes(1, 2)
+            densities = densities.reshape(operators, -1, count, n, count, n)
+            for j in range(count):
+                waves = np.tensordot(phases[:, j], densities[:, :, :, :, j], (0, 1))  # (R, operators, i, n, n)
+                pull[self._transfers[:, j]] += waves.transpose(2, 1, 0, 3, 4)
+        return pull
+
     def _electronic(self, u: Array) -> tuple[float, Array]:
         changes, slopes = self._changes(u)
         energies, states = self._solve(changes, self._sampled)
-        mu, T, (count, operators, _, n, _) = self._mu(energies), self.temperature, changes.shape
-        free = mu * (self.model.hamiltonian.electrons or 0.0) - 2 * T * self.weights @ np.logaddexp(
-            0, (mu - energies) / T
-        ).sum(axis=1)
-        filled = 2 * self.weights[:, None] * fermi(energies - mu, T)
-        kept = slice(int((filled.max(axis=0) > 1e-14 * filled.max()).sum()))
-        factors = np.array([filled, -filled * energies])[:operators, :, None, kept]
-        densities = (states[..., kept].conj() * factors @ states[..., kept].swapaxes(1, 2)).reshape(
-            operators, -1, count, n, count, n
-        )
-        pull = np.zeros_like(changes)  # ∂F/∂changes
-        for j in range(count):
-            pull[self._transfers[:, j]] += np.tensordot(
-                self._sampled[1][:, j], densities[:, :, :, :, j], (0, 1)
-            ).transpose(2, 1, 0, 3, 4)
+        mu, count = self._mu(energies), len(self.q)
+        free, pull = self._free(energies, mu), self._pull(energies, states, mu, changes.shape)
         gradient: Array = np.zeros((count, self.model.structure.positions.size))
         if self._bonds is None:
             waves = np.einsum("qxe,qe->qx", self._linear.reshape(count, -1, pull[0].size), pull.reshape(count, -1))
             gradient[:, self._coupling.moves] = (self._waves.conj() @ waves).real / count
-            return float(free), gradient.reshape(u.shape)
+            return free, gradient.reshape(u.shape)
         (pairs, rows, columns), gradient = self._bonds.elements, gradient.reshape(u.shape)
         weights = (
             2
@@ -158,12 +198,17 @@ class Distortion:
         forces = np.einsum("oce,ocex->cex", weights, slopes)
         np.add.at(gradient, (self._ends(pairs.cells), pairs.ends[:, 1]), forces)
         np.add.at(gradient, (np.arange(count)[:, None], pairs.ends[:, 0]), -forces)
-        return float(free), gradient
+        return free, gradient
 
     def apply(self, matrices: Array, u: Array) -> Array:
         """A matrix for each Q, acting on displacements."""
         waves = self._waves.conj().T @ u.reshape(len(self.q), -1) / len(self.q)
         return (self._waves @ np.einsum("qxy,qy->qx", matrices, waves)).real.reshape(u.shape)
+
+    def energy(self, u: Array) -> float:
+        """The free energy alone, which needs no states and so takes a third of the time."""
+        elastic = self.apply(self._stiffness, u) / len(self.q)
+        return self._free(*self.levels(u)) - self._zero + float(np.sum(u * (elastic / 2 - self._rest)))
 
     def free_energy(self, u: Array) -> tuple[float, Array]:
         """Relative to the undistorted crystal, in eV, and its gradient."""
@@ -174,6 +219,10 @@ class Distortion:
     def wave(self, q: Array, pattern: Array) -> Array:
         """Re[pattern exp(2πi q·R)]."""
         return (np.exp(2j * np.pi * self.supercell.cells @ q)[:, None, None] * pattern).real
+
+    def is_shifted_copy(self, u: Array, other: Array) -> bool:
+        """Whether a lattice vector takes one pattern into the other, so that the two have one energy."""
+        return any(np.abs(u[cells] - other).max() < 1e-9 for cells in self._ends(self.supercell.cells).T)
 
     def strengths(self, u: Array) -> Array:
         """The root mean square of each wave of the displacements."""

@@ -138,8 +138,17 @@ def _curve(distortion: Distortion, pattern: Array) -> Curve:
     amplitudes, energies, step = [0.0], [0.0], 0.008
     while len(amplitudes) < 5 or (energies[-1] < 0 and amplitudes[-1] < 0.4):
         amplitudes.append(amplitudes[-1] + step * max(1, len(amplitudes) / 8))
-        energies.append(distortion.free_energy(amplitudes[-1] * pattern)[0])
+        energies.append(distortion.energy(amplitudes[-1] * pattern))
     return Curve(np.array(amplitudes), np.array(energies))
+
+
+def _best_phase(distortion: Distortion, patterns: list[Array]) -> Array:
+    """The pattern with the lowest energy at a small amplitude."""
+    distinct: list[Array] = []
+    for pattern in patterns:
+        if not any(distortion.is_shifted_copy(pattern, earlier) for earlier in distinct):
+            distinct.append(pattern)
+    return distinct[0] if len(distinct) == 1 else min(distinct, key=lambda u: round(distortion.energy(0.03 * u), 10))
 
 
 def find_order(distortion: Distortion, random_starts: int = 2, seed: int = 0, q: Array | None = None) -> Ordered:
@@ -160,10 +169,7 @@ def find_order(distortion: Distortion, random_starts: int = 2, seed: int = 0, q:
     curves, starts = {}, []
     for count in sorted({1, len(stars[0])}):
         announce("Ordered phase", 0.05 * count, f"{_NAMES[count]} against amplitude")
-        pattern = min(
-            (np.sum(star[:count], axis=0) for star in stars),
-            key=lambda u: round(distortion.free_energy(0.03 * u)[0], 10),
-        )
+        pattern = _best_phase(distortion, [np.sum(star[:count], axis=0) for star in stars])
         curves[_NAMES[count]] = curve = _curve(distortion, pattern)
         starts.append((_NAMES[count], max(curve.amplitudes[curve.energies.argmin()], 0.01) * pattern))
     rng = np.random.default_rng(seed)

@@ -180,7 +180,7 @@ def _check_mesh(order: Ordered) -> tuple[OnMesh, OnMesh] | None:
     except InputError:
         return None
     coarse = _on_mesh(distortion, best.displacements, best.energy)
-    fine = _on_mesh(finer, best.displacements, finer.free_energy(best.displacements)[0])
+    fine = _on_mesh(finer, best.displacements, finer.energy(best.displacements))
 
     changes = []
     if (change := relative_change(coarse.energy, fine.energy, 100 * _ENERGY_NOISE)) > _ENERGY_TOLERANCE:
@@ -191,7 +191,7 @@ def _check_mesh(order: Ordered) -> tuple[OnMesh, OnMesh] | None:
     if relative_change(*gaps, 0.05) > _SPECTRUM_TOLERANCE:
         changes.append(f"its gap from {gaps[0]:.3g} to {gaps[1]:.3g} eV")
     rival = next((state for state in order.states if _is_lower(best, state)), None)
-    if rival and finer.free_energy(rival.displacements)[0] < fine.energy - _ENERGY_NOISE:
+    if rival and finer.energy(rival.displacements) < fine.energy - _ENERGY_NOISE:
         changes.append(f"which state is lowest, to that of the {rival.start} start")
     if changes:
         warn(f"The mesh is too coarse for the ordered state: {mesh} changes {' and '.join(changes)}. Use a finer one.")

@@ -12,7 +12,6 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.cdw.costs import Sizes, kept_bytes
-from yuragi.cdw.kernels import product
 from yuragi.cdw.resolution import MeshWatch
 from yuragi.errors import InputError
 from yuragi.models.electron_lattice import ElectronLattice
@@ -23,6 +22,9 @@ from yuragi.numerics.limits import Cost
 from yuragi.numerics.machine import in_parallel
 
 _FEW_BANDS = 5  # up to here, our loops beat BLAS
+_WORTH_LOADING = 5e7  # elements of the coupling on which they win back the second that Numba takes to start
+_BLOCK = 2**16  # elements of the coupling that are rotated at once, and stay in the cache
+_KEPT_CHI = 64  # matrices; searches and their checks come back to the same q and temperature
 
 
 class Scattering(NamedTuple):
@@ -38,9 +40,20 @@ def memory_needed(model: ElectronLattice, mesh: Mesh) -> float:
     return Sizes(model, mesh).memory
 
 
+def _folded(q: Array) -> tuple[float, ...]:
+    """The same for wave vectors that differ by a reciprocal one."""
+    return tuple((np.round(q, 10) % 1).tolist())
+
+
+def blocks_of(share: slice, length: int) -> list[slice]:
+    """A range in blocks of this length, or of 1 if it is 0."""
+    length = max(length, 1)
+    return [slice(start, min(start + length, share.stop)) for start in range(share.start, share.stop, length)]
+
+
 def _gram(left: Array, right: Array, weights: Array) -> Array:
     """Σ_e left_xe* w_e right_ye, in blocks that stay in cache."""
-    parts, weights = (slice(start, start + 2048) for start in range(0, left.shape[1], 2048)), weights.ravel()
+    parts, weights = blocks_of(slice(0, left.shape[1]), 2048), weights.ravel()
     return np.sum([(left[:, part].conj() * weights[part]) @ right[:, part].T for part in parts], axis=0)
 
 
@@ -63,6 +76,8 @@ class Response:
         self._last: tuple[Any, ...] = (None,)
         self._kept: dict[tuple[float, ...], Scattering] = {}
         self._kept_bytes = kept_bytes()
+        self._elements_made = 0
+        self._known_chi: dict[tuple[float, ...], Array] = {}
         self._bare_watch, self._chi_watch = MeshWatch("χ0"), MeshWatch("χ")
 
     @property
@@ -130,7 +145,7 @@ class Response:
         return np.ascontiguousarray(self.states.T)
 
     def scattering(self, q: Array) -> Scattering:
-        if (key := tuple((np.round(q, 10) % 1).tolist())) in self._kept:
+        if (key := _folded(q)) in self._kept:
             return self._kept[key]
         # Room is made first, so that the oldest couplings and the newest are never held together.
         each = Sizes(self.model, self.mesh).couplings + self.energies.nbytes
@@ -150,7 +165,10 @@ class Response:
     def _between(self, left: Array, cells: Array, terms: Array) -> Array:
         """A(k + q)† V_x(k) A(k), (moves, N n n)."""
         count, n = terms.shape[1:3]
-        if n <= _FEW_BANDS:
+        self._elements_made += count * left.size
+        if n <= _FEW_BANDS and self._elements_made > _WORTH_LOADING:
+            from yuragi.cdw.kernels import product
+
             flat = terms.reshape(len(cells), -1)
             vertex = self.mesh.evaluate(cells, flat).T.copy() if self._phases is None else flat.T @ self._phases.T
             half, out = np.empty((2, count, n, n, len(left)), complex)
@@ -160,12 +178,16 @@ class Response:
                 product(after, half[x], out[x], 0, len(left))
             return out.transpose(0, 3, 1, 2).reshape(count, -1)
         terms = terms.swapaxes(1, 2).reshape(len(cells), -1)  # as (a, x, b), two products serve every x
-        vertex = self.mesh.evaluate(cells, terms) if self._phases is None else self._phases @ terms
+        phases = self._phases
+        on_mesh = self.mesh.evaluate(cells, terms) if phases is None else np.zeros(0)
         out = np.empty((count, len(left), n, n), complex)
 
-        def rotate(part: slice) -> None:
-            half = vertex[part].reshape(-1, n * count, n) @ self.states[part]
-            out[:, part] = (left[part] @ half.reshape(-1, n, count * n)).reshape(-1, n, count, n).transpose(2, 0, 1, 3)
+        def rotate(share: slice) -> None:
+            for part in blocks_of(share, _BLOCK // (count * n**2)):
+                vertex = on_mesh[part] if phases is None else phases[part] @ terms
+                half = vertex.reshape(-1, n * count, n) @ self.states[part]
+                whole = left[part] @ half.reshape(-1, n, count * n)
+                out[:, part] = whole.reshape(-1, n, count, n).transpose(2, 0, 1, 3)
 
         in_parallel(rotate, len(left), out.size)
         return out.reshape(count, -1)
@@ -206,6 +228,16 @@ class Response:
 
     def chi(self, q: Array, temperature: float) -> Array:
         """In eV/Å², for both spins, (3n, 3n). At q = 0 the number of electrons is fixed."""
+        if (key := (*_folded(q), temperature)) not in self._known_chi:
+            if len(self._known_chi) == _KEPT_CHI:
+                del self._known_chi[next(iter(self._known_chi))]
+            self._known_chi[key] = self._summed_chi(q, temperature)
+        chi = self._known_chi[key].copy()
+        if self.model.coupling and len(self.model.coupling.moves):
+            self.check_chi(chi, q, temperature)
+        return chi
+
+    def _summed_chi(self, q: Array, temperature: float) -> Array:
         energies, g, eta = self.scattering(q)
         if not len(g):
             return self.in_full(g)
@@ -219,7 +251,6 @@ class Response:
         chi = self.in_full(2 * total / self.mesh.size)
         if np.abs(q - np.rint(q)).max() < 1e-9:
             chi += self.fermi_shift(temperature)
-        self.check_chi(chi, q, temperature)
         return chi
 
     def fermi_shift(self, temperature: float) -> Array:

@@ -190,15 +190,30 @@ def _inverse_of_lower(stack: Array) -> Array:
     return np.reshape([invert(own, lower=True)[0] for own in stack.reshape(-1, *stack.shape[-2:])], stack.shape)
 
 
-def solve_bands(hamiltonians: Array, overlaps: Array | None) -> tuple[Array, Array]:
-    if overlaps is None:
-        return np.linalg.eigh(hamiltonians)
+def _orthogonaliser(overlaps: Array) -> Array:
+    """L⁻¹ for S = LL†."""
     try:
         inverse = _inverse_of_lower(np.linalg.cholesky(overlaps))
     except np.linalg.LinAlgError:
         inverse = np.array([np.inf])
     if np.abs(inverse).max() > _DEPENDENT**-0.5:
         _require_positive(np.linalg.eigvalsh(overlaps).min())
+    return inverse
+
+
+def solve_levels(hamiltonians: Array, overlaps: Array | None) -> Array:
+    """The energies of `solve_bands` alone, in half the time."""
+    if overlaps is None:
+        return np.linalg.eigvalsh(hamiltonians)
+    inverse = _orthogonaliser(overlaps)
+    return np.linalg.eigvalsh(inverse @ hamiltonians @ inverse.conj().swapaxes(-1, -2))
+
+
+def solve_bands(hamiltonians: Array, overlaps: Array | None) -> tuple[Array, Array]:
+    """Energies, ascending, and states as columns with A†SA = 1, for stacks of H and S."""
+    if overlaps is None:
+        return np.linalg.eigh(hamiltonians)
+    inverse = _orthogonaliser(overlaps)
     back = inverse.conj().swapaxes(-1, -2)
     energies, states = np.linalg.eigh(inverse @ hamiltonians @ back)
     return energies, back @ states
