@@ -44,7 +44,7 @@ CHAIN = JOB | {
         ({"nuclei": {"H": {"basis": "PB9"}}}, "`PB9` is not known"),
         ({"nuclei": {"F": {"basis": "PB4-D"}}}, "is for hydrogen"),
         ({"nuclei": {"H": {"basis": {"shells": "sx", "exponents": [3]}}}}, "give a name, or"),
-        ({"nuclei": {"Cl": {}}}, "there is no site `Cl`"),
+        ({"nuclei": {"Cl": {}}}, "no site is called `Cl`"),
         ({"nuclei": {"H": {"basis": "3s"}}, "constrained": True}, "needs p functions"),
         ({"mesh": [2]}, "a molecule has none"),
         (CHAIN | {"mesh": None}, "a crystal needs one"),

@@ -13,7 +13,7 @@ from yuragi.cdw.zone import checked_chi_everywhere, chi_everywhere
 from yuragi.errors import InputError, warn
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
-from yuragi.models.phonons import Phonons, Spring, from_springs, signed_energies
+from yuragi.models.phonons import Phonons, Spring, central_stiffness, signed_energies, spring_bonds
 from yuragi.models.structure import Structure
 
 
@@ -73,8 +73,11 @@ def fit_springs(
 
     The modes of a wave vector are matched in ascending order.
     """
-    units = [spring._replace(longitudinal=1 - i, transverse=i) for spring in springs for i in (0, 1)]
-    parts = [from_springs(structure, [unit], masses) for unit in units]
+    parts = [
+        Phonons.from_springs(structure, masses, bonds, central_stiffness(bonds.vectors(structure), *unit))
+        for bonds in spring_bonds(structure, springs)
+        for unit in np.eye(2)  # along the bond, and across it
+    ]
     basis, fixed = (
         np.array([own.per_mass(own.at(q)) for own in parts]),
         parts[0].per_mass(chi + np.zeros_like(parts[0].at(q))),

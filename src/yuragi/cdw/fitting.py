@@ -11,7 +11,7 @@ from yuragi._types import Array
 from yuragi.cdw.fit_quality import FitQuality, Linearised, equivalent_points, rms, warn_of_bands, warn_of_parameters
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.models.electron_lattice import ElectronLattice, solve_bands
-from yuragi.models.slater_koster import Bond, SlaterKoster
+from yuragi.models.slater_koster import Bond, Family, SlaterKoster
 from yuragi.models.symmetry import geometric_operations, is_orthogonal
 from yuragi.models.tight_binding import TightBinding, fourier_sum
 from yuragi.numerics.limits import Cost
@@ -52,9 +52,14 @@ def _on_site_basis(model: TightBinding) -> tuple[Array, list[str]]:
     return np.array(terms), labels
 
 
-def _at(rigid: TightBinding, bonds: Sequence[Bond], k: Array) -> Array:
-    """The hopping and overlap of some bonds, (2, n_k, n, n)."""
-    table = SlaterKoster.of(rigid.structure, rigid.orbitals, bonds)
+def _families(rigid: TightBinding, bonds: Sequence[Bond]) -> tuple[Family, ...]:
+    """One for each row. They are made together, since one row may take bonds from another."""
+    return SlaterKoster.of(rigid.structure, rigid.orbitals, bonds).families
+
+
+def _at(rigid: TightBinding, family: Family, k: Array) -> Array:
+    """The hopping and overlap of a family of bonds, (2, n_k, n, n)."""
+    table = SlaterKoster(rigid.structure, rigid.orbitals, (family,))
     cells, terms = table.terms(table.integrals()[0][:, 0])
     return np.array([fourier_sum(k, cells, own) for own in terms])
 
@@ -110,9 +115,10 @@ class _Bands:
         rigid, count = unknowns.rigid, len(unknowns.sites)
         self._basis = np.zeros((len(unknowns.start), 2, len(k), rigid.size, rigid.size), complex)  # of H and of S
         self._basis[:count, 0] = unknowns.sites[:, None]
+        families = _families(rigid, unknowns.bonds)
         for place, (i, key, m) in enumerate(unknowns.slots, count):
             unit = unknowns.bonds[i]._replace(hopping=(), overlap=())._replace(**{key: np.eye(m + 1)[m]})
-            self._basis[place] = _at(rigid, [unit], k)
+            self._basis[place] = _at(rigid, families[i]._replace(radial=unit.radial), k)
         self._fixed = np.array(np.broadcast_arrays(rigid.hamiltonian(k), np.eye(rigid.size)))
 
     def solve(self, values: Array) -> tuple[Array, Array]:
@@ -234,16 +240,15 @@ def fit_decay(
     pairs = list(dict.fromkeys(frozenset(bond.pair) for bond in fit.bonds))
     kinds = [pairs.index(frozenset(bond.pair)) for bond in fit.bonds]
     # Each integral keeps its value at the bond's own length, whatever the decay.
-    tables = [SlaterKoster.of(rigid.structure, rigid.orbitals, [bond]) for bond in fit.bonds]
-    lengths = np.array([table.bonds.lengths(rigid.structure).mean() for table in tables])
-    here = [table.families[0].radial(np.array([length]))[0] for table, length in zip(tables, lengths, strict=True)]
+    lengths = np.array([family.bonds.lengths(rigid.structure).mean() for family in _families(rigid, fit.bonds)])
+    here = [bond.radial(np.array([length]))[0] for bond, length in zip(fit.bonds, lengths, strict=True)]
     bonds = [
         bond._replace(
             distance=float(length), hopping=t[: len(bond.hopping)].tolist(), overlap=s[: len(bond.overlap)].tolist()
         )
         for bond, length, (t, s) in zip(fit.bonds, lengths, here, strict=True)
     ]
-    basis = np.array([_at(rigid, [bond], k) for bond in bonds])
+    basis = np.array([_at(rigid, family, k) for family in _families(rigid, bonds)])
     weights = _weights(energies, window)
 
     def bands(values: Array) -> Array:

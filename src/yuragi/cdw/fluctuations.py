@@ -16,6 +16,7 @@ from scipy.special import zeta
 
 from yuragi._types import Array
 from yuragi.cdw.pseudogap import VELOCITY, Electrons, Scatterers
+from yuragi.cdw.resolution import percent
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.numerics.limits import Cost
 from yuragi.numerics.panels import gauss_panels
@@ -200,7 +201,5 @@ class ModeCoupling:
                 break
             coarse = fine
         if error > _GRID_TOLERANCE:
-            warn(
-                f"At T = {T:.6g}, the electrons' results are uncertain by {100 * error:.2g} %, even on the finest grid."
-            )
+            warn(f"At T = {T:.6g}, the electrons' results are uncertain by {percent(error)}, even on the finest grid.")
         return scatterers.electrons(np.asarray(energies, float), step)

@@ -18,7 +18,7 @@ from yuragi.jobs.lattice_tables import AlloyTable, Crystal
 from yuragi.jobs.model_tables import MeshKey, ModelTable, build_mesh
 from yuragi.jobs.phonon_tables import PhononsTable
 from yuragi.jobs.schema import Job, Outcome, Problem, Temperature, UpToThree, list_or_file
-from yuragi.jobs.structure_tables import StructureTable
+from yuragi.jobs.structure_tables import Fractional, StructureTable
 from yuragi.models.mesh import Mesh
 from yuragi.numerics.limits import Cost
 
@@ -30,7 +30,7 @@ class CdwJob(Job):
     mesh: MeshKey | None = None
     q: (
         Annotated[
-            list[UpToThree[float]], Field(min_length=1), WrapValidator(list_or_file), WrapSerializer(list_or_file)
+            list[UpToThree[Fractional]], Field(min_length=1), WrapValidator(list_or_file), WrapSerializer(list_or_file)
         ]
         | None
     ) = None

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from yuragi.jobs.cdw import CdwProblem
 
 _PATH_POINTS = 60  # of a path whose points are computed one by one
+_DRAWN_POINTS = 300  # and of any other
 _ROOT_STEPS = 20  # temperatures that the search for Tc tries at one q
 _TC_PASSES = 3  # and at which it tries every q
 
@@ -79,6 +80,6 @@ def _results(problem: "CdwProblem") -> Cost:
     memory = 150.0 * numbers + 16.0 * count * (3 * modes**2 + 2 * cells) * bool(phonons) + 150.0 * count
     seconds = 5e-6 * numbers + count * (2e-7 * modes**2 + 2e-9 * modes**3 + 4e-8 * cells) * bool(phonons)
     if phonons and phonons.dipoles:
-        seconds += count * 1e-5 * modes  # Ewald's sum, over some hundreds of reciprocal vectors
+        seconds += phonons.dipoles.cost(count + _DRAWN_POINTS * (job.q == "all" or bool(job.path))).seconds
     key, cure = ("mesh", "Use a coarser one, or list the q.") if job.q == "all" else ("q", "List fewer.")
     return Cost(f"{key}: a table of {count} wave vectors", cure, memory, seconds)

@@ -25,6 +25,7 @@ from yuragi.jobs.engine_work import computed
 from yuragi.jobs.model_tables import ModelTable
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, resolved
 from yuragi.jobs.structure_tables import StructureTable
+from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
 from yuragi.models.slater_koster import Bond
 from yuragi.models.structure import Structure
@@ -33,6 +34,9 @@ from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 
+_OTHER_UNIT = 5.0  # a ratio of band widths; the nearest unit to eV is 13.6 times larger
+_COMPARED_POINTS = 1000
+
 
 def _engine_bands(engine: Espresso, structure: Structure, k: Array, first: int, count: int) -> Array:
     """These bands and the next, from the Fermi level."""
@@ -40,8 +44,8 @@ def _engine_bands(engine: Espresso, structure: Structure, k: Array, first: int, 
     return engine.bands(ground, k, first + count + 3).bands[0, :, first : first + count + 1] - ground.fermi_level
 
 
-def _read_bands(path: Path, unit: str | None) -> Array:
-    """Three columns of reduced k, then the bands in eV."""
+def _read_bands(path: Path, unit: str | None, start: ElectronLattice) -> Array:
+    """Three columns of reduced k, then the bands in eV. A unit that nothing states is held against the `start`."""
     table, header = read_headed_columns(path)
     for heading in header.headings[:3]:
         if re.search(r"(?i)å|ang|bohr|nm|alat|pi|π|cart|1/|-1", heading.unit):
@@ -54,6 +58,14 @@ def _read_bands(path: Path, unit: str | None) -> Array:
         if column == 3 or header.statement(column, ENERGIES):
             default = header.unit(column, ENERGIES, given=unit, default=default)
         table[:, column] *= ENERGIES.units[default]
+    if table.shape[1] > 3 and not (unit or header.statement(3, ENERGIES)):
+        width = np.ptp(table[:, 3:])
+        expected = np.ptp(start.bands(table[:_COMPARED_POINTS, :3])[0])
+        if min(width, expected) > 1e-6 and not 1 / _OTHER_UNIT < width / expected < _OTHER_UNIT:
+            warn(
+                f"{path.name} states no unit. Read in eV, its bands are {width:.3g} eV wide, against {expected:.3g} eV "
+                'for the values that the fit starts from. Set `unit`, like "Ry" or "eV".'
+            )
     return table
 
 
@@ -102,13 +114,13 @@ class FitBandsJob(Job):
             raise InputError("scale: a cell that is not strained tells no decay. Give its factor, like 1.02.")
         if self.unit and self.first_principles:
             raise InputError("unit: it is that of a `bands` file, and an engine's bands need none. Remove it.")
-        self.model.lattice(folder, self.structure)
+        start = self.model.lattice(folder, self.structure)
         rigid = self.model.written(self.structure.build(folder))
         if self.first_principles:
             with located("first_principles"):
                 table = self.first_principles.table(folder, rigid, self.model.electrons, self.scale)
         else:
-            table = _read_bands(resolved(folder, self.bands or ""), self.unit)
+            table = _read_bands(resolved(folder, self.bands or ""), self.unit, start)
         if table.shape[1] != (wanted := 3 + rigid.size * (2 if self.scale else 1)):
             raise InputError(
                 f"{self.bands}: it has {table.shape[1]} columns, and {wanted} are needed: k, then {rigid.size} bands. "

@@ -10,6 +10,7 @@ from pydantic import Field
 from yuragi.cdw.landau import PHASES, Change, Landau, require_in_range
 from yuragi.errors import located, warn
 from yuragi.jobs.schema import Job, Outcome, Problem, Table
+from yuragi.jobs.structure_tables import Fractional
 from yuragi.numerics.limits import Cost
 from yuragi.record import Variable
 
@@ -17,7 +18,7 @@ PhaseName = Literal["single-incommensurate", "single-third", "triple-incommensur
 
 
 class CoefficientsTable(Table):
-    q: Annotated[float, Field(gt=0)]
+    q: Annotated[Fractional, Field(gt=0)]
     a0: float
     c0: float
     b0: float = 0.0

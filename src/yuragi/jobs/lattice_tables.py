@@ -77,6 +77,12 @@ class Crystal:
                     "say with `bare` whether the model's χ is still to be added (true), or the force constants already "
                     "hold it, as those of a DFT run do (false)."
                 )
+            is_steady = model and model.bonds and not any("decay" in row.model_fields_set for row in model.bonds)
+            if is_steady and (table.bare or table.screening):
+                warn(
+                    "No row of model.bonds has a `decay`, so stretching a bond does not couple to the electrons. Give "
+                    "it in 1/Å, or write decay = 0."
+                )
             if (table.screening or table.measured_at) and not (host and host.coupling):
                 raise InputError("χ needs a `coupling`, or Slater-Koster bonds in the model.")
             if host and host.coupling and phonons and phonons.dipoles and phonons.dipoles.is_polar:

@@ -17,7 +17,7 @@ from yuragi.jobs.engine_tables import EngineTable
 from yuragi.jobs.engine_work import computed
 from yuragi.jobs.model_tables import MeshKey, PairKey
 from yuragi.jobs.schema import Form, Length, Outcome, Table, Temperature, UpToThree, resolved
-from yuragi.jobs.structure_tables import IdealiseKey, SupercellKey
+from yuragi.jobs.structure_tables import Fractional, IdealiseKey, SupercellKey
 from yuragi.models.phonons import Phonons
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
@@ -47,7 +47,7 @@ def _frequency(value: Any) -> str:
 
 
 class FrequenciesTable(Table):
-    q: UpToThree[float]
+    q: UpToThree[Fractional]
     energies: list[Annotated[str, PlainValidator(_frequency), Form("energy with its unit, or `?`")]]
 
 

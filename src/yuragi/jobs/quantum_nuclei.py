@@ -14,7 +14,7 @@ from yuragi.jobs.quantum_nuclei_results import Settings, Vibrations, solved
 from yuragi.jobs.schema import Form, Job, Length, Outcome, Problem, Table, UpToThree, resolved
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models.mesh import Mesh
-from yuragi.models.phonons import sites_of
+from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.quantum_nuclei import Nucleus, System, molecule, nucleus
@@ -172,20 +172,19 @@ class QuantumNucleiJob(Job):
 def _nuclei(
     structure: Structure, tables: dict[str, NucleusTable], isotopes: dict[str, Any] | None = None
 ) -> tuple[Nucleus, ...]:
-    """A site's own table takes the place of its element's. Those with neither are points."""
+    """A site's own table overrules that of its file's label or its element. Sites with none are points."""
     chosen = [NucleusTable(quantum=False)] * len(structure.labels)
     names = ["nuclei"] * len(chosen)
-    for name in sorted(tables, key=lambda name: name not in structure.species):
-        with located("nuclei"):
-            for site in sites_of(structure, name):
-                chosen[site], names[site] = tables[name], f"nuclei.{name}"
-    for name, isotope in (isotopes or {}).items():
-        with located("isotopes"):
-            for site in sites_of(structure, name):
-                chosen[site], names[site] = (
-                    chosen[site].model_copy(update={"isotope": isotope, "mass": None}),
-                    "isotopes",
-                )
+    with located("nuclei"):
+        for sites, name in by_breadth(structure, {name: name for name in tables}):
+            for site in sites:
+                chosen[site] = tables[name]
+                names[site] = f"nuclei.{name}"
+    with located("isotopes"):
+        for sites, isotope in by_breadth(structure, isotopes or {}):
+            for site in sites:
+                chosen[site] = chosen[site].model_copy(update={"isotope": isotope, "mass": None})
+                names[site] = "isotopes"
     nuclei = []
     for element, name, own in zip(structure.species, names, chosen, strict=True):
         with located(name):

@@ -72,7 +72,16 @@ class Dipoles:
 
     def at(self, q: Array) -> Array:
         """C(q) in eV/Å², (n_q, 3n, 3n), at reduced wave vectors. At Γ itself there is no macroscopic field."""
-        return self._reciprocal_sum(np.asarray(q, float).reshape(-1, 3)) - self._on_site
+        points = np.asarray(q, float).reshape(-1, 3)
+        self.cost(len(points)).require()
+        return self._reciprocal_sum(points) - self._on_site
+
+    def cost(self, count: float) -> Cost:
+        """Of `at` for so many wave vectors."""
+        modes = 3 * len(self.positions)
+        seconds = count * len(self._steps) * (2e-8 + 1e-8 * modes + 1e-10 * modes**2)
+        what = f"the sum over the dipoles at {count:.0f} wave vectors"
+        return Cost(what, "Use fewer of them.", memory=32.0 * count * modes**2, seconds=seconds)
 
     def field(self, directions: Array) -> Array:
         """What the macroscopic field adds to C as q → 0, (n_q, 3n, 3n).

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, suggest
+from yuragi.errors import InputError, located, note, suggest, warn
 from yuragi.models.bonds import Bonds, one_shell
 from yuragi.models.dipoles import Dipoles, is_gamma
 from yuragi.models.mesh import Mesh
+from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
 from yuragi.models.supercell import match_sites
 from yuragi.models.tight_binding import fourier_sum, gather_cells, sum_terms
@@ -22,16 +24,24 @@ def masses_of(structure: Structure, given: Mapping[str, float] | None = None, kn
     """In amu: those given by label or species, else the known or the standard ones; NaN for a site with no element."""
     standard = [atomic_masses[atomic_numbers[name]] if name else np.nan for name in structure.elements]
     masses = np.array(standard if known is None else known, float)
-    for name, mass in (given or {}).items():
-        masses[sites_of(structure, name)] = mass
+    for sites, mass in by_breadth(structure, given or {}):
+        masses[sites] = mass
     return masses
 
 
 def sites_of(structure: Structure, name: str) -> list[int]:
-    """Those of this species, or else the one with this label."""
+    """Those of this species, or else those that the label stands for."""
     if sites := [site for site, own in enumerate(structure.species) if own == name] or structure.sites_named(name):
         return sites
-    raise InputError(f"there is no site `{name}`. {suggest(name, (*structure.species, *structure.labels))}")
+    known = (*structure.species, *structure.aliases, *structure.labels)
+    raise InputError(f"there is no site `{name}`. {suggest(name, known)}")
+
+
+def is_narrower(structure: Structure, pair: Sequence[str], other: Sequence[str]) -> bool:
+    """Whether a pair of names stands for only some of the atoms of another pair, as Ti1 and O do of Ti and O."""
+    first, second, third, fourth = (set(sites_of(structure, name)) for name in (*pair, *other))
+    is_within = (first <= third and second <= fourth) or (first <= fourth and second <= third)
+    return is_within and len(first) + len(second) < len(third) + len(fourth)
 
 
 def signed_energies(squares: Array) -> Array:
@@ -163,11 +173,11 @@ class Phonons:
         mine, cure = self.structure, "Use force constants of the model's own cell, with the same axes."
         off = np.linalg.norm(mine.cell - structure.cell, axis=1) / np.linalg.norm(structure.cell, axis=1)
         if off.max() > 0.01 or len(mine.labels) != len(structure.labels):
-            lengths = [", ".join(f"{x:.4g}" for x in np.linalg.norm(own.cell, axis=1)) for own in (mine, structure)]
-            raise InputError(
-                f"the force constants are for another cell: {len(mine.labels)} atoms and {lengths[0]} Å, against "
-                f"{len(structure.labels)} atoms and {lengths[1]} Å. {cure}"
+            theirs, wanted = (
+                f"{len(crystal.labels)} atoms in {(crystal.cell.round(3) + 0).tolist()} Å"
+                for crystal in (mine, structure)
             )
+            raise InputError(f"the force constants are for another cell: {theirs}, against {wanted}. {cure}")
         for origin in structure.positions - mine.positions[0]:
             sites, shifts, distances = match_sites(structure.cell, mine.positions + origin, structure.positions)
             alike = all(
@@ -205,16 +215,41 @@ def central_stiffness(vectors: Array, along: Array | float, across: Array | floa
     return np.reshape(along, (-1, 1, 1)) * outer + np.reshape(across, (-1, 1, 1)) * (np.eye(3) - outer)
 
 
-def from_springs(structure: Structure, springs: Sequence[Spring], masses: Array | None = None) -> Phonons:
-    """The force constants of central springs. The masses are the standard ones unless given."""
-    masses = masses_of(structure) if masses is None else masses
-    found, stiffness = [], []
+def spring_bonds(structure: Structure, springs: Sequence[Spring]) -> list[Bonds]:
+    """The bonds of each spring, in one direction. A spring that names only some of another's atoms overrules it."""
+    listed = []
     for number, spring in enumerate(springs):
         with located(f"springs[{number}]"):
             first, second = (sites_of(structure, name) for name in spring.pair)
             bonds = one_shell(structure, first, second, spring.shell, spring.distance)
-        found.append(bonds.take(bonds.is_forward | (bonds.find(bonds.reversed()) < 0)))
-        stiffness.append(central_stiffness(found[-1].vectors(structure), spring.longitudinal, spring.transverse))
-    return Phonons.from_springs(
-        structure, masses, Bonds(*map(np.vstack, zip(*found, strict=True))), np.vstack(stiffness)
-    )
+        listed.append(bonds.take(bonds.is_forward | (bonds.find(bonds.reversed()) < 0)))
+    is_kept = [np.ones(len(bonds.ends), bool) for bonds in listed]
+    lengths = [bonds.lengths(structure) for bonds in listed]
+    for row, other in permutations(range(len(springs)), 2):
+        if lengths[row].min() > lengths[other].max() + 1e-9 or lengths[other].min() > lengths[row].max() + 1e-9:
+            continue
+        is_shared = np.maximum(listed[other].find(listed[row]), listed[other].find(listed[row].reversed())) >= 0
+        if not is_shared.any():
+            continue
+        if is_narrower(structure, springs[other].pair, springs[row].pair):
+            is_kept[row] &= ~is_shared
+            finding = f"springs[{other}] takes the place of springs[{row}] on {is_shared.sum()} of its bonds"
+            if set(springs[row].pair) <= set(structure.species):  # a job of version 0.1 had the two added
+                warn(f"{finding}, and is not added to it. To end this warning, give the other atoms rows by label.")
+            else:
+                note("phonons", f"{finding}.")
+        elif row < other and not is_narrower(structure, springs[row].pair, springs[other].pair):
+            warn(f"springs[{row}] and springs[{other}] share bonds, on which they were added. Give each bond one row.")
+    return [bonds.take(kept) for bonds, kept in zip(listed, is_kept, strict=True)]
+
+
+def from_springs(structure: Structure, springs: Sequence[Spring], masses: Array | None = None) -> Phonons:
+    """The force constants of central springs. The masses are the standard ones unless given."""
+    masses = masses_of(structure) if masses is None else masses
+    listed = spring_bonds(structure, springs)
+    stiffness = [
+        central_stiffness(bonds.vectors(structure), spring.longitudinal, spring.transverse)
+        for bonds, spring in zip(listed, springs, strict=True)
+    ]
+    every_bond = Bonds(*map(np.vstack, zip(*listed, strict=True)))
+    return Phonons.from_springs(structure, masses, every_bond, np.vstack(stiffness))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.models.bonds import Bonds, one_shell
 from yuragi.models.harmonics import SHELLS
-from yuragi.models.phonons import sites_of
+from yuragi.models.phonons import is_narrower, sites_of
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital, gather_cells
 
@@ -70,6 +71,14 @@ class Family(NamedTuple):
     momenta: tuple[int, int]  # of the shells at the start and at the end
     radial: Radial
 
+    def is_shared_with(self, other: "Family") -> Array:
+        """For each bond, whether the other family has it too, between the same shells."""
+        is_shared = np.zeros(len(self.bonds.ends), bool)
+        for bonds, momenta in (self.bonds, self.momenta), (self.bonds.reversed(), self.momenta[::-1]):
+            if momenta == other.momenta:
+                is_shared |= other.bonds.find(bonds) >= 0
+        return is_shared
+
 
 class Bond(NamedTuple):
     """The integrals (σ, π, δ) of a pair at `distance`, which fall as exp(−decay (d − distance))."""
@@ -82,6 +91,13 @@ class Bond(NamedTuple):
     overlap_decay: float | None = None  # by default, the same
     orbitals: Sequence[str] | None = None  # like ("s", "p"), if an atom has more than one shell
     shell: int | None = None  # selects the bonds, if `distance` is not their length
+
+    @property
+    def radial(self) -> Exponential:
+        """The integrals as functions of the length."""
+        values = np.array([[*given, 0, 0, 0][:3] for given in (self.hopping, self.overlap)], float)
+        decays = np.array([self.decay, self.decay if self.overlap_decay is None else self.overlap_decay])
+        return Exponential(values, self.distance, decays)
 
 
 def orbital_table(structure: Structure, orbitals: Sequence[Orbital]) -> list[Array]:
@@ -116,20 +132,13 @@ class SlaterKoster:
                 sites = [sites_of(structure, name) for name in row.pair]
                 letters = row.orbitals or (None, None)
                 first, second = (_momentum(table, *own) for own in zip(sites, row.pair, letters, strict=True))
-                values = np.zeros((2, 3))
-                for own, given, key in zip(values, (row.hopping, row.overlap), ("hopping", "overlap"), strict=True):
+                for given, key in (row.hopping, "hopping"), (row.overlap, "overlap"):
                     if any(given[min(first, second) + 1 :]):
                         kinds = ", ".join("σπδ"[: min(first, second) + 1])
                         raise InputError(f"{LETTERS[first]} and {LETTERS[second]} have only {kinds}. Shorten `{key}`.")
-                    own[: len(given)] = given
                 bonds = one_way(one_shell(structure, sites[0], sites[1], row.shell, row.distance), (first, second))
-                for other, family in enumerate(families):
-                    for listed, momenta in (bonds, (first, second)), (bonds.reversed(), (second, first)):
-                        if family.momenta == momenta and family.bonds.find(listed).max() >= 0:
-                            raise InputError(f"bonds[{other}] has the same bonds and shells. Keep one of them.")
-                decays = np.array([row.decay, row.decay if row.overlap_decay is None else row.overlap_decay])
-                families.append(Family(bonds, (first, second), Exponential(values, row.distance, decays)))
-        return cls(structure, tuple(orbitals), tuple(families))
+                families.append(Family(bonds, (first, second), row.radial))
+        return cls(structure, tuple(orbitals), _without_overruled(structure, rows, families))
 
     @cached_property
     def _layout(self) -> list[tuple[Array, Array, Array]]:
@@ -189,6 +198,19 @@ class SlaterKoster:
         terms = np.zeros((*values.shape[:-1], len(cells), len(self.orbitals), len(self.orbitals)))
         terms[..., places, rows, columns] = values
         return cells, terms + terms[..., ::-1, :, :].swapaxes(-1, -2)
+
+
+def _without_overruled(structure: Structure, rows: Sequence[Bond], families: list[Family]) -> tuple[Family, ...]:
+    """Each row's family, less the bonds of rows that name only some of its atoms. Others may share no bond."""
+    is_kept = [np.ones(len(family.bonds.ends), bool) for family in families]
+    for row, other in permutations(range(len(rows)), 2):
+        is_shared = families[row].is_shared_with(families[other])
+        if not is_shared.any() or is_narrower(structure, rows[row].pair, rows[other].pair):
+            continue
+        is_kept[row] &= ~is_shared
+        if not is_kept[row].any() or not is_narrower(structure, rows[other].pair, rows[row].pair):
+            raise InputError(f"bonds[{row}] and bonds[{other}] have the same bonds and shells. Keep one of them.")
+    return tuple(family._replace(bonds=family.bonds.take(kept)) for family, kept in zip(families, is_kept, strict=True))
 
 
 def _momentum(table: list[Array], sites: list[int], name: str, letter: str | None) -> int:

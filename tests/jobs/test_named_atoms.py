@@ -1,0 +1,76 @@
+"""A file's label reaches all of its atoms, and a single atom's entry overrules it, in whichever order they come."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from yuragi import InputError
+from yuragi.cdw.dynamics import fit_springs
+from yuragi.cdw.fitting import fit_bands
+from yuragi.errors import YuragiWarning, collect_warnings
+from yuragi.jobs.quantum_nuclei import NucleusTable, _nuclei
+from yuragi.models import Bond, SlaterKoster, Structure
+from yuragi.models.electron_lattice import ElectronLattice
+from yuragi.models.phonons import Spring, from_springs, masses_of
+from yuragi.models.tight_binding import Orbital, TightBinding
+
+PLANE = replace(
+    Structure(np.diag([4.0, 4, 9]), [[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0]], ["Li", "H1", "H2"]),
+    aliases={"Hp": ("H1", "H2")},
+)
+ORBITALS = tuple(Orbital(site, "s") for site in range(3))
+RIGID = TightBinding(PLANE, ORBITALS, np.zeros((1, 3), int), np.diag([1.0, 0, 0])[None], 2)
+Q = np.random.default_rng(0).random((8, 3))
+
+either_order = pytest.mark.parametrize("order", [1, -1])
+
+
+@either_order
+def test_masses(order):
+    given = dict([("H2", 3.0), ("Hp", 2.0), ("H", 1.5), ("Li", 6.0)][::order])
+    assert masses_of(PLANE, given).tolist() == [6, 2, 3]
+
+
+@either_order
+def test_nuclei_and_their_isotopes(order):
+    pytest.importorskip("pyscf")
+    isotopes = dict([("H2", "T"), ("Hp", "D")][::order])
+    tables = {name: NucleusTable(isotope=isotope) for name, isotope in isotopes.items()}
+    for nuclei in _nuclei(PLANE, tables), _nuclei(PLANE, {"H": NucleusTable()}, isotopes):
+        assert [nucleus.mass for nucleus in nuclei[1:]] == pytest.approx([3670.5, 5496.9], abs=0.1)
+
+
+@either_order
+def test_springs_and_their_fit(order):
+    single = Spring(("H2", "Li"), 3.0, 0.4, shell=1)
+    expected = from_springs(PLANE, [Spring(("Li", "H1"), 2.0, 0.3, shell=1), single])
+    springs = [Spring(("Li", "Hp"), 2.0, 0.3, shell=1), single][::order]
+    with collect_warnings() as warnings:
+        assert from_springs(PLANE, springs).at(Q) == pytest.approx(expected.at(Q))
+        fit = fit_springs(PLANE, expected.masses, springs, Q[:2], expected.energies(Q[:2]))
+    assert not warnings
+    assert [spring.longitudinal for spring in fit.springs] == pytest.approx([2, 3][::order])
+
+
+def test_springs_that_could_be_meant_to_add_are_warned_of():
+    element = Spring(("Li", "H"), 2.0, shell=1)
+    with pytest.warns(YuragiWarning, match="is not added"):
+        from_springs(PLANE, [element, element._replace(pair=("Li", "H2"))])
+    with pytest.warns(YuragiWarning, match="were added"):
+        twice = from_springs(PLANE, [element, element])
+    assert twice.at(Q) == pytest.approx(2 * from_springs(PLANE, [element]).at(Q))
+
+
+@either_order
+def test_bonds_and_their_fit(order):
+    def bands(rows):
+        return ElectronLattice.from_bonds(RIGID, SlaterKoster.of(PLANE, ORBITALS, rows)).bands(Q)[0]
+
+    both, single = Bond(("Li", "Hp"), 2.0, [-1.0]), Bond(("H2", "Li"), 2.0, [-1.5])
+    expected = bands([both._replace(pair=("Li", "H1")), single])
+    assert bands([both, single][::order]) == pytest.approx(expected)
+    fit = fit_bands(RIGID, [both._replace(hopping=[-0.9]), single][::order], Q, expected)
+    assert [bond.hopping[0] for bond in fit.bonds] == pytest.approx([-1, -1.5][::order], abs=1e-4)
+    with pytest.raises(InputError, match="same bonds"):
+        bands([both, both._replace(pair=("H", "Li"))])
