@@ -229,3 +229,26 @@ def test_the_spinors_of_a_magnet_draw_a_warning(tmp_path):
     model = random_model([0] * 4)
     with pytest.warns(YuragiWarning, match="break time reversal"):
         read_wannier90(bare(tmp_path, model.hoppings, model.cells))
+
+
+@pytest.mark.parametrize(
+    ("stem", "neighbour", "is_half"),
+    [
+        ("Fe_up", "Fe_dn", True),
+        ("wannier90.1", "wannier90.2", True),
+        ("cuprate", "other", False),
+        ("a.1", "a.2", False),
+    ],
+)
+def test_one_spin_of_two_is_named(tmp_path, stem, neighbour, is_half):
+    for name in stem, neighbour:
+        write_wannier90(NEAR, tmp_path / name)
+    with collect_warnings() as warnings:
+        read_wannier90(tmp_path / stem)
+    assert ["spin-polarised" in warning for warning in warnings] == [True] * is_half
+
+
+def test_bands_that_differ_from_the_solvers_are_warned_of_without_use_ws_distance(tmp_path):
+    write_run(tmp_path, NEAR, 2, extra="use_ws_distance = false")
+    with pytest.warns(YuragiWarning, match="choice of images"):
+        read_wannier90(tmp_path, as_written=True)

@@ -11,7 +11,9 @@ from scipy.stats import ortho_group
 
 from yuragi import YuragiWarning
 from yuragi.formats import read_wannier90, write_wannier90
-from yuragi.models import Structure, TightBinding, find_symmetry
+from yuragi.models import Hopping, Orbital, Structure, TightBinding, find_symmetry, from_hoppings
+from yuragi.models.images import WannierMesh, shared_among_images
+from yuragi.models.inferred_geometry import with_inferred_sites
 from yuragi.models.symmetry import Symmetry, geometric_operations, is_orthogonal
 from yuragi.models.written_out import named_orbitals
 
@@ -112,3 +114,21 @@ def test_an_orbital_counted_in_another_cell_rejoins_its_site(tmp_path):
             model.relabelled(np.array([[0, 0, 0], [1, 0, 0], [0, 0, 0]])), tmp_path, orbitals=list(model.labels)
         )
     assert np.allclose(read.on_site, model.on_site)
+
+
+@pytest.mark.parametrize("side", [2, 3])
+def test_ties_are_restored_between_sites_that_only_the_hoppings_give(side):
+    """On a coarse mesh a honeycomb's longer bonds have equally long images, and a broken tie pulls its sites aside."""
+    cell = [[2.46, 0, 0], [-1.23, 1.23 * 3**0.5, 0], [0, 0, 10]]
+    honeycomb = Structure(cell, [[1 / 3, 2 / 3, 0], [2 / 3, 1 / 3, 0]], ["C1", "C2"])
+    bonds = ([0, 0], -1), ([1, 1], -0.1), ([1, -1], -0.05)
+    rows = [Hopping(R, ["C1:pz", "C2:pz"], t) for R, t in bonds]
+    mesh = WannierMesh((side, side, 1))
+    exact = shared_among_images(from_hoppings(honeycomb, ["C:pz"], rows, expand=True), mesh, honeycomb.positions)
+    noise = np.array([[0, 0, 0], [1e-3, 3e-4, 0]])
+    broken = shared_among_images(exact, mesh, honeycomb.positions + noise, 1e-5)
+    unplaced = replace(broken, orbitals=(Orbital(None, "w1"), Orbital(None, "w2")))
+    restored = with_inferred_sites(unplaced, mesh, "test")[1]
+    k = [[0.2, 0.1, 0], [0.37, 0.45, 0]]
+    assert not np.allclose(broken.energies(k), exact.energies(k), atol=0.01)
+    assert np.allclose(restored.energies(k), exact.energies(k))

@@ -3,7 +3,8 @@ import pytest
 from materials import CRYSTALS, LAYER, square, symmetric_model
 
 from yuragi import InputError
-from yuragi.models import Hopping, Mesh, from_hoppings, kanamori
+from yuragi.errors import YuragiWarning, collect_warnings
+from yuragi.models import Hopping, Mesh, Structure, from_hoppings, idealised, kanamori
 from yuragi.models.band_structure import MeshBands, fermi_lines
 from yuragi.models.zone import Plane, standard_path
 
@@ -81,3 +82,15 @@ def test_band_edges_bound_every_energy(name):
     edges = MeshBands.of(model, Mesh((17,) * len(CRYSTALS[name][3]))).edges()
     energies = model.energies(np.random.default_rng(0).random((20000, 3)))
     assert 0 <= np.ptp(edges) - np.ptp(energies) < 0.05 * np.ptp(edges)
+
+
+def test_expanding_on_a_nearly_symmetric_structure_is_warned_of():
+    cell = [[2.46, 0, 0], [-1.23, 1.23 * 3**0.5, 0], [0, 0, 10]]
+    typed = Structure(cell, [[0.333, 0.667, 0], [0.667, 0.333, 0]], ["C1", "C2"])
+    rows = [Hopping([0, 0], ["C1:pz", "C2:pz"], -1)]
+    with pytest.warns(YuragiWarning, match="P6/mmm"):
+        split = from_hoppings(typed, ["C:pz"], rows, expand=True)
+    with collect_warnings() as warnings:
+        whole = from_hoppings(idealised(typed, 0.01), ["C:pz"], rows, expand=True)
+    assert not warnings
+    assert np.count_nonzero(split.hoppings) < np.count_nonzero(whole.hoppings) == 6

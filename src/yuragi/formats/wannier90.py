@@ -27,6 +27,7 @@ _CENTRE_NOISE = 0.05  # Å; how far from their ideal places Wannier centres may 
 _IDEALISED_CELL = 0.05  # Å; how far the cell of a structure that is given may lie from that of the run
 _WANNIER90_TIE = 1e-5  # Å; bonds that differ by less are equally short to Wannier90
 _DOUBTFUL_BANDS = 0.05  # eV; a change between the points of the mesh that shows the mesh to be too coarse
+_COMPARED_POINTS = 32  # random wave vectors, at which that change is sought
 _ROUNDING = 2e-6  # eV; of `_hr.dat`
 
 
@@ -93,8 +94,7 @@ def read_models(
     warn_of_units(model, name)
     if check_spinors:
         check_not_spinors(model, table.path, WANNIER_NOISE, vouched=".win" in run.files)
-        if run.setup.spin_down:
-            warn(f"{name} is the spin-down half of a spin-polarised run, and is used here for both spins.")
+        run.warn_if_one_spin()
     model = _placed(model, run, structure, orbitals, idealise, may_recount=not zone_centred)
     if (real := sites.with_real_orbitals(model, WANNIER_NOISE)) is not model:
         warn(f"The functions of {name} carry arbitrary phases. They were removed, so the hoppings are real.")
@@ -213,15 +213,16 @@ def _with_shared_images(
     else:
         note("images", f"There is no `_wsvec.dat`. {text}")
         models = WannierModels(shared, _between_centres(shared, mesh, run))
-    if is_shared or (run.setup.use_ws_distance and not follows_file):
-        _warn_if_images_matter(models, mesh, name)
+    _warn_if_images_matter(models, mesh, name)
     return models
 
 
 def _warn_if_images_matter(models: WannierModels, mesh: WannierMesh, name: str) -> None:
     """Both choices of images are sound, so where their bands differ neither can be trusted."""
-    between = (np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1], [3, 1, 1], [1, 3, 3]]) / 2) / mesh.shape
-    difference = np.abs(models.symmetric.energies(between) - models.as_written.energies(between)).max()
+    if models.symmetric is models.as_written:
+        return
+    k = np.random.default_rng(0).random((_COMPARED_POINTS, 3))
+    difference = np.abs(models.symmetric.energies(k) - models.as_written.energies(k)).max()
     if difference > _DOUBTFUL_BANDS:
         warn(
             f"Between the points of its {mesh} mesh, the bands of {name} move by up to {difference:.2g} eV with the "

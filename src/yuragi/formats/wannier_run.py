@@ -1,5 +1,6 @@
 """The files that one Wannier90 run leaves, found beside each other and checked against each other."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ _ENDINGS = (*_HAMILTONIANS, "_wsvec.dat", ".win", ".wout", "_centres.xyz")
 _PACKED = (".xz", ".gz", "")
 _SPINORS = "spin-orbit coupling is not supported, and spinors are never treated as orbitals"
 _SAME_CELL = 0.01  # Å
+_SPIN_IN_NAME = re.compile(r"up|down|dn|dw|(?<=^wannier90\.)[12](?=_)", re.IGNORECASE)  # VASP numbers its two spins
 
 
 def find_files(seedname: Path) -> dict[str, Path]:
@@ -109,6 +111,17 @@ class WannierRun:
         is_from_mesh = is_folded or table.by_wannier90 or "_wsvec.dat" in self.files
         return WannierMesh.of_cells(table.cells, table.degeneracies) if is_from_mesh else None
 
+    def warn_if_one_spin(self) -> None:
+        """Warn if the run is half of a spin-polarised one. `spin = up` is the default, and tells nothing."""
+        path = self.table.path
+        if self.setup.spin_down:
+            warn(f"{path.name} is the spin-down half of a spin-polarised run, and is used here for both spins.")
+        elif partner := _other_spin(path):
+            warn(
+                f"Beside {path.name} lies {partner.name}, so it seems to be half of a spin-polarised run. It is used "
+                "here for both spins."
+            )
+
     def centres_and_atoms(self, cell: Array) -> tuple[Array | None, Structure | None, bool]:
         """The Cartesian centres, the atoms, and whether the centres may be images of the true ones."""
         centres, atoms, may_be_images = self.centres, self.setup.structure, self.setup.moved_functions
@@ -119,6 +132,15 @@ class WannierRun:
                 centres = listed
                 may_be_images |= self.setup.moved_centres or ".win" not in self.files
         return centres, atoms, may_be_images
+
+
+def _other_spin(path: Path) -> Path | None:
+    """A file in the same folder whose name differs in the word for a spin alone."""
+    rest = _SPIN_IN_NAME.split(path.name)
+    if len(rest) == 1:
+        return None
+    partners = (other for other in path.parent.glob(f"*{path.suffix}") if _SPIN_IN_NAME.split(other.name) == rest)
+    return min((other for other in partners if other.name != path.name), default=None)
 
 
 def _differ(cell: Array | None, other: Array | None) -> bool:

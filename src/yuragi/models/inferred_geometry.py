@@ -9,13 +9,14 @@ from yuragi.errors import note, warn
 from yuragi.models.band_symmetry import LOOSE, count_hidden_rotations, nominal_cell
 from yuragi.models.hopping_pattern import Pattern, likely_patterns
 from yuragi.models.images import WannierMesh, largest_change, shared_among_images, spread_of_hoppings
-from yuragi.models.structure import MARKER, Structure
+from yuragi.models.structure import MARKER, Structure, reduced_basis
 from yuragi.models.symmetry_search import WANNIER_NOISE, Search, search_patterns
 from yuragi.models.tight_binding import TightBinding
 
 _CLEAR = 2e-3  # of the dispersion; bands that differ by less are symmetric
 _MOST_UNFOLDED = 40  # orbitals; with more, the search for their images would take minutes
 _NOMINAL_TIE = 1e-4  # in units of the shortest lattice vector
+_WIDE_TIES = (0.15, 0.4)  # likewise; they cover the error of positions that come from the hoppings
 _LOW_SYMMETRY = 16  # a crystal with fewer rotations, the inversion added, may be a distorted form of another
 
 
@@ -41,8 +42,11 @@ def with_inferred_sites(
             search = _unfolded(model, mesh, search)
             pattern = search.pattern or listed
             _warn_if_folded(pattern.model, search, mesh, source)
-    if pattern.offsets is not None:
+    if pattern.offsets is not None and (model.sites >= 0).all():
         model = recounted(model, pattern.offsets, source)
+    elif pattern.offsets is not None:  # with no sites there is no interaction, for which alone the cells matter
+        note("sites", f"Some functions of {source} were counted in another cell, which keeps the bands.")
+        model = model.relabelled(pattern.offsets)
     if model.structure.is_placeholder and (model.sites >= 0).all():
         by_site = np.zeros_like(model.structure.positions)
         by_site[model.sites] = pattern.symmetric_positions[pattern.sites]
@@ -76,16 +80,30 @@ def _unfolded(model: TightBinding, mesh: WannierMesh, listed: Search) -> Search:
     if len(listed.group) == rotations and not is_shorter:
         return listed
 
+    best = search_patterns(_shared_patterns(rough, mesh), WANNIER_NOISE)
+    # A broken tie pulls the sites towards the image that it chose, and so stays broken. Wider ties undo that.
+    cell = model.structure.cell
+    shortest_vector = np.linalg.norm(reduced_basis(cell) @ cell, axis=1).min()
+    for tie in _WIDE_TIES:
+        if len(best.group) == rotations:
+            break
+        blurred = shared_among_images(model, mesh, positions, tie * shortest_vector)
+        if promising := [each for each in _shared_patterns(blurred, mesh) if len(each.maps) > len(best.group)]:
+            best = max(best, search_patterns(promising, WANNIER_NOISE), key=lambda search: len(search.group))
+    if len(best.group) != len(listed.group):
+        return max(best, listed, key=lambda search: len(search.group))
+    return best if is_shorter or best.nearest_miss < listed.nearest_miss / 2 < np.inf else listed
+
+
+def _shared_patterns(rough: TightBinding, mesh: WannierMesh) -> list[Pattern]:
+    """The likely groupings into sites, each with its hoppings shared between those sites; the most symmetric first."""
     patterns = []
     for pattern in likely_patterns(rough, recount=True)[:4]:
         for _ in range(2):
             shared = shared_among_images(pattern.model, mesh, pattern.symmetric_positions[pattern.sites], _NOMINAL_TIE)
             pattern = Pattern(shared, pattern.sites, pattern.offsets)
         patterns.append(pattern)
-    best = search_patterns(sorted(patterns, key=lambda pattern: -len(pattern.maps)), WANNIER_NOISE)
-    if len(best.group) != len(listed.group):
-        return max(best, listed, key=lambda search: len(search.group))
-    return best if is_shorter or best.nearest_miss < listed.nearest_miss / 2 < np.inf else listed
+    return sorted(patterns, key=lambda pattern: -len(pattern.maps))
 
 
 def _settled(folded: Pattern, mesh: WannierMesh, start: Array) -> tuple[TightBinding, Array]:
@@ -116,15 +134,11 @@ def recounted(model: TightBinding, offsets: Array, source: str) -> TightBinding:
     """The model with each orbital counted in the cell where its hoppings put it, `offsets` (n_orb, 3) away."""
     if not offsets.any():
         return model
-    _warn_of_recount(source)
-    return model.relabelled(offsets)
-
-
-def _warn_of_recount(source: str) -> None:
     warn(
         f"The hoppings of {source} put some functions in another cell than their site. They were counted in that "
         "cell, which keeps the bands, and decides which functions interact on one site. The run's `.wout` would tell."
     )
+    return model.relabelled(offsets)
 
 
 def warn_of_hidden_symmetry(model: TightBinding, source: str, cure: str) -> None:

@@ -116,8 +116,8 @@ def _warn_of_loss(model: TightBinding, symmetry: Symmetry, search: Search) -> No
     miss = f"The nearest other operation changes a hopping by {1e3 * search.nearest_miss:.3g} meV"
     if symmetry.tolerance < WANNIER_NOISE and any(_lacks_images(model, each) for each in search.rejected):
         reason = (
-            "Some bonds have a hopping and their images have none. If each hopping that is written out stands for "
-            "all its images, set `expand = true`."
+            "Some bonds have a hopping and their images have none. If each row of model.hoppings stands for all its "
+            "images, set `expand = true`. A file must list them all, and its cell and sites may be nominal."
         )
     elif search.nearest_miss <= max(_NOISIEST * strongest, 5 * symmetry.tolerance):
         reason = (

@@ -8,6 +8,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, located, note, suggest
 from yuragi.models.harmonics import SHELLS, is_harmonic
+from yuragi.models.idealisation import warn_if_nearly_symmetric
 from yuragi.models.structure import Structure
 from yuragi.models.symmetry import Operation, geometric_operations, is_orthogonal
 from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms, warn_of_units
@@ -102,6 +103,7 @@ def _expansion(structure: Structure, orbitals: Sequence[Orbital]) -> list[Operat
             f"expand: the symmetry of the orbital `{unknown[0]}` is unknown, so its images are too. "
             "Name it as a real harmonic (s, px, dxz, dx2-y2, dz2, …), or list every hopping."
         )
+    warn_if_nearly_symmetric(structure)
     return [operation for operation in geometric_operations(structure, orbitals) if is_orthogonal(operation.matrix)]
 
 
