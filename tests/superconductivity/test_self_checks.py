@@ -132,7 +132,7 @@ def test_the_first_mesh_follows_the_temperature_and_the_last_the_memory():
     model = square()
     hot, cold, damped = (meshes_for(model, *case)[0].size for case in ((0.3, "rpa"), (0.003, "rpa"), (0.003, "flex")))
     assert hot == next(finer_and_finer(model)).size < damped < cold
-    sides = [mesh.shape[0] for mesh in meshes_for(model, 1e-4, "rpa", lambda mesh: mesh.size <= 100**2)]
+    sides = [mesh.shape[0] for mesh in meshes_for(model, 3e-3, "rpa", lambda mesh: mesh.size <= 100**2)]
     assert sides == [48, 72, 96]
 
 
@@ -197,3 +197,46 @@ def test_work_that_cannot_fit_is_refused_and_long_work_announced(monkeypatch):
     assert prepare(square_job(mesh=[300, 300], find_tc=True), Path()).expected_seconds > 3 * plain.expected_seconds
     monkeypatch.setattr(limits, "memory_limit", lambda: 10**15)
     assert "takes hours" in prepare(square_job(mesh=[30000, 30000]), Path()).warnings[0]
+
+
+def refined_from(values):
+    """Refinement over meshes that give these pairs of a number and whether it is ln Tc. The basis changes nothing."""
+    model = square()
+    state = solve_rpa(model, kanamori(model, 1), Mesh((12, 12)), 0.5)
+    meshes = [Mesh((side + 1,)) for side in range(len(values))]
+
+    def solve(mesh, settings, last):
+        value, is_log_tc = values[mesh.size - 1]
+        return value, state, is_log_tc
+
+    return refine(model, FlexSettings(), solve, 0.03, meshes, has_tc=bool)
+
+
+def test_a_tc_on_the_last_two_meshes_alone_is_given_with_a_warning():
+    with pytest.warns(yuragi.YuragiWarning, match="last two meshes"):
+        refined = refined_from([(np.nan, False), (3.23, True), (3.21, True)])
+    assert refined.mesh_error == pytest.approx(0.02)
+
+
+def test_an_eigenvalue_is_never_compared_with_a_tc():
+    with pytest.raises(ConvergenceError, match=r"0\.99 on 2 .* Tc = 2\.718 K on 3"):
+        refined_from([(0.99, False), (0.99, False), (1.0, True)])
+
+
+def test_a_refinement_that_fails_keeps_its_trials(monkeypatch):
+    monkeypatch.setattr("yuragi.superconductivity.refinement._MOST_POINTS", 24**2)
+    job = square_job(0.6, 1.5, method="rpa", mesh="auto", temperature="0.1 eV", find_tc=True, tolerance=1e-4)
+    with pytest.raises(ConvergenceError) as failure:
+        yuragi.run(job | {"tc": {"lowest": "0.02 eV"}})
+    coarse, _, fine = failure.value.reached.summary["not_converged"]["trials"]
+    assert coarse["tc_K"] > 232 and coarse["eigenvalue"] is None  # a false Tc, of the mesh's making
+    assert fine["eigenvalue"] < 0.1 and fine["tc_K"] is None
+    assert "trials.2.eigenvalue" in failure.value.reached.report()
+
+
+def test_a_temperature_too_low_for_the_last_mesh_is_named_at_the_start():
+    with pytest.warns(yuragi.YuragiWarning, match="unlikely to settle"):
+        meshes_for(square(), 1e-5)
+    with collect_warnings() as warnings:
+        meshes_for(square(), 1e-3, "rpa")
+    assert not warnings

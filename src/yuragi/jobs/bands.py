@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from yuragi.errors import InputError
 from yuragi.formats.wannier90 import wannier90_texts
 from yuragi.jobs import model_tables as tables
+from yuragi.jobs.model_summary import describe_model, model_summary
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, Table, Temperature, UpToThree
 from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models import band_structure
@@ -81,7 +82,7 @@ class BandsProblem(Problem):
     mesh: Mesh
 
     def describe(self) -> dict[str, str]:
-        return tables.describe_model(self.model, self.symmetry, self.job.model) | {"mesh": str(self.mesh)}
+        return describe_model(self.model, self.symmetry, self.job.model) | {"mesh": str(self.mesh)}
 
     def costs(self) -> list[Cost]:
         model, n = self.model, self.model.size
@@ -139,7 +140,7 @@ class BandsProblem(Problem):
                 "dos_at_mu_error_per_eV": share * level.dos_error,
             }
             arrays |= _fermi_surface(model, level.mu)
-        summary["model"] = tables.model_summary(model, self.symmetry, job.model)
+        summary["model"] = model_summary(model, self.symmetry, job.model)
         summary["conventions"] = {
             "mesh": self.mesh.shape,
             "broadening_eV": broadening,

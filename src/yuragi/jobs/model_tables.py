@@ -1,4 +1,4 @@
-"""The tables that several tasks share: [structure], [model], [symmetry], [interaction] and `mesh`."""
+"""The tables that several tasks share: [model], [symmetry] and `mesh`."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -17,7 +17,7 @@ from yuragi.jobs.structure_tables import IdealiseKey, StructureTable
 from yuragi.jobs.wannier_tables import WannierEngineTable
 from yuragi.models.changes import BandShape, with_hoppings, with_levels
 from yuragi.models.electron_lattice import ElectronLattice
-from yuragi.models.interaction import Interaction, kanamori
+from yuragi.models.interaction import Interaction
 from yuragi.models.mesh import Mesh
 from yuragi.models.slater_koster import Bond, SlaterKoster
 from yuragi.models.spinors import check_not_spinors
@@ -267,47 +267,6 @@ class SymmetryTable(Table):
             return find_symmetry(model, self.tolerance or 0.0)
 
 
-def report_noise(symmetry: Symmetry) -> None:
-    if symmetry.noise > EXACT:
-        warn(
-            f"Hoppings were changed by up to {1e3 * symmetry.noise:.2g} meV to make the symmetry {symmetry.group.name} "
-            "exact. If the difference is physical, lower symmetry.tolerance."
-        )
-
-
-def _strength(value: Any) -> float | dict[str, float]:
-    if not isinstance(value, dict):
-        return energy(value)
-    return {name: energy(own) for name, own in value.items()}
-
-
-Strength = Annotated[Any, PlainValidator(_strength), Form("energy, or table by name", "eV")]
-
-
-class InteractionTable(Table):
-    U: Strength
-    J: Strength = 0.0
-    U_prime: Strength | None = None
-    J_prime: Strength | None = None
-
-    @classmethod
-    def normalised(cls, data: Any) -> Any:
-        """`[interaction.Cu] U = 3` is the same as `U = { Cu = 3 }`."""
-        if not isinstance(data, dict):
-            return data
-        places = {key: value for key, value in data.items() if key not in cls.model_fields and isinstance(value, dict)}
-        data = {key: value for key, value in data.items() if key not in places}
-        for place, own in places.items():
-            for key, value in own.items():
-                general = data.get(key, {})
-                data[key] = (general if isinstance(general, dict) else {"*": general}) | {place: value}
-        return data
-
-    def build(self, model: TightBinding) -> Interaction:
-        with located("interaction"):
-            return kanamori(model, self.U, self.J, self.U_prime, self.J_prime)
-
-
 def _mesh(value: Any) -> Any:
     counts = value
     if isinstance(value, dict):
@@ -332,43 +291,3 @@ MeshOrAuto = Annotated[
 def build_mesh(key: Any, structure: Structure) -> Mesh:
     with located("mesh"):
         return Mesh.conventional(structure, tuple(key["conventional"])) if isinstance(key, dict) else Mesh(tuple(key))
-
-
-def shape_summary(shape: BandShape | None) -> dict[str, Any]:
-    if shape is None:
-        return {}
-    hoppings = {f"t{i}_eV": t for i, t in enumerate(shape.hoppings, 1)}
-    return {"delta_E_eV": shape.delta_E, "r": shape.r, "W_eV": shape.W} | hoppings
-
-
-def model_summary(model: TightBinding, symmetry: Symmetry, table: ModelTable) -> dict[str, Any]:
-    return shape_summary(table.shape(model)) | {
-        "orbitals": list(model.labels),
-        "electrons": table.electrons if table.spin else model.electrons,
-        "dimension": model.dimension,
-        "point_group": symmetry.group.name,
-        "time_reversal": symmetry.time_reversal,
-        "symmetry_noise_eV": symmetry.noise,
-    }
-
-
-def describe_model(model: TightBinding, symmetry: Symmetry, table: ModelTable) -> dict[str, str]:
-    shape = [f"{key} = {value:.4g}" for key, value in shape_summary(table.shape(model)).items() if value is not None]
-    structure = model.structure
-    lengths = ", ".join(f"{length:.4g}" for length in np.linalg.norm(structure.cell, axis=1))
-    levels = (
-        f"{label} ({level:.4f} eV)" for label, level in zip(model.labels, np.diag(model.on_site).real, strict=True)
-    )
-    return {
-        "cell": "not given" if structure.is_placeholder else f"{lengths} Å, space group {structure.space_group.symbol}",
-        "sites": ", ".join(structure.labels),
-        "orbitals": ", ".join(levels),
-        "electrons": "not given"
-        if model.electrons is None
-        else f"{table.electrons:g} per cell, of spin {table.spin}"
-        if table.spin
-        else f"{model.electrons:g} per cell, both spins",
-        "hoppings": f"{np.count_nonzero(model.hoppings)} {'real' if symmetry.time_reversal else 'complex'} elements in "
-        f"{len(model.cells)} cells, {model.dimension}-dimensional",
-        "point group": f"{symmetry.group.name}, to {1e3 * symmetry.noise:.2g} meV",
-    } | ({"main band": ", ".join(shape)} if shape else {})

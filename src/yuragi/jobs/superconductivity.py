@@ -7,19 +7,20 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_warnings, located, warn
+from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_warnings, located
 from yuragi.jobs import model_tables as tables
 from yuragi.jobs import superconductivity_results as results
 from yuragi.jobs.attachments import attach, collect_attachments
 from yuragi.jobs.bands import CornerTable, build_path
+from yuragi.jobs.interaction_table import InteractionTable
+from yuragi.jobs.model_summary import describe_model, model_summary, report_noise
 from yuragi.jobs.schema import Energy, Job, Outcome, Problem, Table, Temperature
 from yuragi.jobs.structure_tables import StructureTable
-from yuragi.models import Interaction, Mesh, Symmetry, TightBinding
-from yuragi.models.changes import BandShape
+from yuragi.jobs.superconductivity_material import Material, comparison
+from yuragi.models import Mesh
 from yuragi.models.stored import mesh_arrays, model_arrays
 from yuragi.numerics.limits import Cost, format_seconds, memory_limit
-from yuragi.superconductivity import FlexSettings, NormalState, Pairing, Transition, WarmStart, find_tc, flex, solve_gap
-from yuragi.superconductivity.costs import Sizes
+from yuragi.superconductivity import FlexSettings, NormalState, Transition, WarmStart, find_tc, solve_gap
 from yuragi.superconductivity.flex import Ordered
 from yuragi.superconductivity.lattice import usable_symmetry
 from yuragi.superconductivity.refinement import finer_basis, meshes_for, refine
@@ -75,7 +76,7 @@ class SuperconductivityJob(Job):
     structure: StructureTable | None = None
     model: tables.ModelTable
     symmetry: tables.SymmetryTable = tables.SymmetryTable()
-    interaction: tables.InteractionTable | None = None
+    interaction: InteractionTable | None = None
     flex: FlexTable = FlexTable()
     gap: GapTable = GapTable()
     tc: TcTable = TcTable()
@@ -128,7 +129,7 @@ class SuperconductivityJob(Job):
         table: tables.ModelTable,
         structure: StructureTable | None,
         search: tables.SymmetryTable,
-    ) -> "Material":
+    ) -> Material:
         model, symmetry = table.build(folder, structure, search)
         if model.electrons is None:
             raise InputError("model.electrons: this key is required. Give the electrons per cell, of both spins.")
@@ -136,27 +137,8 @@ class SuperconductivityJob(Job):
         interaction = self.interaction.build(model) if self.interaction else from_files
         if interaction is None or (from_files and self.interaction):
             raise InputError("interaction: give it once, in this table (like U = 3.0) or in H-wave's Coulomb files.")
-        tables.report_noise(symmetry)
+        report_noise(symmetry)
         return Material(model, interaction, symmetry, table.shape(model))
-
-
-@dataclass(frozen=True, eq=False)
-class Material:
-    model: TightBinding
-    interaction: Interaction
-    symmetry: Symmetry
-    shape: BandShape | None
-
-    def solve(
-        self, method: str, mesh: Mesh, temperature: float, settings: FlexSettings, start: WarmStart | None
-    ) -> NormalState:
-        lattice = flex.prepare(method, self.model, self.interaction, mesh, temperature, settings, self.symmetry)
-        return flex.solve(method, lattice, temperature, settings, start)
-
-    def sizes(self, mesh: Mesh, temperature: float, settings: FlexSettings) -> Sizes:
-        with collect_warnings():  # an estimate has nothing to warn of
-            symmetry = usable_symmetry(self.symmetry, self.interaction, mesh)
-        return Sizes.of(self.model, self.interaction, mesh, symmetry, temperature, settings.tolerance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,17 +151,12 @@ class SuperconductivityProblem(Problem):
 
     def describe(self) -> dict[str, str]:
         job, own = self.job, self.material
-        shells = [
-            f"{', '.join(own.model.labels[a] for a in shell.orbitals)}: "
-            + ", ".join(f"{name} = {value:g}" for name, value in _strengths(shell.u).items())
-            for shell in own.interaction.shells
-        ]
         growing = ""
         if job.mesh == "auto":
             seconds = self._costs_on(self.meshes[-1], finer_basis(self.settings))[0].seconds
             growing = f", and then more, up to {self.meshes[-1]}, which alone takes about {format_seconds(seconds)}"
-        return tables.describe_model(own.model, own.symmetry, job.model) | {
-            "interaction (eV)": "\n".join(shells),
+        return describe_model(own.model, own.symmetry, job.model) | {
+            "interaction (eV)": own.describe_interaction(),
             "temperature": f"{job.temperature:.6g} eV = {job.temperature / KELVIN:.6g} K",
             "mesh": f"{self.meshes[0]}{growing}",
             "conventions": ", ".join(f"{key} = {value}" for key, value in self._conventions().items()),
@@ -229,14 +206,15 @@ class SuperconductivityProblem(Problem):
             outcome = self._answer(start)
         except ConvergenceError as error:
             outcome = results.failed(error)
-        model = tables.model_summary(own.model, own.symmetry, job.model)
+        model = model_summary(own.model, own.symmetry, job.model)
         outcome.summary |= {"conventions": self._conventions(), "model": model | outcome.summary.pop("model", {})}
         return outcome
 
     def _answer(self, start: WarmStart | None) -> Outcome:
         job, parts = self.job, []
         if job.mesh == "auto":
-            refined = refine(self.material.model, self.settings, self._trial, job.tolerance or 0.0, self.meshes)
+            model, tolerance = self.material.model, job.tolerance or 0.0
+            refined = refine(model, self.settings, self._trial, tolerance, self.meshes, _has_tc)
             state, transition = refined.answer
             parts.append(results.refinement_results(refined, transition))
         else:
@@ -250,7 +228,8 @@ class SuperconductivityProblem(Problem):
             path = build_path(self.material.model, spectra.path, 150)
             parts.append(results.spectra_results(state, path, spectra.window, spectra.points, spectra.broadening))
         if self.other:
-            parts.append(Outcome({"comparison": self._comparison(state, pairing, self.other)}))
+            mesh = state.lattice.mesh if job.mesh == "auto" else tables.build_mesh(job.mesh, self.other.model.structure)
+            parts.append(Outcome({"comparison": comparison(self.material, state, pairing.leading, self.other, mesh)}))
         outcome = Outcome(
             {}, model_arrays(state.lattice.model) | mesh_arrays(state.lattice.mesh), start=state.warm_start()
         )
@@ -292,44 +271,10 @@ class SuperconductivityProblem(Problem):
         # A bound that the mesh sets moves with the mesh, and is no value. At one that the user sets, λ must settle.
         return transition.gap.eigenvalue if self.job.tc.lowest else np.nan, state, answer
 
-    def _comparison(self, state: NormalState, pairing: Pairing, other: Material) -> dict[str, Any]:
-        """The change of λ on moving ΔE, r or W alone to its value in the other model, and what they leave over."""
-        own, first, job = self.material, pairing.leading, self.job
-        assert own.shape is not None and other.shape is not None
 
-        def change(material: Material, mesh: Mesh) -> float:
-            with collect_warnings() as warnings, collect_notes():  # they would pass for the job's own
-                solved = material.solve(job.method, mesh, state.temperature, state.settings, state.warm_start())
-                gaps = getattr(solve_gap(solved, even=False), first.channel)
-            for message in warnings:
-                warn(f"In one model of the comparison: {message}")
-            same = next((gap for gap in gaps if gap.irrep == first.irrep), None)
-            if same is None:
-                warn(
-                    f"In the comparison, {first.irrep} is not among the leading gaps of one model; "
-                    f"{gaps[0].irrep} stands in."
-                )
-            return (same or gaps[0]).eigenvalue - first.eigenvalue
-
-        mesh = state.lattice.mesh
-        total = change(other, mesh if job.mesh == "auto" else tables.build_mesh(job.mesh, other.model.structure))
-        parts = {}
-        for name in "delta_E", "r", "W":
-            if getattr(own.shape, name) is not None and (target := getattr(other.shape, name)) is not None:
-                parts[name] = change(replace(own, model=own.shape.changed(own.symmetry, **{name: target})), mesh)
-        return {
-            "gap": f"{first.channel} {first.irrep}",
-            "eigenvalue": first.eigenvalue + total,
-            "change": total,
-            "parts": parts | {"remainder": total - sum(parts.values())},
-            "model": tables.shape_summary(other.shape),
-        }
-
-
-def _strengths(u: np.ndarray) -> dict[str, float]:
-    """Kanamori's parameters of a shell's first two orbitals."""
-    places = {"U": (0, 0, 0, 0), "U'": (0, 1, 0, 1), "J": (0, 1, 1, 0), "J'": (0, 0, 1, 1)}
-    return {name: u[place] for name, place in places.items() if max(place) < len(u)}
+def _has_tc(answer: tuple[NormalState, Transition | None]) -> bool:
+    _, transition = answer
+    return transition is not None and transition.tc is not None
 
 
 SCHEMA = SuperconductivityJob

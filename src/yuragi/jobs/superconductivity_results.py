@@ -1,5 +1,6 @@
 """The result keys and stored arrays of the `superconductivity` task."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from yuragi.models.zone import KPath
 from yuragi.numerics.pade import Continued
 from yuragi.record import Variable
 from yuragi.superconductivity import Gap, NormalState, Pairing, Transition, eigenvalue_derivatives, spectra
-from yuragi.superconductivity.refinement import Refined
+from yuragi.superconductivity.refinement import Refined, Trial, Unsettled
 from yuragi.units import KELVIN
 
 _MATRIX = ("k", "a", "b")
@@ -26,7 +27,9 @@ def _history(state: NormalState) -> dict[str, Variable]:
 
 
 def failed(error: ConvergenceError) -> Outcome:
-    """Where the iteration stopped, under a key of its own so that no script takes it for an answer."""
+    """Where the work stopped, under a key of its own so that no script takes it for an answer."""
+    if isinstance(error, Unsettled):
+        return Outcome({"not_converged": {"trials": _trial_rows(error.trials)}}, failure=str(error))
     state = error.reached
     if not isinstance(state, NormalState):
         return Outcome({"not_converged": {}}, failure=str(error))
@@ -125,14 +128,26 @@ def order_results(state: NormalState, pairing: Pairing, transition: Transition |
     return Outcome(summary)
 
 
+def _trial_rows(trials: Sequence[Trial]) -> list[dict[str, Any]]:
+    """Each mesh with its Tc or its λ. A column is there if any mesh has a value for it."""
+    solved = [trial for trial in trials if np.isfinite(trial.value)]
+    keys = ["tc_K" if is_log_tc else "eigenvalue" for is_log_tc in sorted({trial.is_log_tc for trial in solved})]
+    rows = []
+    for trial in trials:
+        row: dict[str, Any] = {"mesh": trial.mesh, "points": trial.points, "basis_size": trial.basis_size}
+        row |= dict.fromkeys(keys)
+        if trial.is_log_tc:
+            row["tc_K"] = np.exp(trial.value)
+        elif np.isfinite(trial.value):
+            row["eigenvalue"] = trial.value
+        rows.append(row)
+    return rows
+
+
 def refinement_results(refined: Refined, transition: Transition | None) -> Outcome:
     """The errors of `mesh = "auto"`: absolute in λ, and relative in Tc."""
-    error, of_tc = refined.mesh_error + refined.basis_error, bool(transition and transition.tc)
-    key, shown = ("tc_K", np.exp) if of_tc else ("eigenvalue", float)
-    trials = [
-        {"mesh": mesh, "points": points, "basis_size": size, key: shown(value) if np.isfinite(value) else None}
-        for mesh, points, size, value in refined.trials
-    ]
+    error = refined.mesh_error + refined.basis_error
+    trials = _trial_rows(refined.trials)
     summary: dict[str, Any] = {
         "refinement": {"mesh_error": refined.mesh_error, "basis_error": refined.basis_error, "trials": trials}
     }

@@ -218,7 +218,8 @@ def solve(
 
 def _equations(lattice: Lattice, temperature: float, settings: FlexSettings) -> Equations:
     if (omega_max := spectral_range(lattice, settings)) > 1e7 * temperature:
-        raise InputError(f"the temperature is below 1e-7 of the spectral range, {omega_max:.3g} eV. Check its unit.")
+        cure = "Check its unit, or lower flex.omega_max." if settings.omega_max else "Check its unit."
+        raise InputError(f"the temperature is below 1e-7 of the spectral range, {omega_max:.3g} eV. {cure}")
     return Equations(lattice, MatsubaraBasis(temperature, omega_max, settings.tolerance), settings)
 
 

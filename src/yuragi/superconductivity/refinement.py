@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_warnings, repeat
+from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_warnings, repeat, warn
 from yuragi.models.mesh import Mesh
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.fermi import chemical_potential
@@ -23,6 +23,7 @@ _MOST_POINTS = 300_000
 # The step in energy between neighbouring points, over T, at which refinement starts: about two meshes before a sound
 # one. FLEX's damping blurs the levels far more than πT does.
 _FIRST_STEP = {"rpa": 15.0, "flex": 60.0}
+_HOPELESS = 4.0  # times that step; if the last mesh has a larger one, it is far from sound
 _MOST_EXTRA_MESHES = 2  # that are tried after the value has settled, while the mesh fails its own test
 
 
@@ -30,7 +31,12 @@ class Trial(NamedTuple):
     mesh: str
     points: int
     basis_size: int
-    value: float
+    value: float  # NaN if the mesh gave none
+    is_log_tc: bool = False  # the value is ln(Tc / K), and not comparable with those that are not
+
+    def __str__(self) -> str:
+        value = f"Tc = {np.exp(self.value):.4g} K" if self.is_log_tc else f"{self.value:.5g}"
+        return f"{value} on {self.mesh}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,14 @@ class Refined(Generic[Answer]):
     mesh_error: float
     basis_error: float
     trials: tuple[Trial, ...]
+
+
+class Unsettled(ConvergenceError):
+    """Refinement ended before the value had settled. `trials` has what each mesh gave."""
+
+    def __init__(self, message: str, trials: Sequence[Trial] = ()) -> None:
+        super().__init__(message)
+        self.trials = tuple(trials)
 
 
 def finer_and_finer(model: TightBinding) -> Iterator[Mesh]:
@@ -83,16 +97,24 @@ def meshes_for(
     meshes = meshes[:3] + list(takewhile(fits or (lambda mesh: True), meshes[3:]))
     velocities, gap = _fermi_velocities(model, temperature)
     allowed = _FIRST_STEP[method] * np.hypot(temperature, gap / np.pi)
-    while len(meshes) > 3:
-        steps = meshes[0].neighbour_steps(model.structure, model.cells)
-        if np.abs(velocities @ steps.T).mean(axis=0).max(initial=0) <= allowed:
-            break
+
+    def energy_step(mesh: Mesh) -> float:
+        steps = mesh.neighbour_steps(model.structure, model.cells)
+        return float(np.abs(velocities @ steps.T).mean(axis=0).max(initial=0))
+
+    while len(meshes) > 3 and energy_step(meshes[0]) > allowed:
         del meshes[0]
+    if (finest_step := energy_step(meshes[-1])) > _HOPELESS * allowed:
+        warn(
+            f"Even on the last mesh, {meshes[-1]}, the energy steps by {finest_step / temperature:,.0f} times the "
+            f"temperature, {temperature / KELVIN:.4g} K. The result is unlikely to settle; raise the temperature.",
+            at_once=True,
+        )
     return meshes
 
 
 def _fermi_velocities(model: TightBinding, temperature: float) -> tuple[Array, float]:
-    """∂ε/∂k in eV per reduced unit, (n, 3), of sampled states near μ; and the least distance of any from μ, in eV."""
+    """∂ε/∂k in eV per reduced unit, (n, 3), of sampled states near μ; and how far the bands stay from μ, in eV."""
     if model.electrons is None:
         raise InputError("the model has no filling. Give `electrons`, per cell and for both spins.")
     k = np.random.default_rng(0).random((max(1000 // model.size, 50), 3))
@@ -101,7 +123,8 @@ def _fermi_velocities(model: TightBinding, temperature: float) -> tuple[Array, f
     distance = np.abs(energies - mu)
     near = distance <= np.quantile(distance, 0.1 / model.size)
     slopes = [(model.energies(k + step) - energies)[near] / 1e-5 for step in 1e-5 * np.eye(3)]
-    return np.transpose(slopes), float(distance.min())
+    is_metal = ((energies.min(axis=0) < mu) & (mu < energies.max(axis=0))).any()
+    return np.transpose(slopes), 0.0 if is_metal else float(distance.min())
 
 
 def refine(
@@ -110,17 +133,19 @@ def refine(
     solve: Callable[[Mesh, FlexSettings, NormalState | None], tuple[float, NormalState, Answer]],
     tolerance: float,
     meshes: Sequence[Mesh] | None = None,
+    has_tc: Callable[[Answer], bool] = lambda answer: False,
 ) -> Refined[Answer]:
     """The answer on a mesh and a basis on which one number has settled to `tolerance`, with its errors.
 
     solve: from the mesh, the settings and the previous state, it gives that number, its state and the whole answer.
         The number is NaN where a mesh gives none.
     meshes: to try in turn, such as those of `meshes_for`; by default all of `finer_and_finer`.
+    has_tc: whether the number of this answer is ln(Tc / K). A search that ends at a bound gives λ instead.
 
     One agreement can be chance, so the mesh's error is the larger of the last change and half the one before. It gets
-    80 % of `tolerance`, and the basis the rest.
+    80 % of `tolerance`, and the basis the rest. If only the last two meshes give a value, their change must do.
     """
-    refinement = _Refinement(solve, tolerance)
+    refinement = _Refinement(solve, tolerance, has_tc)
     mesh, mesh_error = refinement.settle_mesh(list(meshes or finer_and_finer(model)), settings)
     return refinement.settle_basis(mesh, settings, mesh_error)
 
@@ -130,9 +155,11 @@ class _Refinement(Generic[Answer]):
         self,
         solve: Callable[[Mesh, FlexSettings, NormalState | None], tuple[float, NormalState, Answer]],
         tolerance: float,
+        has_tc: Callable[[Answer], bool],
     ) -> None:
         self.solve = solve
         self.tolerance = tolerance
+        self.has_tc = has_tc
         self.trials: list[Trial] = []
         self.state: NormalState | None = None  # the last that was solved
 
@@ -140,13 +167,20 @@ class _Refinement(Generic[Answer]):
         """The answer, with its warnings and notes, which count only if it is the last."""
         with collect_warnings() as warnings, collect_notes() as notes:
             value, self.state, answer = self.solve(mesh, settings, self.state)
-        self.trials.append(Trial(str(mesh), mesh.size, self.state.basis.size, value))
+        self.trials.append(Trial(str(mesh), mesh.size, self.state.basis.size, value, self.has_tc(answer)))
         return answer, warnings, notes
 
-    def _unsettled(self, why: str) -> ConvergenceError:
-        last = [f"{trial.value:.5g} on {trial.mesh}" for trial in self.trials[-4:] if np.isfinite(trial.value)]
+    def _change(self, back: int = 0) -> float:
+        """The change of the value in the last trial, or that many before it. NaN unless both gave one of one kind."""
+        if len(self.trials) < back + 2:
+            return np.nan
+        before, after = self.trials[-back - 2], self.trials[-back - 1]
+        return abs(after.value - before.value) if before.is_log_tc == after.is_log_tc else np.nan
+
+    def _unsettled(self, why: str) -> Unsettled:
+        last = [str(trial) for trial in self.trials[-4:] if np.isfinite(trial.value)]
         history = f" The last values: {', '.join(last)}. Try a larger tolerance." if last else ""
-        return ConvergenceError(f"the result did not settle to {self.tolerance:g}: {why}{history}")
+        return Unsettled(f"the result did not settle to {self.tolerance:g}: {why}{history}", self.trials)
 
     def settle_mesh(self, meshes: list[Mesh], settings: FlexSettings) -> tuple[Mesh, float]:
         """The mesh on which the value has settled, and its error."""
@@ -162,13 +196,18 @@ class _Refinement(Generic[Answer]):
                 failures += isinstance(error, ConvergenceError)
                 self.trials.append(Trial(str(mesh), mesh.size, 0, np.nan))
                 continue
-            changes = np.abs(np.diff([trial.value for trial in self.trials[-3:]]))
-            mesh_error = float(np.max(changes * [0.5, 1])) if len(changes) == 2 else np.nan
+            mesh_error = float(np.maximum(self._change(), self._change(1) / 2))
             if mesh_error <= 0.8 * self.tolerance:
                 assert self.state is not None
                 if self.state.mesh_coarseness <= 1 or extra_meshes == _MOST_EXTRA_MESHES or mesh is meshes[-1]:
                     return mesh, mesh_error
                 extra_meshes += 1
+        if np.isnan(self._change(1)) and self._change() <= 0.8 * self.tolerance:
+            warn(
+                f"Only the last two meshes, up to {meshes[-1]}, gave a value. The mesh's error is their difference, "
+                "which may be small by chance."
+            )
+            return meshes[-1], self._change()
         why = f"the meshes end at {meshes[-1]}, for want of memory or at the limit of {_MOST_POINTS} points."
         if np.isnan(self.trials[-1].value):
             assert self.state is not None
@@ -180,7 +219,7 @@ class _Refinement(Generic[Answer]):
             assert self.state is not None
             settings = finer_basis(replace(settings, omega_max=1.5 * self.state.basis.omega_max))
             answer, warnings, notes = self._attempt(mesh, settings)
-            basis_error = abs(self.trials[-1].value - self.trials[-2].value)
+            basis_error = self._change()
             if basis_error <= 0.2 * self.tolerance:
                 repeat(warnings, notes)
                 return Refined(answer, mesh_error, basis_error, tuple(self.trials))
