@@ -5,6 +5,7 @@ from scipy.optimize import brentq
 
 from yuragi.electron_gas import DensityResponse, Gas, g0w0_at_zero, local_field, solve_gas
 from yuragi.electron_gas.local_fields import NAMED
+from yuragi.errors import InputError
 
 Q = np.array([1.01, 1.51, 1.81, 2.01, 2.42, 3.02])
 
@@ -96,3 +97,8 @@ def test_gw_gamma():
 
 def test_the_bubble_of_gw_does_not_conserve_charge():
     assert DensityResponse.of(solve_gas(2, "gw")).high_frequency_weight(0.005, 4) > 100
+
+
+def test_a_kernel_with_a_third_column_is_refused_for_that():
+    with pytest.raises(InputError, match="has 3 columns"):
+        local_field(np.array([[1, 0.2, 0.01], [2, 0.8, 0.01], [3, 1.0, 0.01]]))

@@ -118,8 +118,10 @@ def local_field(kernel: str | LocalField | Callable[..., Any] | Array) -> LocalF
     from scipy.interpolate import PchipInterpolator
 
     table = np.asarray(kernel, float)
+    if table.ndim == 2 and table.shape[1] != 2:
+        raise InputError(f"kernel: the table has {table.shape[1]} columns. Keep two: q/pF, ascending, and G.")
     table = table[table[:, 0] > 0] if table.ndim == 2 else table
-    if table.ndim != 2 or table.shape[1] != 2 or len(table) < 3 or (np.diff(table[:, 0]) <= 0).any():
+    if table.ndim != 2 or len(table) < 3 or (np.diff(table[:, 0]) <= 0).any():
         raise InputError("kernel: a table needs three or more rows of q/pF, ascending, and G.")
     if not np.isfinite(table).all():
         raise InputError("kernel: the table holds a number that is not finite. Remove that row.")
