@@ -63,6 +63,8 @@ def read_phonons(
     elif calculator or born:
         raise InputError(f"{path}: `calculator` and `born` are for phonopy's files, and this is none. Remove them.")
     else:
+        if unit_cell is not None or supercell is not None:
+            note("phonons", f"{path.name} gives the cell and the mesh, so `unit_cell` and `supercell` were not used.")
         sampled = read_ifc(path, dipoles) if kind == "q2r" else read_dyn(path, dipoles)
     if dipoles and sampled.dipoles is None:
         raise InputError(f"{path}: `dipoles` is true, but the run has no Born charges. Add them, or remove the key.")
