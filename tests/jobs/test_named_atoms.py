@@ -41,25 +41,21 @@ def test_nuclei_and_their_isotopes(order):
         assert [nucleus.mass for nucleus in nuclei[1:]] == pytest.approx([3670.5, 5496.9], abs=0.1)
 
 
-@either_order
-def test_springs_and_their_fit(order):
-    single = Spring(("H2", "Li"), 3.0, 0.4, shell=1)
-    expected = from_springs(PLANE, [Spring(("Li", "H1"), 2.0, 0.3, shell=1), single])
-    springs = [Spring(("Li", "Hp"), 2.0, 0.3, shell=1), single][::order]
+def test_a_spring_reaches_all_atoms_of_a_label_and_is_fitted_there():
+    springs = [Spring(("Li", "Hp"), 2.0, 0.3, shell=1)]
+    expected = from_springs(PLANE, [springs[0]._replace(pair=("Li", name)) for name in ("H1", "H2")])
     with collect_warnings() as warnings:
         assert from_springs(PLANE, springs).at(Q) == pytest.approx(expected.at(Q))
         fit = fit_springs(PLANE, expected.masses, springs, Q[:2], expected.energies(Q[:2]))
     assert not warnings
-    assert [spring.longitudinal for spring in fit.springs] == pytest.approx([2, 3][::order])
+    assert fit.springs[0].longitudinal == pytest.approx(2)
 
 
-def test_springs_that_could_be_meant_to_add_are_warned_of():
-    element = Spring(("Li", "H"), 2.0, shell=1)
-    with pytest.warns(YuragiWarning, match="is not added"):
-        from_springs(PLANE, [element, element._replace(pair=("Li", "H2"))])
+def test_springs_on_one_bond_add_and_are_warned_of():
+    rows = [Spring(("Li", "H"), 2.0, shell=1), Spring(("H2", "Li"), 1.0, shell=1)]
     with pytest.warns(YuragiWarning, match="were added"):
-        twice = from_springs(PLANE, [element, element])
-    assert twice.at(Q) == pytest.approx(2 * from_springs(PLANE, [element]).at(Q))
+        both = from_springs(PLANE, rows)
+    assert both.at(Q) == pytest.approx(sum(from_springs(PLANE, [row]).at(Q) for row in rows))
 
 
 @either_order

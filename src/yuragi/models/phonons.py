@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, note, suggest, warn
+from yuragi.errors import InputError, located, suggest, warn
 from yuragi.models.bonds import Bonds, one_shell
 from yuragi.models.dipoles import Dipoles, is_gamma
 from yuragi.models.mesh import Mesh
@@ -35,13 +35,6 @@ def sites_of(structure: Structure, name: str) -> list[int]:
         return sites
     known = (*structure.species, *structure.aliases, *structure.labels)
     raise InputError(f"there is no site `{name}`. {suggest(name, known)}")
-
-
-def is_narrower(structure: Structure, pair: Sequence[str], other: Sequence[str]) -> bool:
-    """Whether a pair of names stands for only some of the atoms of another pair, as Ti1 and O do of Ti and O."""
-    first, second, third, fourth = (set(sites_of(structure, name)) for name in (*pair, *other))
-    is_within = (first <= third and second <= fourth) or (first <= fourth and second <= third)
-    return is_within and len(first) + len(second) < len(third) + len(fourth)
 
 
 def signed_energies(squares: Array) -> Array:
@@ -216,31 +209,21 @@ def central_stiffness(vectors: Array, along: Array | float, across: Array | floa
 
 
 def spring_bonds(structure: Structure, springs: Sequence[Spring]) -> list[Bonds]:
-    """The bonds of each spring, in one direction. A spring that names only some of another's atoms overrules it."""
+    """The bonds of each spring, in one direction. Springs on one bond add, which is warned of."""
     listed = []
     for number, spring in enumerate(springs):
         with located(f"springs[{number}]"):
             first, second = (sites_of(structure, name) for name in spring.pair)
             bonds = one_shell(structure, first, second, spring.shell, spring.distance)
         listed.append(bonds.take(bonds.is_forward | (bonds.find(bonds.reversed()) < 0)))
-    is_kept = [np.ones(len(bonds.ends), bool) for bonds in listed]
     lengths = [bonds.lengths(structure) for bonds in listed]
-    for row, other in permutations(range(len(springs)), 2):
+    for row, other in combinations(range(len(springs)), 2):
         if lengths[row].min() > lengths[other].max() + 1e-9 or lengths[other].min() > lengths[row].max() + 1e-9:
             continue
         is_shared = np.maximum(listed[other].find(listed[row]), listed[other].find(listed[row].reversed())) >= 0
-        if not is_shared.any():
-            continue
-        if is_narrower(structure, springs[other].pair, springs[row].pair):
-            is_kept[row] &= ~is_shared
-            finding = f"springs[{other}] takes the place of springs[{row}] on {is_shared.sum()} of its bonds"
-            if set(springs[row].pair) <= set(structure.species):  # a job of version 0.1 had the two added
-                warn(f"{finding}, and is not added to it. To end this warning, give the other atoms rows by label.")
-            else:
-                note("phonons", f"{finding}.")
-        elif row < other and not is_narrower(structure, springs[row].pair, springs[other].pair):
+        if is_shared.any():
             warn(f"springs[{row}] and springs[{other}] share bonds, on which they were added. Give each bond one row.")
-    return [bonds.take(kept) for bonds, kept in zip(listed, is_kept, strict=True)]
+    return listed
 
 
 def from_springs(structure: Structure, springs: Sequence[Spring], masses: Array | None = None) -> Phonons:

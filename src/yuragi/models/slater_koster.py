@@ -12,7 +12,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.models.bonds import Bonds, one_shell
 from yuragi.models.harmonics import SHELLS
-from yuragi.models.phonons import is_narrower, sites_of
+from yuragi.models.phonons import sites_of
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital, gather_cells
 
@@ -200,15 +200,22 @@ class SlaterKoster:
         return cells, terms + terms[..., ::-1, :, :].swapaxes(-1, -2)
 
 
+def _is_narrower(structure: Structure, pair: Sequence[str], other: Sequence[str]) -> bool:
+    """Whether a pair of names stands for only some of the atoms of another pair, as Ti1 and O do of Ti and O."""
+    first, second, third, fourth = (set(sites_of(structure, name)) for name in (*pair, *other))
+    is_within = (first <= third and second <= fourth) or (first <= fourth and second <= third)
+    return is_within and len(first) + len(second) < len(third) + len(fourth)
+
+
 def _without_overruled(structure: Structure, rows: Sequence[Bond], families: list[Family]) -> tuple[Family, ...]:
     """Each row's family, less the bonds of rows that name only some of its atoms. Others may share no bond."""
     is_kept = [np.ones(len(family.bonds.ends), bool) for family in families]
     for row, other in permutations(range(len(rows)), 2):
         is_shared = families[row].is_shared_with(families[other])
-        if not is_shared.any() or is_narrower(structure, rows[row].pair, rows[other].pair):
+        if not is_shared.any() or _is_narrower(structure, rows[row].pair, rows[other].pair):
             continue
         is_kept[row] &= ~is_shared
-        if not is_kept[row].any() or not is_narrower(structure, rows[other].pair, rows[row].pair):
+        if not is_kept[row].any() or not _is_narrower(structure, rows[other].pair, rows[row].pair):
             raise InputError(f"bonds[{row}] and bonds[{other}] have the same bonds and shells. Keep one of them.")
     return tuple(family._replace(bonds=family.bonds.take(kept)) for family, kept in zip(families, is_kept, strict=True))
 
