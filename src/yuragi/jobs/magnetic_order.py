@@ -191,7 +191,10 @@ class OrderProblem(Problem):
         order = mean_field(model, anisotropic=True) if model.is_anisotropic or isotropic is None else isotropic
         summary |= results.ordering(order)
         path = spin_path(order.model)
-        heights = order.landscape.eigenvalues(path.points)[:, ::-1][:, :24] / KELVIN
+        if order.landscape.sparse:
+            heights = order.landscape.top(path.points)[:, None] / KELVIN
+        else:
+            heights = order.landscape.eigenvalues(path.points)[:, ::-1][:, :24] / KELVIN
         outcome.arrays |= path_arrays(path)
         outcome.arrays["mode_temperature"] = Variable(("path", "mode"), heights, "K", "at which mean field orders it")
         if any(model.field):

@@ -48,16 +48,18 @@ def collinear_state(
     """As `spin_waves`, but before any work over the zone, so that the state is at rest and no more is known of it."""
     if model.is_random or model.kind == "ising":
         raise InputError(f"spin waves do not treat {'random alloys' if model.is_random else 'Ising spins'}.")
+    # The bonds of a large cell reach its six neighbours, or those of its layer or chain.
+    cell_count = min(len(gather_cells(model.bonds.cells)[0]), 7)
     order = None
     if pattern is None:
+        zone_cost(model.size, cell_count).require()
         if not model.exchange.any():
             raise InputError("there is no isotropic J to choose an order. Give its `pattern`.")
         order = mean_field(model)
         supercell, pattern = collinear_order(model, order)
     supercell = supercell or Supercell(np.eye(3))
     size = model.size * supercell.size
-    # The bonds of a large cell reach its six neighbours, or those of its layer or chain.
-    zone_cost(size, min(len(gather_cells(model.bonds.cells)[0]), 7)).require()
+    zone_cost(size, cell_count).require()
     signs = np.sign(pattern).astype(int)
     if len(signs) != size or not signs.all():
         raise InputError(f"the pattern needs 1 or −1 for each of the {size} spins of the cell.")

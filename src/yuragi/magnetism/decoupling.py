@@ -67,7 +67,9 @@ class _HigherPoint(Exception):
 def tyablikov_cost(model: SpinModel) -> Cost:
     """Of `tyablikov`, for a model in its primitive cell."""
     memory, search = search_cost(model, model.size)
-    integral = _EASY_POINTS * eigenvalue_seconds(model.size, len(gather_cells(model.bonds.cells)[0]))
+    cells = len(gather_cells(model.bonds.cells)[0])
+    memory = max(memory, 48.0 * cells * model.size**2)  # the integral needs whole matrices, however large the cell
+    integral = _EASY_POINTS * eigenvalue_seconds(model.size, cells)
     rounds = 1 if model.size == 1 else 1.5  # with the rough ones that balance the sublattices
     what = f"methods: Tyablikov's method for a cell of {model.size} spins"
     seconds = rounds * (search + integral) if model.dimension == 3 else 0.0

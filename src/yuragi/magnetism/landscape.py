@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from yuragi._types import Array
+from yuragi.magnetism.sparse_terms import SparseTerms, is_sparse, iteration_seconds
 from yuragi.models.mesh import Mesh
 from yuragi.models.spins import SpinModel
 from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
@@ -43,6 +44,10 @@ def eigenvalue_seconds(size: int, cells: int) -> float:
 def search_cost(model: SpinModel, size: int) -> tuple[float, float]:
     """Bytes and seconds to find the maxima of a size × size matrix on the bonds of a model."""
     cells = len(gather_cells(model.bonds.cells)[0])
+    elements = len(model.exchange) * (size // model.size) ** 2
+    if is_sparse(size, elements):  # the modes that name the order still take a few whole matrices
+        seconds = 600 * iteration_seconds(size, elements) + 6 * eigenvalue_seconds(size, 0)
+        return 8.0 * size**2 * (2 * cells + 10), seconds
     points = max(2e6 / size**2, 64)
     memory = 16.0 * size**2 * (3 * cells + 2 * points)
     return memory, (min(points, 96**3) + 600) * eigenvalue_seconds(size, cells)
@@ -62,8 +67,29 @@ class Landscape:
         blocks = in_blocks(q, self.terms.shape[1])
         return np.vstack([np.linalg.eigvalsh(fourier_sum(block, self.cells, self.terms)) for block in blocks])
 
+    @cached_property
+    def sparse(self) -> SparseTerms | None:
+        """The terms of a large cell, for which only the highest eigenvalue is cheap."""
+        is_worthwhile = is_sparse(self.terms.shape[1], np.count_nonzero(self.terms))
+        return SparseTerms.of(self.cells, self.terms) if is_worthwhile else None
+
+    def matrix(self, q: Array) -> Array:
+        """At one wave vector, (n, n)."""
+        return self.sparse.matrix(np.ravel(q)).toarray() if self.sparse else fourier_sum(q, self.cells, self.terms)[0]
+
     def top(self, q: Array) -> Array:
+        """The highest eigenvalue, (n_q,)."""
+        if self.sparse:
+            return np.array([self.sparse.highest(point)[0] for point in np.reshape(q, (-1, 3))])
         return self.eigenvalues(q)[:, -1]
+
+    def _top_and_gradient(self, q: Array) -> tuple[float, Array]:
+        if self.sparse:
+            return self.sparse.highest(q)
+        phases = np.exp(2j * np.pi * self.cells @ q)
+        values, vectors = np.linalg.eigh(np.tensordot(phases, self.terms, 1))
+        weights = phases * (self.terms @ vectors[:, -1] @ vectors[:, -1].conj())
+        return values[-1], -2 * np.pi * weights.imag @ self.cells
 
     @cached_property
     def rivals(self) -> Array:
@@ -121,7 +147,10 @@ class Landscape:
         most = max(int((2e6 / size**2) ** (1 / max(self.model.dimension, 1))), 4)
         counts = np.clip(12 * np.abs(self.cells).max(axis=0), 24 if size < 4 else 12, 96)
         mesh = Mesh(tuple(np.where(free, np.minimum(counts, most // 2 * 2), 1)))
-        heights = np.linalg.eigvalsh(mesh.evaluate(self.cells, self.terms))[:, -1]
+        if self.sparse:
+            heights = self.top(mesh.points)
+        else:
+            heights = np.linalg.eigvalsh(mesh.evaluate(self.cells, self.terms))[:, -1]
         scale = heights.max()
         around = ndimage.maximum_filter(heights.reshape(mesh.shape), 3, mode="wrap").ravel()
         peaks = np.flatnonzero((heights >= around - 1e-12 * scale) & (heights > 0.8 * scale))
@@ -174,10 +203,8 @@ class Landscape:
             return q
 
         def depth(x: Array) -> tuple[float, Array]:
-            phases = np.exp(2j * np.pi * self.cells @ place(x))
-            values, vectors = np.linalg.eigh(np.tensordot(phases, self.terms, 1))
-            weights = phases * (self.terms @ vectors[:, -1] @ vectors[:, -1].conj())
-            return -values[-1] / scale, 2 * np.pi * weights.imag @ self.cells[:, free] / scale
+            value, gradient = self._top_and_gradient(place(x))
+            return -value / scale, -gradient[free] / scale
 
         def bending(x: Array) -> Array:
             rows = np.array([depth(x + step)[1] - depth(x - step)[1] for step in 1e-6 * np.eye(len(x))]) / 2e-6

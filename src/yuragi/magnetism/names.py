@@ -18,6 +18,7 @@ from yuragi.models.structure import reduced_basis
 
 _COMPENSATED = 0.02  # a net moment below this share of the moments' sum is noise in them or in the couplings
 _IDLE = 1e-6  # of the largest amplitude; a spin with less takes no part in the order
+_CLUSTER = 0.1  # an order on a smaller share of the spins is no order of the crystal
 _NARROW = 2e-3  # of Tc; if a second component orders this soon after the first, the two count as one spiral
 _WHOLE = 1e-6  # a phase this close to a simple fraction of a turn is that fraction
 
@@ -35,7 +36,9 @@ def name_order(order: MeanField) -> OrderName:
     (the couplings single out none).
     """
     landscape = order.landscape
-    modes = len(_patterns(order.leading_modes(landscape.arms[0])))
+    leading = order.leading_modes(landscape.arms[0])
+    modes = len(_patterns(leading))
+    _warn_of_cluster(leading)
     if landscape.is_degenerate:
         warn("The highest J(q) is reached on a line or surface. The spins are frustrated, and fluctuations choose q.")
         return OrderName("frustrated", modes)
@@ -54,6 +57,18 @@ def name_order(order: MeanField) -> OrderName:
         return OrderName(names.pop(), modes)
     # Ferromagnetic lattices that do not feel each other may just as well be antiparallel.
     return OrderName("ferromagnetic" if order.model.exchange.min() >= 0 else "frustrated", modes)
+
+
+def _warn_of_cluster(leading: Array) -> None:
+    """In a large cell with disorder, the first modes, (mode, spin, component), sit where the bonds are strongest."""
+    weights = (np.abs(leading) ** 2).sum(axis=(0, 2))
+    taking_part = weights.sum() ** 2 / (weights**2).sum()
+    if taking_part < _CLUSTER * len(weights):
+        warn(
+            f"Only about {taking_part:.0f} of the cell's {len(weights)} spins take part in the order that mean field "
+            "ranks first. Its temperature is that of a cluster, and its name and q mean little. The crystal may order "
+            "far lower; use Monte Carlo."
+        )
 
 
 def _name_at(order: MeanField, q: Array) -> str:

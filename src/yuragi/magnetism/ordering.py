@@ -11,7 +11,6 @@ from yuragi.magnetism.landscape import DEGENERATE, Landscape, search_cost
 from yuragi.models.spins import SingleIon, SpinModel
 from yuragi.models.structure import reduced_basis
 from yuragi.models.supercell import Supercell
-from yuragi.models.tight_binding import fourier_sum
 from yuragi.numerics.limits import Cost
 
 
@@ -21,11 +20,11 @@ def listed(q: Array) -> list[float]:
 
 
 def reduction_cost(model: SpinModel) -> Cost:
-    """Of `simplest_cell`, which tries the step from the first spin to each of its kind."""
-    alike = sum(spin[1:] == model.spins[0][1:] for spin in model.spins)
-    seconds = alike * (4e-8 * alike * model.size + 2e-6 * len(model.exchange))
+    """Of `simplest_cell`, which tries the steps between like spins."""
+    # Most steps fail on a few spins, and the others are mostly sums of those found before.
+    seconds = 1e-7 * model.size**2 + 2e-5 * len(model.exchange)
     what = f"spins: the search for the primitive cell of {model.size} spins"
-    return Cost(what, "Give a smaller cell.", 100.0 * alike * model.size, seconds)
+    return Cost(what, "Give a smaller cell.", 2e3 * (model.size + len(model.exchange)), seconds)
 
 
 def simplest_cell(model: SpinModel) -> tuple[SpinModel, Array]:
@@ -69,7 +68,7 @@ class MeanField:
 
     def modes(self, q: Array) -> tuple[Array, Array]:
         """Temperatures, descending, and the patterns ⟨e_a⟩ that go with them, (modes, spins, components)."""
-        values, vectors = np.linalg.eigh(fourier_sum(q, self.landscape.cells, self.landscape.terms)[0])
+        values, vectors = np.linalg.eigh(self.landscape.matrix(q))
         patterns = (self.response @ vectors).T.reshape(len(values), self.model.size, -1)
         return values[::-1], patterns[::-1] / np.sqrt(self.model.fractions)[:, None]
 

@@ -40,25 +40,13 @@ def parent_crystal(structure: Structure, magnetic: Collection[str]) -> Structure
     """
     species, positions = np.array(structure.species), structure.positions
     what = f"the search for the undoped crystal among {len(species)} sites"
-    Cost(what, "Use a smaller cell.", 100.0 * len(species) ** 2, 1e-7 * len(species) ** 3).require()
-    main = Counter(name for name in structure.species if name in magnetic).most_common(1)[0][0]
-    steps, firsts = [], np.arange(len(species))
-    for step in positions - positions[np.argmax(species == main)]:
-        for _ in range(2):  # the second time with the step that fits best
-            sites, cells, off = match_sites(structure.cell, positions + step, positions)
-            step = (positions[sites] + cells - positions).mean(axis=0)
-        alike = species[sites] == species
-        # Only doping excuses a displacement; without it, a displacement is a distortion that must be kept.
-        allowed = 2 * POSITION_TOLERANCE if alike.all() else RELAXATION
-        if len(set(sites)) == len(sites) and off.max() < allowed and alike[species == main].mean() > 0.5:
-            steps.append(step)
-            firsts = np.minimum(firsts, sites)
-    while (firsts[firsts] != firsts).any():
-        firsts = firsts[firsts]
+    Cost(what, "Use a smaller cell.", 3e3 * len(species), 2e-5 * len(species) ** 2).require()
+    steps, firsts = _translations(structure, magnetic)
     count = len(species) // len(set(firsts))
-    group = np.unique(np.rint(np.array(steps) * count) % count, axis=0)
-    for _ in range(count.bit_length()):  # close them under addition
-        group = np.unique((group[:, None] + group).reshape(-1, 3) % count, axis=0)
+    group = np.zeros((1, 3))
+    for step in np.rint(steps * count):  # close them under addition
+        for power in range(count.bit_length()):
+            group = np.unique(np.vstack([group, group + 2**power * step]) % count, axis=0)[: count + 1]
     if count == 1 or len(group) != count:
         return structure
     matrix = Supercell.of_translations(group / count).matrix
@@ -71,6 +59,35 @@ def parent_crystal(structure: Structure, magnetic: Collection[str]) -> Structure
     labels = numbered(hosts)
     aliases = _inherited_aliases(structure, np.array(labels)[np.searchsorted(kept, firsts)])
     return Structure(np.linalg.solve(matrix, structure.cell), means, labels, elements, aliases=aliases)
+
+
+def _translations(structure: Structure, magnetic: Collection[str]) -> tuple[Array, Array]:
+    """Fractional steps that generate the parent's lattice, (n, 3), and the first of each site's images under them."""
+    species, positions = np.array(structure.species), structure.positions
+    main = Counter(name for name in structure.species if name in magnetic).most_common(1)[0][0]
+    candidates = np.argsort(species != main, kind="stable")
+    anchor = candidates[0]
+    steps, firsts = [], np.arange(len(species))
+    settled = [anchor]  # a step to an image of one of these would tell nothing new
+    for target in candidates:
+        if firsts[target] in firsts[settled]:
+            continue
+        step = positions[target] - positions[anchor]
+        for _ in range(2):  # the second time with the step that fits best
+            sites, cells, off = match_sites(structure.cell, positions + step, positions)
+            step = (positions[sites] + cells - positions).mean(axis=0)
+        alike = species[sites] == species
+        share = alike[species == main].mean()
+        is_permutation = len(set(sites)) == len(sites)
+        # Only doping excuses a displacement; without it, a displacement is a distortion that must be kept.
+        allowed = 2 * POSITION_TOLERANCE if alike.all() else RELAXATION
+        if is_permutation and off.max() < allowed and share > 0.5:
+            steps.append(step)
+            while (firsts[sites] < firsts).any():  # translations commute, so the powers of this one are enough
+                firsts = np.minimum(firsts, firsts[sites])
+        elif not is_permutation or share < 0.1:  # it leads to another sublattice
+            settled.append(target)
+    return np.reshape(steps, (-1, 3)), firsts
 
 
 def _inherited_aliases(structure: Structure, parent_labels: Array) -> dict[str, tuple[str, ...]]:

@@ -1,7 +1,9 @@
 """The fewest collinear configurations, in the smallest cell, that fix a number of shells."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from yuragi.numerics.least_squares import without
 from yuragi.numerics.limits import Cost
 
 LARGEST = 36  # cells
+_BONDS_AT_ONCE = 200_000  # in all the supercells that are tested together
 
 
 class Proposal(NamedTuple):
@@ -66,7 +69,7 @@ class ProposalSearch:
             raise search._refusal()
         return search
 
-    @property
+    @cached_property
     def spins(self) -> int:
         return sum(map(bool, self.species))
 
@@ -85,7 +88,7 @@ class ProposalSearch:
         """If the search ends at three times the least size, as it mostly does."""
         sizes = [size for size in self.sizes if size <= 3 * self.sizes[0]]
         supercells = sum(2 * size**2 for size in sizes)
-        seconds = supercells * (2e-4 + 2e-7 * len(self.owners) + 2e-9 * len(self.classes) ** 3)
+        seconds = supercells * (2e-5 + 3e-8 * len(self.owners) + 2e-10 * len(self.classes) ** 3)
         choice = self._choice_cost(self.sizes[0])
         return Cost(choice.what, choice.cure, choice.memory, seconds + choice.seconds)
 
@@ -106,23 +109,39 @@ class ProposalSearch:
         self.cost().require()
         cell = self.structure.cell
         for size in self.sizes:
-            if enough := [trial.compact(cell) for trial in Supercell.all_of_size(size) if self._has_rank(trial, size)]:
+            if enough := [Supercell(matrix).compact(cell) for matrix in self._with_full_rank(size)]:
                 return self._proposal(min(enough, key=lambda trial: np.sum((trial.matrix @ cell) ** 2).round(6)))
         raise self._refusal()
 
-    def _has_rank(self, supercell: Supercell, size: int) -> bool:
-        """The products s_i s_j of different spins are independent, so this is the most that any signs can reach."""
-        # Two lattice vectors differ by one of the supercell if these digits agree.
-        digits = self.bonds.cells @ np.rint(size * np.linalg.inv(supercell.matrix)).astype(np.int64) % size
-        first, second = self.bonds.ends.T
-        keys = (first * len(self.species) + second) * size**3 + digits @ [size**2, size, 1]
-        joins_two = (first != second) | digits.any(axis=1)
-        pairs, numbers = np.unique(keys[joins_two], return_inverse=True)
-        if len(pairs) < len(self.classes):
-            return False
-        counts = np.zeros((len(self.classes), len(pairs)))
-        np.add.at(counts, (self.owners[joins_two], numbers), 1)
-        return np.linalg.matrix_rank(counts) == len(self.classes)
+    def _with_full_rank(self, size: int) -> Iterator[Array]:
+        """The matrices of the supercells of this size in which some signs tell all classes apart.
+
+        The products s_i s_j of different spins are independent. So the most that signs can reach is the rank of the
+        table that counts the bonds of each class between each pair of spins.
+        """
+        ends, pair_of_bond = np.unique(self.bonds.ends, axis=0, return_inverse=True)
+        cells, cell_of_bond = np.unique(self.bonds.cells, axis=0, return_inverse=True)
+        width, count = len(ends) * size, len(self.classes)
+        joins_two = np.ones((len(ends), size), bool)
+        joins_two[ends[:, 0] == ends[:, 1], 0] = False
+        # The rank is at most the number of distinct columns, which sums of random tags count far more cheaply.
+        tags = np.random.default_rng(0).integers(1, 2**36, count)[self.owners].astype(float)
+
+        ranks: dict[bytes, int] = {}  # supercells that symmetry relates have the same columns
+        matrices = _hermite_forms(size)
+        step = max(_BONDS_AT_ONCE // len(tags), 1)
+        for block in (matrices[start : start + step] for start in range(0, len(matrices), step)):
+            columns = pair_of_bond * size + _places_within(block, cells)[:, cell_of_bond]  # (supercell, bond)
+            in_block = columns + width * np.arange(len(block))[:, None]
+            sums = np.bincount(in_block.ravel(), np.tile(tags, len(block)), width * len(block)).reshape(-1, width)
+            sums = np.sort(sums[:, joins_two.ravel()])
+            distinct = np.count_nonzero(np.diff(sums, prepend=0), axis=1)
+            for i in np.flatnonzero(distinct >= count):
+                if (signature := sums[i].tobytes()) not in ranks:
+                    table = np.bincount(self.owners * width + columns[i], minlength=count * width)
+                    ranks[signature] = np.linalg.matrix_rank(table.reshape(count, width)[:, joins_two.ravel()])
+                if ranks[signature] == count:
+                    yield block[i]
 
     def _proposal(self, supercell: Supercell) -> Proposal:
         self._choice_cost(supercell.size).require()
@@ -135,6 +154,30 @@ class ProposalSearch:
         chosen = [Configuration(name, repeated, row) for name, row in zip(names, spins, strict=True)]
         noise = np.linalg.norm(np.linalg.pinv(without(design, np.ones((len(design), 1)))), axis=1)
         return Proposal(supercell, chosen, self.crystal.names(self.classes), noise)
+
+
+def _hermite_forms(size: int) -> Array:
+    """The matrices of `Supercell.all_of_size`, in its order, (n, 3, 3)."""
+    forms = []
+    for a, c in product(range(1, size + 1), repeat=2):
+        if size % (a * c) == 0:
+            group = np.tile(np.diag([a, c, size // (a * c)]), (a * a * c, 1, 1))
+            group[:, [1, 2, 2], [0, 0, 1]] = np.indices((a, a, c)).reshape(3, -1).T
+            forms.append(group)
+    return np.concatenate(forms)
+
+
+def _places_within(matrices: Array, cells: Array) -> Array:
+    """A number below the size of each lower triangular supercell for each lattice vector, (supercell, cell).
+
+    Two vectors share it if they differ by one of the supercell, whose own vectors have 0.
+    """
+    (a, _, _), (b, c, _), (d, e, f) = np.moveaxis(matrices, 0, -1)[..., None].astype(np.int32)
+    x, y, z = cells.T.astype(np.int32)
+    along_third, z = np.divmod(z, f)
+    along_second, y = np.divmod(y - along_third * e, c)
+    x = (x - along_third * d - along_second * b) % a
+    return (x * c + y) * f + z
 
 
 def _pair_counts(crystal: Shells, where: Placement, species: list[str | None], classes: list) -> Array:

@@ -15,7 +15,7 @@ from yuragi.errors import InputError, warn
 from yuragi.models.bonds import Bonds
 from yuragi.models.structure import POSITION_TOLERANCE, Structure
 from yuragi.models.supercell import Supercell, match_sites
-from yuragi.models.tight_binding import fourier_sum, sum_terms
+from yuragi.models.tight_binding import fourier_sum, gather_cells
 from yuragi.units import BOHR_MAGNETON
 
 HAMILTONIAN = "H = −Σ J e_i·e_j, each bond once, unit spins, J > 0 ferromagnetic"
@@ -74,6 +74,23 @@ class Spin(NamedTuple):
     moment: float | None = None  # μ_B
     length: float | None = None  # the quantum number S
     anisotropy: SingleIon = SingleIon()
+
+
+def _balanced_offsets(ends: Array, strength: Array, pull: Array) -> Array:
+    """x, (spin, 3), with Σ_j w_ij (x_i − x_j) = pull_i for bonds of strength w. One spin of each coupled set stays."""
+    from scipy.sparse import coo_array, csgraph, linalg
+
+    size = len(pull)
+    is_spring = (strength > 0) & (ends[:, 0] != ends[:, 1])
+    offsets = np.zeros((size, 3))
+    if not is_spring.any():
+        return offsets
+    springs = coo_array((strength[is_spring], tuple(ends[is_spring].T)), (size, size)).tocsr()
+    pinned = np.unique(csgraph.connected_components(springs, directed=False)[1], return_index=True)[1]
+    free = np.setdiff1d(np.arange(size), pinned)
+    stiffness = csgraph.laplacian(springs).tocsr()[free][:, free].tocsc()
+    offsets[free] = linalg.splu(stiffness, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).solve(pull[free])
+    return offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,8 +209,10 @@ class SpinModel:
         values = self.matrices if tensor else self.exchange[:, None, None]
         values = values * np.sqrt(self.fractions[self.bonds.ends].prod(axis=1))[:, None, None]
         rows, columns = width * self.bonds.ends.T[..., None, None] + np.indices((width, width))[:, None]
-        cells, terms = sum_terms(self.bonds.cells.repeat(width**2, axis=0), rows, columns, values, width * self.size)
-        return cells, terms.real
+        cells, places = gather_cells(self.bonds.cells)
+        terms = np.zeros((len(cells), width * self.size, width * self.size))
+        np.add.at(terms, (places[:, None, None], rows, columns), values)
+        return cells, terms
 
     def fourier(self, q: Array, *, tensor: bool = False) -> Array:
         """J(q) in eV at reduced wave vectors, (n_q, 3)."""
@@ -212,11 +231,10 @@ class SpinModel:
         """⟨R Rᵀ⟩ of a walker who hops by the strength of the bonds, (3, 3). Its rank is the model's dimension."""
         ends, strength = self.bonds.ends, np.linalg.norm(self.matrices, axis=(1, 2))
         strength = strength * self.fractions[ends].prod(axis=1)
-        laplacian, pull = np.zeros((self.size, self.size)), np.zeros((self.size, 3))
-        np.add.at(laplacian, tuple(ends.T), -strength)
+        pull = np.zeros((self.size, 3))
         np.add.at(pull, ends[:, 0], strength[:, None] * self.bonds.cells)
         # Which cell a spin is counted in is arbitrary, so each is moved to where its bonds balance.
-        offsets = np.linalg.lstsq(laplacian - np.diag(laplacian.sum(axis=1)), pull)[0]
+        offsets = _balanced_offsets(ends, strength, pull)
         steps = self.bonds.cells + offsets[ends[:, 1]] - offsets[ends[:, 0]]
         return steps.T * strength @ steps / strength.sum()
 
@@ -278,12 +296,16 @@ class SpinModel:
 
         # Two cheap tests spare most candidates the full one, whose cost grows as the square of the number of spins.
         strengths = np.bincount(self.bonds.ends[:, 0], np.abs(values).sum(axis=1), self.size)
-        is_alike = (kinds == 0) & (np.abs(strengths - strengths[0]) < 1e-6 * strengths.max())
+        strengths /= strengths.max()
+        _, examples, counts = np.unique(kinds + strengths.round(5) / 2, return_index=True, return_counts=True)
+        rarest = examples[counts.argmin()]  # a dopant, or the neighbour of a vacancy, leaves the fewest steps to try
+        is_alike = (kinds == kinds[rarest]) & (np.abs(strengths - strengths[rarest]) < 1e-6)
         probes = positions[:: max(self.size // 8, 1)]
         firsts = np.arange(self.size)  # of each spin's images under the translations found so far
         for candidate in np.flatnonzero(is_alike):
-            step = positions[candidate] - positions[0]
-            if firsts[candidate] == 0 or match_sites(cell, probes + step, positions)[2].max() >= POSITION_TOLERANCE:
+            step = positions[candidate] - positions[rarest]
+            is_known = firsts[candidate] == firsts[rarest]
+            if is_known or match_sites(cell, probes + step, positions)[2].max() >= POSITION_TOLERANCE:
                 continue
             spins, bonds, fits = moved(positions + step, positions, cell, kinds)
             places = self.bonds.find(Bonds(bonds.ends, bonds.cells + self.bonds.cells)) if fits else np.array([-1])

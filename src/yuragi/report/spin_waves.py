@@ -34,5 +34,6 @@ def sections(record: Record) -> Iterator[Section]:
     left.set(ylabel="ħω (meV)", ylim=0)
     right.plot(record["density_of_states"], record["energy"], drawstyle="steps")
     right.set(xlabel="states (1/meV)", xlim=0)
+    right.locator_params(axis="x", nbins=2)
     yield Section("Dispersion", "Every branch of the magnetic cell, whatever its intensity.", figure)
     yield couplings(record)
