@@ -70,7 +70,7 @@ class Landscape:
     @cached_property
     def sparse(self) -> SparseTerms | None:
         """The terms of a large cell, for which only the highest eigenvalue is cheap."""
-        is_worthwhile = is_sparse(self.terms.shape[1], np.count_nonzero(self.terms))
+        is_worthwhile = is_sparse(self.terms.shape[1], int(np.count_nonzero(self.terms)))
         return SparseTerms.of(self.cells, self.terms) if is_worthwhile else None
 
     def matrix(self, q: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -141,6 +140,14 @@ def _supercells(parent: Structure, cell: Array) -> Iterator[Supercell]:
         yield Supercell(aligned)
     steps = bonds_within(parent, [0], [0], (1 + STRAIN) * lengths.max())
     choices = [steps.cells[np.abs(steps.lengths(parent) / length - 1) < STRAIN] for length in lengths]
-    for rows in product(*choices):
-        if fits(np.array(rows)):
-            yield Supercell(np.array(rows))
+
+    def fit_together(first: int, second: int) -> Array:
+        """Whether each choice for one vector makes the right angle with each for another."""
+        products = choices[first] @ parent.cell @ (choices[second] @ parent.cell).T
+        return np.abs(products - cell[first] @ cell[second]) < 2 * STRAIN * lengths[first] * lengths[second]
+
+    with_first, with_second = fit_together(0, 2), fit_together(1, 2)
+    for a, b in np.argwhere(fit_together(0, 1)):
+        for third in choices[2][with_first[a] & with_second[b]]:
+            if fits(matrix := np.array([choices[0][a], choices[1][b], third])):
+                yield Supercell(matrix)

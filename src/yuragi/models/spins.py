@@ -296,7 +296,7 @@ class SpinModel:
 
         # Two cheap tests spare most candidates the full one, whose cost grows as the square of the number of spins.
         strengths = np.bincount(self.bonds.ends[:, 0], np.abs(values).sum(axis=1), self.size)
-        strengths /= strengths.max()
+        strengths = strengths / strengths.max()
         _, examples, counts = np.unique(kinds + strengths.round(5) / 2, return_index=True, return_counts=True)
         rarest = examples[counts.argmin()]  # a dopant, or the neighbour of a vacancy, leaves the fewest steps to try
         is_alike = (kinds == kinds[rarest]) & (np.abs(strengths - strengths[rarest]) < 1e-6)
