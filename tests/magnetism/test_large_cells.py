@@ -46,6 +46,12 @@ def test_the_parent_of_a_large_doped_cell():
     assert parent_crystal(doped, ["Ni", "Cu"]).species == ("O", "Ni")
 
 
+def test_one_step_that_fits_a_heavily_doped_cell_brings_its_multiples():
+    # Only the steps of ±1 cell take most Fe to Fe.
+    chain = Supercell([7, 1, 1]).repeat(CUBIC)
+    assert parent_crystal(replace(chain, elements=("Fe",) * 4 + ("Mg",) * 3), ["Fe"]).species == ("Fe",)
+
+
 def test_supercells_of_full_rank_are_those_of_a_plain_count():
     search = ProposalSearch.of(Structure(np.diag([3, 3, 4]), [[0, 0, 0], [0.5, 0.5, 0.3]], ["Fe1", "Fe2"]), ["Fe"], 4)
     expected = []
