@@ -164,16 +164,12 @@ class Sweep:
         record.inferred = self.inferred
         for message in dict.fromkeys(message for row in rows for message in row["warnings"]):
             numbers = [str(number) for number, row in enumerate(rows) if message in row["warnings"]]
-            record.warnings.append(
-                message if len(numbers) == len(rows) else f"At points {', '.join(numbers)}: {message}"
-            )
+            points = f"points {', '.join(numbers)}" if len(numbers) > 1 else f"point {numbers[0]}"
+            record.warnings.append(message if len(numbers) == len(rows) else f"At {points}: {message}")
         if (surplus := len(record.warnings) - 8) > 0:
             record.warnings[8:] = [f"{surplus} more warnings stand with their points in result.json."]
         if failed := [row for row in rows if not row["converged"]]:
-            record.failure = (
-                f"{len(failed)} of {len(rows)} points failed, and the others are sound. The first: "
-                f"{failed[0]['failure']}"
-            )
+            record.failure = f"{len(failed)} of {len(rows)} points failed. The first: {failed[0]['failure']}"
         table = sweep_table(record)
         record.files["sweep.csv"] = storage.csv_text(table)
         for name in table[0]:

@@ -117,7 +117,7 @@ def _per_orbital(model: TightBinding, strength: Strength | None) -> Array:
     table = {} if strength is None else strength if isinstance(strength, Mapping) else {"*": strength}
     structure, names = model.structure, []
     for site, (_, name) in zip(model.sites, model.orbitals, strict=True):
-        places = [structure.labels[site], *filter(None, [structure.elements[site]])]
+        places = structure.names_of(site)
         names.append(
             [f"{place}:{name}" for place in places] + [f"{place}:{name[0]}" for place in places if is_harmonic(name)]
         )

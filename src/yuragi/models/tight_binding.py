@@ -121,6 +121,10 @@ class TightBinding:
         return int(np.linalg.matrix_rank(self.cells))
 
     def index(self, label: str) -> int:
+        """The place of an orbital. A file's label that stands for several atoms means the first."""
+        place, _, name = label.partition(":")
+        if label not in self.labels and (atoms := self.structure.aliases.get(place)):
+            label = f"{atoms[0]}:{name}"
         if label not in self.labels:
             raise InputError(f"the model has no orbital `{label}`. {suggest(label, self.labels)}")
         return self.labels.index(label)
