@@ -47,13 +47,13 @@ def test_stages_add_up_to_hours_and_years_are_refused():
 
 
 def test_hours_are_announced_once_before_the_work(job_file, monkeypatch, capsys):
-    def interrupted(self, start=None):
+    def stopped(self, start=None):
         assert "takes hours" in capsys.readouterr().err
-        raise KeyboardInterrupt
+        raise yuragi.ConvergenceError("It got as far as the work.")
 
     monkeypatch.setattr(SuperconductivityProblem, "costs", lambda self: [Cost("mesh: it", "Cure.", 1e8, 5 * HOUR)])
-    monkeypatch.setattr(SuperconductivityProblem, "solve", interrupted)
-    assert execute(["run", "job.toml"]) == 130
+    monkeypatch.setattr(SuperconductivityProblem, "solve", stopped)
+    assert execute(["run", "job.toml"]) == 3
     assert execute(["check", "job.toml"]) == 0
     printed = capsys.readouterr()
     assert printed.err.count("takes hours") == 1 and "about 5 hours" in printed.out and "about 350 MB" in printed.out

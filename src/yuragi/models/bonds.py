@@ -69,16 +69,33 @@ def bonds_within(structure: Structure, starts: Sequence[int], ends: Sequence[int
     Cost(f"finding the bonds within {reach:.4g} Å", "Ask for nearer shells.", memory).require()
     box = np.indices((2 * counts + 1).astype(int)).reshape(3, -1).T - counts
     rows = []
-    for start in starts:
-        apart = (structure.positions[list(ends)] - structure.positions[start]) @ back
+    for start, targets in zip(starts, _targets_near(structure, basis, starts, ends, reach), strict=True):
+        apart = (structure.positions[targets] - structure.positions[start]) @ back
         cells = box - np.rint(apart)[:, None]
         lengths = np.linalg.norm((cells + apart[:, None]) @ basis, axis=2)
         near = (lengths > POSITION_TOLERANCE) & (lengths <= reach)
-        others = np.asarray(ends)[near.nonzero()[0]]
+        others = targets[near.nonzero()[0]]
         rows.append(np.column_stack([np.full(len(others), start), others, cells[near] @ change]))
     table = np.rint(np.vstack(rows)).astype(np.int64)
     bonds = Bonds(table[:, :2], table[:, 2:])
     return bonds.take(np.argsort(bonds.lengths(structure).round(6), kind="stable"))
+
+
+def _targets_near(
+    structure: Structure, basis: Array, starts: Sequence[int], ends: Sequence[int], reach: float
+) -> list[Array]:
+    """For each start, the ends that may have an image within reach. Only in a large cell are any left out."""
+    targets = np.asarray(ends, int)
+    heights = 1 / np.linalg.norm(np.linalg.inv(basis), axis=0)  # between the cell's opposite faces
+    if len(targets) < 200 or 2 * reach > heights.max():
+        return [targets] * len(starts)
+    from scipy.spatial import KDTree
+
+    # No bond is shorter than its rise across any pair of faces.
+    points = structure.xyz @ np.linalg.inv(basis) % 1 * heights % heights
+    tree = KDTree(points[targets], boxsize=heights)
+    places = tree.query_ball_point(points[list(starts)], reach + 1e-6, p=np.inf, return_sorted=True)
+    return [targets[near] for near in places]
 
 
 def shell_numbers(lengths: Array) -> Array:
