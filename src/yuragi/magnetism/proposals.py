@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from yuragi.magnetism.energy_mapping import BondClass, Configuration, Shells
 from yuragi.magnetism.parent import Placement, magnetic_names, parent_crystal, place
 from yuragi.models.bonds import Bonds
 from yuragi.models.structure import Structure
-from yuragi.models.supercell import Supercell
+from yuragi.models.supercell import Supercell, hermite_forms
 from yuragi.numerics.least_squares import without
 from yuragi.numerics.limits import Cost
 
@@ -128,7 +127,7 @@ class ProposalSearch:
         tags = np.random.default_rng(0).integers(1, 2**36, count)[self.owners].astype(float)
 
         ranks: dict[bytes, int] = {}  # supercells that symmetry relates have the same columns
-        matrices = _hermite_forms(size)
+        matrices = hermite_forms(size)
         step = max(_BONDS_AT_ONCE // len(tags), 1)
         for block in (matrices[start : start + step] for start in range(0, len(matrices), step)):
             columns = pair_of_bond * size + _places_within(block, cells)[:, cell_of_bond]  # (supercell, bond)
@@ -154,17 +153,6 @@ class ProposalSearch:
         chosen = [Configuration(name, repeated, row) for name, row in zip(names, spins, strict=True)]
         noise = np.linalg.norm(np.linalg.pinv(without(design, np.ones((len(design), 1)))), axis=1)
         return Proposal(supercell, chosen, self.crystal.names(self.classes), noise)
-
-
-def _hermite_forms(size: int) -> Array:
-    """The matrices of `Supercell.all_of_size`, in its order, (n, 3, 3)."""
-    forms = []
-    for a, c in product(range(1, size + 1), repeat=2):
-        if size % (a * c) == 0:
-            group = np.tile(np.diag([a, c, size // (a * c)]), (a * a * c, 1, 1))
-            group[:, [1, 2, 2], [0, 0, 1]] = np.indices((a, a, c)).reshape(3, -1).T
-            forms.append(group)
-    return np.concatenate(forms)
 
 
 def _places_within(matrices: Array, cells: Array) -> Array:

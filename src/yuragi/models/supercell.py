@@ -34,10 +34,7 @@ class Supercell:
     @classmethod
     def all_of_size(cls, size: int) -> Iterator["Supercell"]:
         """Every distinct one, in Hermite normal form."""
-        for a, c in product(range(1, size + 1), repeat=2):
-            if size % (a * c) == 0:
-                for b, d, e in product(range(a), range(a), range(c)):
-                    yield cls(np.array([[a, 0, 0], [b, c, 0], [d, e, size // (a * c)]]))
+        return map(cls, hermite_forms(size))
 
     @classmethod
     def of_translations(cls, translations: Array) -> "Supercell":
@@ -88,6 +85,17 @@ class Supercell:
         }
         cell, elements = self.matrix @ structure.cell, structure.elements * self.size
         return Structure(cell, positions, labels, elements, aliases=aliases, is_settled=structure.is_settled)
+
+
+def hermite_forms(size: int) -> Array:
+    """The matrix of every distinct supercell of this many cells, in Hermite normal form, (n, 3, 3)."""
+    forms = []
+    for a, c in product(range(1, size + 1), repeat=2):
+        if size % (a * c) == 0:
+            group = np.tile(np.diag([a, c, size // (a * c)]), (a * a * c, 1, 1))
+            group[:, [1, 2, 2], [0, 0, 1]] = np.indices((a, a, c)).reshape(3, -1).T
+            forms.append(group)
+    return np.concatenate(forms)
 
 
 def match_sites(cell: Array, positions: Array, targets: Array) -> tuple[Array, Array, Array]:
