@@ -8,7 +8,7 @@ demo: .venv/installed
 	cd demo && ../$(BIN)/yuragi example hg1201 && ../$(BIN)/yuragi run hg1201.toml --force
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 test-engines: .venv/installed-test
 	$(BIN)/python -m pytest -q -n 2 -m engines

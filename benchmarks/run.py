@@ -42,7 +42,7 @@ def theirs(job: Job, omega_max: float) -> dict[str, Any]:
     import baseline
 
     problem: Any = api.prepare(job)[0].problem
-    model, mesh = problem.material.model, problem.mesh
+    model, mesh = problem.material.model, problem.meshes[0]
     hamiltonian = model.hamiltonian(mesh.points).reshape(*mesh.shape, model.size, model.size)
     set_up, grid = timed(lambda: baseline.Grid(problem.job.temperature, omega_max, 1e-5))
     seconds, answer = timed(

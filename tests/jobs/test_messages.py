@@ -79,7 +79,7 @@ def pointed_at(message):
         ("U = None", "None", "has no value"),
         ("U = 2*3.5/7", "*3.5", "nothing in a job is evaluated"),
         ("U = " + "9" * 5000, "999", "too large"),
-        ("U = " + "[" * 3000, "[[[", "nest too deeply"),
+        ("U = " + "[" * 50_000, "[[[", "nest too deeply"),
     ],
     ids=lambda value: value[:24],
 )
