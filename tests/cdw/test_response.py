@@ -156,8 +156,9 @@ def test_the_compiled_products_of_a_long_job_give_the_same_chi(monkeypatch):
     model = ElectronLattice.from_bonds(rigid, replace(crystal.bonds, orbitals=orbitals))
     q, mesh = np.array([0.13, 0.4, 0.27]), Mesh((3, 2, 2))
     with unwatched():
+        monkeypatch.setattr("yuragi.cdw.response._kernels_pay", lambda elements: False)
         expected = Response(model, mesh).chi(q, 0.1)
-        monkeypatch.setattr("yuragi.cdw.response._WORTH_LOADING", 0)
+        monkeypatch.setattr("yuragi.cdw.response._kernels_pay", lambda elements: True)
         assert Response(model, mesh).chi(q, 0.1) == pytest.approx(expected, abs=1e-10)
 
 

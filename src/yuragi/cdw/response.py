@@ -5,6 +5,7 @@
 a and b are the energies at k + q and k; ξ and η are the changes of the hopping and of the overlap between those states.
 """
 
+import sys
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,6 +26,15 @@ _FEW_BANDS = 5  # up to here, our loops beat BLAS
 _WORTH_LOADING = 5e7  # elements of the coupling on which they win back the second that Numba takes to start
 _BLOCK = 2**16  # elements of the coupling that are rotated at once, and stay in the cache
 _KEPT_CHI = 64  # matrices; searches and their checks come back to the same q and temperature
+
+_elements_made = 0  # by this process, so that a sweep of small jobs gains too
+
+
+def _kernels_pay(elements: int) -> bool:
+    """Whether to make these elements of the coupling with the compiled loops."""
+    global _elements_made
+    _elements_made += elements
+    return _elements_made > _WORTH_LOADING or "yuragi.cdw.kernels" in sys.modules
 
 
 class Scattering(NamedTuple):
@@ -76,7 +86,6 @@ class Response:
         self._last: tuple[Any, ...] = (None,)
         self._kept: dict[tuple[float, ...], Scattering] = {}
         self._kept_bytes = kept_bytes()
-        self._elements_made = 0
         self._known_chi: dict[tuple[float, ...], Array] = {}
         self._bare_watch, self._chi_watch = MeshWatch("χ0"), MeshWatch("χ")
 
@@ -165,8 +174,7 @@ class Response:
     def _between(self, left: Array, cells: Array, terms: Array) -> Array:
         """A(k + q)† V_x(k) A(k), (moves, N n n)."""
         count, n = terms.shape[1:3]
-        self._elements_made += count * left.size
-        if n <= _FEW_BANDS and self._elements_made > _WORTH_LOADING:
+        if n <= _FEW_BANDS and _kernels_pay(count * left.size):
             from yuragi.cdw.kernels import product
 
             flat = terms.reshape(len(cells), -1)

@@ -328,6 +328,8 @@ def _aligned(given: Array, ideal: Array, multiple: Array, rotations: Array) -> A
 
     Orbitals are named in that frame: an axis that is a thousandth off would mix them.
     """
+    if np.abs(ideal - given).max() < _EXACT / 10:
+        return ideal
     from scipy.spatial.transform import Rotation
 
     given_frame, ideal_frame = (np.linalg.solve(np.linalg.cholesky(own @ own.T), own) for own in (given, ideal))

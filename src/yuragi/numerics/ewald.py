@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import erfc
 
 from yuragi._types import Array
 
@@ -46,6 +45,8 @@ def ewald_potentials(cell: Array, positions: Array, charges: Array, eta: float |
 
     Σ' Z_j erfc(ηd)/d + (4π/Ω) Σ_{G≠0} Σ_j Z_j exp(−G²/4η²) cos(G·r_ij)/G² − 2ηZ_i/√π
     """
+    from scipy.special import erfc  # slow to import, and every job imports this module
+
     eta = eta or _balanced(cell, len(charges))
     near = np.array([charges @ (erfc(eta * d) / d).sum(axis=1) for _, d in _near(cell, positions, eta)])
     return near + _far(cell, positions, charges, eta)[1].sum(axis=1) - 2 * eta * charges / np.sqrt(np.pi)
@@ -56,6 +57,8 @@ def ewald_dipoles(cell: Array, positions: Array, weights: Array, eta: float | No
 
     G = 0 is left out. A sample with demagnetising tensor N adds (4π/Ω) N Σ w.
     """
+    from scipy.special import erfc
+
     eta = eta or _balanced(cell, len(weights))
     g, terms = _far(cell, positions, weights, eta)
     sums = np.einsum("ig,ga,gb->iab", terms, g, g, optimize=True)
