@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import yuragi
 from yuragi.cli import execute
 
 RASHBA = (
@@ -55,3 +56,13 @@ def test_broken_toml_and_missing_files(job_file, capsys):
     assert [execute(["check", name]) for name in ("job.toml", "absent.toml", ".")] == [2, 2, 2]
     assert "line 1" in capsys.readouterr().err
     assert execute(["run", "job.toml", "--no-such-flag"]) == execute(["report", "."]) == 2
+
+
+@pytest.mark.parametrize(
+    "header", ['<PP_HEADER element="Al" z_valence="3"/>', "<PP_HEADER>\n Al  Element\n 3.0 Z valence"]
+)
+def test_a_pseudopotential_of_another_element(stand_in, tmp_path, header):
+    (tmp_path / "Si.pbe.UPF").write_text(header)
+    crystal = {"cell": [[3, 0, 0], [0, 3, 0], [0, 0, 3]], "sites": [{"element": "Si", "position": [0, 0, 0]}]}
+    with pytest.raises(yuragi.InputError, match=r"Si\.pbe\.UPF: by its header this file is for Al"):
+        yuragi.run({"task": "ground-state", "structure": crystal})

@@ -56,6 +56,17 @@ def text_of(path: Path) -> str:
         return read_text(path, LARGEST_TABLE).encode("ascii", "replace").decode()
 
 
+def _require_named_element(path: Path, head: str) -> None:
+    """Files are chosen by their names, so the header must agree."""
+    header = head.partition("<PP_HEADER")[2]
+    stated = re.search(r'\belement\s*=\s*"\s*([A-Za-z]{1,2})\b|\n\s*([A-Za-z]{1,2})\s+Element\b', header)
+    if not stated:
+        return
+    element = (stated[1] or stated[2]).capitalize()
+    if re.split("[._-]", path.name)[0].capitalize() != element:
+        raise InputError(f"{path}: by its header this file is for {element}. Rename it, or download the right one.")
+
+
 def _read(path: Path) -> Pseudopotential:
     text = text_of(path)
     head, tags = text.partition("<PP_MESH")[0], " ".join(re.findall(r"<PP_(?:CHI|BETA)[^>]*", text))
@@ -67,6 +78,7 @@ def _read(path: Path) -> Pseudopotential:
     old = re.search(r"(\d+\.\d*)\s+Z valence", head)
     if not (valence := float(old[1]) if old else number("z_valence")):
         raise InputError(f"{path}: this is not a UPF file, for it states no valence. Download it again.")
+    _require_named_element(path, head)
     is_soft = bool(re.search(r'is_(ultrasoft|paw)\s*=\s*"\.?[tT]|\n\s*(US|PAW) ', head))
     shells = frozenset(map(int, re.findall(r'\b(?:l|angular_momentum)\s*=\s*"\s*(\d)', tags)))
     return Pseudopotential(
