@@ -149,7 +149,7 @@ class QuantumNucleiJob(Job):
                 raise InputError(
                     "structure: with no `cell` this is a molecule, whose sites need `xyz`, not `position`."
                 )
-            boxed = table.model_copy(update={"cell": np.eye(3).tolist()}).build(folder)
+            boxed = table.typed_in(np.eye(3))
             structure = molecule(boxed.species, boxed.xyz, boxed.labels)
         if table.has_changes and not is_crystal:
             raise InputError("structure: a molecule takes no supercell, dopant, strain or height. Change its sites.")

@@ -124,7 +124,6 @@ class StructureTable(Table):
     labels: Literal["file", "numbered"] | None = None
 
     _words: frozenset[str] = PrivateAttr(frozenset())  # of the whole job; they show how it names the sites
-    _is_molecule: bool = PrivateAttr(False)
 
     @field_validator("cell", mode="before")
     @classmethod
@@ -141,7 +140,6 @@ class StructureTable(Table):
         if self.labels and not self.file:
             raise InputError("`labels` is about those of a `file`. Remove it.")
         self._words = info.context or frozenset()
-        self._is_molecule = not (self.file or self.cell)
         return self
 
     @property
@@ -154,7 +152,7 @@ class StructureTable(Table):
         keys_results: the task's results have the labels as keys.
         """
         if self.file is None:
-            structure = self._repeated(self._typed())
+            structure = self._repeated(self._typed_crystal())
         else:
             structure = self._named(read_structure(resolved(folder, self.file), idealise=self.idealise), keys_results)
         if self.substitute:
@@ -172,7 +170,8 @@ class StructureTable(Table):
         """Those that the file holds, for each site of the built structure."""
         if self.file is None:
             return None
-        moments = read_magnetic_structure(resolved(folder, self.file), idealise=self.idealise).moments
+        # Idealising moves no moment, and `build` has done it already.
+        moments = read_magnetic_structure(resolved(folder, self.file), idealise=False).moments
         if moments is None or self.supercell is None:
             return moments
         return np.concatenate([moments] * Supercell(self.supercell).size)
@@ -197,19 +196,24 @@ class StructureTable(Table):
         note_labels(chosen)
         return chosen
 
-    def _typed(self) -> Structure:
+    def typed_in(self, cell: Array) -> Structure:
+        """The `sites` in this cell, (3, 3) in Å, exactly as they were typed."""
+        sites = self.sites or []
         with located("structure"):
-            if self.cell is None or self.sites is None:
-                raise InputError("with no `cell` this is a molecule, and the task needs a crystal. Add the cell.")
-            require_few_sites(len(self.sites))
-            inverse = np.linalg.pinv(self.cell)
-            positions = [np.array(site.xyz) @ inverse if site.xyz else site.position for site in self.sites]
-            names = [site.label or site.element or "" for site in self.sites]
+            require_few_sites(len(sites))
+            inverse = np.linalg.pinv(cell)
+            positions = [np.array(site.xyz) @ inverse if site.xyz else site.position for site in sites]
+            names = [site.label or site.element or "" for site in sites]
             # A bare element may repeat, and is numbered; any other label is the user's to keep unique.
             labels = [new if name in atomic_numbers else name for name, new in zip(names, numbered(names), strict=True)]
-            elements = [site.element or implied_element(name) for site, name in zip(self.sites, names, strict=True)]
-            structure = Structure(np.array(self.cell), np.array(positions), tuple(labels), tuple(elements))
-        if self._is_molecule:
-            return structure
+            elements = [site.element or implied_element(name) for site, name in zip(sites, names, strict=True)]
+            return Structure(cell, np.array(positions), tuple(labels), tuple(elements))
+
+    def _typed_crystal(self) -> Structure:
+        if self.cell is None:
+            raise InputError(
+                "structure: with no `cell` this is a molecule, and the task needs a crystal. Add the cell."
+            )
+        structure = self.typed_in(np.array(self.cell))
         warn_of_close_atoms(structure)
         return idealised(structure, self.idealise)
