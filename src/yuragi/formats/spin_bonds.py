@@ -25,6 +25,10 @@ LONGEST_BOND = 1000  # cells; far beyond any exchange, so a longer bond is a mis
 _NOISE = 0.02  # of the largest coupling: what a DFT code may leave between the two directions of a bond
 _SAME_EIGENVALUE = 1e-9  # of the largest; a smaller difference is rounding
 
+# The periodic box that the writers ask for.
+_SMALLEST_BOX = 12  # cells
+_BOX_PER_REACH = 4  # at 2 or less, two bonds could reach one atom from both sides
+
 
 class Couplings(NamedTuple):
     """Bonds with their values, in our convention."""
@@ -181,6 +185,11 @@ def listed(names: Iterable[str]) -> str:
 def columns(values: Iterable[float]) -> str:
     """One line of a table, to twelve digits."""
     return " ".join(f"{entry + 0:.12g}" for entry in values)  # adding 0 turns −0.0 into 0.0
+
+
+def box_counts(reaches: Array) -> Array:
+    """The cells along each side of a periodic box, (3,), for bonds that reach this many cells, (3,)."""
+    return np.maximum(_SMALLEST_BOX, _BOX_PER_REACH * reaches)
 
 
 def moments_to_write(model: SpinModel) -> list[float]:

@@ -17,6 +17,7 @@ from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
 
 MOST_SITES = 128  # of a cell that spans the open directions; a thicker sample is read as bulk
+MOST_CELLS = 1e9  # along one side of a sample; no simulation is longer, and the count is still an exact integer
 _THIN = 0.25  # of the sample's longest side; a side this short is taken for the thickness of a film or wire
 
 
