@@ -1,4 +1,15 @@
-"""What phonopy was given: the cell, the supercell and the units, from its YAML file or from the job."""
+"""What phonopy was given: the cell, the supercell and the units, from its YAML file or from the job.
+
+phonopy:
+  calculator: qe
+physical_unit:
+  force_constants: "Ry/au^2"
+supercell_matrix: [[2, 0, 0], [0, 2, 0], [0, 0, 2]]
+unit_cell:
+  lattice: …
+  points: …
+displacements: …       perhaps with their forces; or force_constants
+"""
 
 import re
 import tempfile
@@ -14,13 +25,26 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, collect_warnings, located, repeat, warn
 from yuragi.files import LARGEST_TABLE, read_text
-from yuragi.formats.phonopy_units import Units, units_named, units_of
+from yuragi.formats.phonopy_units import DEFAULT_CALCULATOR, Units, units_named, units_of
 from yuragi.formats.structures import read_structure
 from yuragi.models.structure import Structure, numbered
 from yuragi.models.supercell import Supercell
 
-YAML_NAMES = ("phonopy_params.yaml", "phonopy_disp.yaml", "phonopy.yaml", "disp.yaml")
+# phonopy is an extra, so its types are not imported.
+Atoms = Any  # PhonopyAtoms, or its Supercell or Primitive
+
+YAML_NAMES = ("phonopy_params.yaml", "phonopy_disp.yaml", "phonopy.yaml")
+OLD_YAML_NAME = "disp.yaml"  # which holds the supercell alone
+DEFAULT_TOLERANCE = 1e-5  # phonopy's, in its search for symmetry
 ROUNDING = 0.01  # Å; a cell with three decimals has its symmetry within this
+
+# Two files with one cell differ by their rounding; another cell or another order of atoms differs by far more.
+_SAME_LATTICE = 0.01  # of a lattice vector
+_SAME_SITE = 0.1  # Å
+
+# Beyond these, the search for symmetry may hang or crash.
+_FLATTEST = 100  # the product of a cell's lengths over its volume
+_LARGEST_IN_PRIMITIVE_MATRIX = 100
 
 _READ_SECTIONS = {"phonopy", "physical_unit", "supercell_matrix", "primitive_matrix", "unit_cell", "supercell"}
 _READ_SECTIONS |= {"lattice", "points", "atoms", "natom"}  # a bare cell, as in the old disp.yaml
@@ -79,7 +103,9 @@ class YamlFile:
     @property
     def has_forces(self) -> bool:
         dataset = self.content.dataset or {}
-        return all("forces" in displaced for displaced in dataset.get("first_atoms") or [dataset])
+        # Single displacements each have their own forces; random ones have them all in one array.
+        holders = dataset.get("first_atoms") or [dataset]
+        return all("forces" in holder for holder in holders)
 
 
 def read_yaml(path: Path) -> YamlFile:
@@ -92,23 +118,15 @@ def read_yaml(path: Path) -> YamlFile:
         sections = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         _account_for(path, sections)
         header = sections.get("phonopy") or {}
-        # The units are read here, since phonopy refuses the spellings of its own older versions.
-        stated = sections.pop("physical_unit", None) or {}
         with located(path):
-            if "force_constants" in stated:
-                units = units_named(stated["force_constants"], stated.get("length"))
-            elif header:
-                units = units_of(header.get("calculator") or "vasp")
-            else:
-                units = None
-            if str(stated.get("atomic_mass", "AMU")).upper() != "AMU":
-                raise InputError(f"masses in `{stated['atomic_mass']}` are not known. Give them in AMU.")
+            # The units are read here, since phonopy refuses the spellings of its own older versions.
+            units = _stated_units(header, sections.pop("physical_unit", None) or {})
         if "atoms" in sections:  # the old disp.yaml, whose words phonopy no longer knows
             sections["points"] = [{"coordinates": atom.get("position")} | atom for atom in sections.pop("atoms")]
         content = load_phonopy_yaml(sections)
         if content.unitcell is None:
             raise InputError(f"{path}: it holds no unit cell. Give phonopy_disp.yaml or phonopy_params.yaml.")
-        tolerance = float(header.get("symmetry_tolerance", 1e-5))
+        tolerance = float(header.get("symmetry_tolerance", DEFAULT_TOLERANCE))
         if not 1e-12 < tolerance < 1:
             raise InputError(f"{path}: symmetry_tolerance must be a small positive length. Check the file.")
         with located(path):
@@ -116,19 +134,34 @@ def read_yaml(path: Path) -> YamlFile:
         return YamlFile(path, content, units, tolerance)
 
 
+def _stated_units(header: dict[str, Any], physical_unit: dict[str, Any]) -> Units | None:
+    """Those that the section `physical_unit` names, or else those of the calculator in the section `phonopy`."""
+    if "force_constants" in physical_unit:
+        units = units_named(physical_unit["force_constants"], physical_unit.get("length"))
+    elif header:
+        units = units_of(header.get("calculator") or DEFAULT_CALCULATOR)
+    else:
+        units = None
+    if str(physical_unit.get("atomic_mass", "AMU")).upper() != "AMU":
+        raise InputError(f"masses in `{physical_unit['atomic_mass']}` are not known. Give them in AMU.")
+    return units
+
+
 def _check_cells(content: Any) -> None:
     """Refuse what would make the search for symmetry hang or crash."""
     unit = content.unitcell
-    Structure(unit.cell, unit.scaled_positions, numbered(unit.symbols))
-    if np.prod(np.linalg.norm(unit.cell, axis=1)) > 100 * abs(unit.volume):
+    Structure(unit.cell, unit.scaled_positions, numbered(unit.symbols))  # made only for its checks
+    if np.prod(np.linalg.norm(unit.cell, axis=1)) > _FLATTEST * abs(unit.volume):
         raise InputError("the unit cell is nearly flat. Check its vectors.")
     if content.supercell_matrix is not None:
-        Supercell(content.supercell_matrix)
-    if content.primitive_matrix is not None and not np.abs(content.primitive_matrix).max() < 100:
+        Supercell(content.supercell_matrix)  # likewise
+    primitive = content.primitive_matrix
+    if primitive is not None and not np.abs(primitive).max() < _LARGEST_IN_PRIMITIVE_MATRIX:
         raise InputError("primitive_matrix must hold small fractions. Check the file.")
 
 
 def _account_for(path: Path, sections: dict[str, Any]) -> None:
+    """Refuse files and sites that cannot be used, and warn of a section that is not known."""
     if "phono3py" in sections:
         raise InputError(f"{path}: this file is phono3py's. Give its fc2.hdf5, with `unit_cell` and `supercell`.")
     if "phonon" in sections:
@@ -149,7 +182,7 @@ def calculator_of_cell_file(path: Path) -> str | None:
     return next((name for name, mark in _CELL_FILE_MARKS.items() if re.search(mark, text, re.I | re.M)), None)
 
 
-def read_unit_cell(given: Structure | Path, calculator: str | None) -> Any:
+def read_unit_cell(given: Structure | Path, calculator: str | None) -> Atoms:
     """The cell as phonopy's atoms, in Å. A calculator's own input, if we cannot read it, is read by phonopy."""
     from phonopy.structure.atoms import PhonopyAtoms
 
@@ -166,12 +199,12 @@ def read_unit_cell(given: Structure | Path, calculator: str | None) -> Any:
     return PhonopyAtoms(symbols=list(structure.species), cell=structure.cell, scaled_positions=structure.positions)
 
 
-def _read_by_phonopy(path: Path, calculator: str) -> Any:
+def _read_by_phonopy(path: Path, calculator: str) -> Atoms:
     from phonopy.interface.calculator import read_crystal_structure
 
     text = read_text(path, LARGEST_TABLE)
     with phonopy_reading(path), tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / path.name
+        copy = Path(folder) / path.name  # as plain UTF-8, however the file was saved
         copy.write_text(text, encoding="utf-8")
         try:
             atoms = read_crystal_structure(str(copy), calculator)[0]
@@ -180,27 +213,34 @@ def _read_by_phonopy(path: Path, calculator: str) -> Any:
         return scaled(atoms, units_of(calculator).length)
 
 
-def scaled(atoms: Any, length: float) -> Any:
+def scaled(atoms: Atoms, length: float) -> Atoms:
     """phonopy's atoms, with a cell that is so many times larger."""
     larger = atoms.copy()
     larger.cell = length * atoms.cell
     return larger
 
 
-def length_ratio(first: Any, second: Any) -> float | None:
+def length_ratio(first: Atoms, second: Atoms) -> float | None:
     """How many times longer the first cell is, if the two are crystals of one composition."""
+    # Repeat each cell as often as the other has atoms, so that the two are equally large.
     if sorted(list(first.numbers) * len(second)) != sorted(list(second.numbers) * len(first)):
         return None
-    return float(abs(first.volume / len(first) / (second.volume / len(second))) ** (1 / 3))
+    first_per_atom = first.volume / len(first)
+    second_per_atom = second.volume / len(second)
+    return float(abs(first_per_atom / second_per_atom) ** (1 / 3))
 
 
-def has_same_lattice(first: Any, second: Any) -> bool:
-    return len(first) == len(second) and bool(np.abs(first.cell @ np.linalg.inv(second.cell) - np.eye(3)).max() < 0.01)
+def has_same_lattice(first: Atoms, second: Atoms) -> bool:
+    """Whether two cells have the same vectors, and as many atoms."""
+    if len(first) != len(second):
+        return False
+    strain = first.cell @ np.linalg.inv(second.cell) - np.eye(3)
+    return bool(np.abs(strain).max() < _SAME_LATTICE)
 
 
-def has_same_order(first: Any, second: Any) -> bool:
+def has_same_order(first: Atoms, second: Atoms) -> bool:
     """Whether two cells with one lattice list the same atoms alike, whatever their origins."""
-    apart: Array = first.scaled_positions - second.scaled_positions
+    apart: Array = first.scaled_positions - second.scaled_positions  # (atom, 3), fractional
     apart = apart - apart[0]
-    is_near = np.linalg.norm((apart - np.rint(apart)) @ first.cell, axis=1).max() < 0.1
+    is_near = np.linalg.norm((apart - np.rint(apart)) @ first.cell, axis=1).max() < _SAME_SITE
     return bool(is_near and np.array_equal(first.numbers, second.numbers))
