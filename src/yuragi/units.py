@@ -50,7 +50,7 @@ LENGTH = {"Å": 1.0, "A": 1.0, "ang": 1.0, "angstrom": 1.0, "bohr": BOHR, "nm": 
 VOLUME = {"Å^3": 1.0, "bohr^3": BOHR**3, "nm^3": 1e3, "pm^3": 1e-6, "cm^3/mol": 1e24 / _AVOGADRO}
 ANGLE = {"deg": 1.0, "rad": 180 / math.pi}
 
-LARGEST = 1e10
+LARGEST = 1e10  # of any quantity, in the first unit of its table; a larger one is taken for a slip
 
 # Other ways to write a unit: patterns for the lower case of what `_plain` leaves.
 _ANGSTROM = "(å|a|aa|angs?|[aå]ngstr(o|ö|oe)ms?)"
@@ -93,10 +93,12 @@ _SPELLINGS = {
     "rad": "radians?",
 }
 
-_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)")
+_QUANTITY = re.compile(r"(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(?P<unit>.*)")
 
 # Full-width characters and minus signs. NFKC would also turn 10³ into 103.
-_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | dict.fromkeys(map(ord, "−–‐‑﹣"), ord("-"))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # they come in the order of ASCII
+_MINUS_SIGNS = dict.fromkeys(map(ord, "−–‐‑﹣"), ord("-"))
+_ASCII = _FULL_WIDTH | _MINUS_SIGNS
 
 
 def in_ascii(text: str) -> str:
@@ -118,6 +120,7 @@ def unit_named(written: str, units: Mapping[str, float]) -> str | None:
     """The key of `units` that is meant, or None.
 
     written: a symbol or a name, singular or plural. Letter case counts only where it tells milli from mega.
+    units: a table such as ENERGY.
     """
     if written in units:
         return written
@@ -125,7 +128,10 @@ def unit_named(written: str, units: Mapping[str, float]) -> str | None:
     for unit in units:
         if plain.lower() == _plain(unit).lower():
             return None if _differs_in_prefix(plain, unit) else unit
-    return next((unit for unit in units if unit in _SPELLINGS and re.fullmatch(_SPELLINGS[unit], plain.lower())), None)
+    for unit in units:
+        if unit in _SPELLINGS and re.fullmatch(_SPELLINGS[unit], plain.lower()):
+            return unit
+    return None
 
 
 def why_unknown(written: str, units: Mapping[str, float]) -> str:
@@ -150,28 +156,46 @@ def quantity(value: object, units: dict[str, float], *, needs_unit: bool = False
     needs_unit: whether a bare number is refused.
     """
     base = next(iter(units))
-    if isinstance(value, str) and (match := _QUANTITY.fullmatch(in_ascii(value).strip())):
-        number = float(match[1].lower().replace("d", "e"))
-        written = match[2]
-    elif isinstance(value, int | float) and not isinstance(value, bool):
-        number = float(value) if abs(value) < 1e300 else math.inf  # an integer may be too large for a float
-        written = ""
-    else:
-        raise InputError(f'{value!r} is not a number. Write it like "1.5 {base}".')
+    number, written = _number_and_unit(value, base)
     if not math.isfinite(number):
         raise InputError(f"{value!r} is not a finite number.")
     if needs_unit and not written:
-        examples = ["K", "meV", "eV"] if "meV" in units else list(units)[:2]
-        *others, last = (f'"{number:g} {unit}"' for unit in examples)
-        raise InputError(f"{value!r} needs a unit. Write {', '.join(others)}{' or ' if others else ''}{last}.")
-
+        raise InputError(f"{value!r} needs a unit. Write {_with_usual_units(number, units)}.")
     unit = unit_named(written or base, units)
-    if unit is None and re.match(r"[*/]\s*[\w(]", written) and not re.match(r"\*\s*10\D", written):
-        raise InputError(f"{value!r} is not a number, and nothing in a job is evaluated. Write the number itself.")
-    if unit is None and not written[0].isalpha() and re.search(r"\d", normalize("NFKC", written)):
-        raise InputError(f'{value!r} is not a number. Write it with a decimal point, like "1.5e-3 {base}".')
     if unit is None:
-        raise InputError(why_unknown(written, units))
-    if abs(number * units[unit]) > LARGEST:
+        raise InputError(_why_no_unit(value, written, units))
+    size = number * units[unit]
+    if abs(size) > LARGEST:
         raise InputError(f"{value!r} is over the limit of {LARGEST:g} {base}. Check its unit.")
-    return number * units[unit]
+    return size
+
+
+def _number_and_unit(value: object, base: str) -> tuple[float, str]:
+    """The number, and whatever is written after it. `base` is the unit of the example in a refusal."""
+    if isinstance(value, str):
+        match = _QUANTITY.fullmatch(in_ascii(value).strip())
+        if match:
+            return float(match["number"].lower().replace("d", "e")), match["unit"]
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        number = float(value) if abs(value) < 1e300 else math.inf  # an integer may be too large for a float
+        return number, ""
+    raise InputError(f'{value!r} is not a number. Write it like "1.5 {base}".')
+
+
+def _with_usual_units(number: float, units: Mapping[str, float]) -> str:
+    """Like `"4 K", "4 meV" or "4 eV"`."""
+    usual = ["K", "meV", "eV"] if "meV" in units else list(units)[:2]
+    *leading, last = (f'"{number:g} {unit}"' for unit in usual)
+    return f"{', '.join(leading)} or {last}" if leading else last
+
+
+def _why_no_unit(value: object, written: str, units: Mapping[str, float]) -> str:
+    """Sentences that refuse what is written after a number. It may be arithmetic, or the rest of the number."""
+    is_arithmetic = re.match(r"[*/]\s*[\w(]", written)  # as in "1/3"
+    is_power_of_ten = re.match(r"\*\s*10\D", written)  # as in "2*10^3"
+    if is_arithmetic and not is_power_of_ten:
+        return f"{value!r} is not a number, and nothing in a job is evaluated. Write the number itself."
+    if not written[0].isalpha() and re.search(r"\d", normalize("NFKC", written)):  # as in "1,5" or "10³"
+        base = next(iter(units))
+        return f'{value!r} is not a number. Write it with a decimal point, like "1.5e-3 {base}".'
+    return why_unknown(written, units)
