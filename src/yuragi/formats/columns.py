@@ -1,4 +1,10 @@
-"""Plain columns of numbers, with any usual separator, a title, a header and `#` comments."""
+"""Plain columns of numbers, with any usual separator, a title, a header and `#` comments.
+
+A title
+# V (Å^3)   E (eV)
+18.0        -3.71
+19.0        -3.74     # a comment
+"""
 
 import re
 from pathlib import Path
@@ -7,6 +13,9 @@ from yuragi._types import Array
 from yuragi.errors import InputError, note
 from yuragi.formats.blocks import read_block
 from yuragi.formats.headers import Header
+
+# Like `q (1/bohr)` or `q in Å^-1`.
+_Q_WITH_A_LENGTH = re.compile(r"(?i)\bq\b\W*(?:in\W+)?(?:1 ?/ ?)?(?P<length>bohr|a0|a\.?u\b|ang|Å|nm|A\b)")
 
 
 def read_headed_columns(path: Path) -> tuple[Array, Header]:
@@ -20,7 +29,9 @@ def read_kernel(path: Path) -> Array:
     block = read_block(path)
     header = block.header()
     for text in [heading.text for heading in header.headings] + [remark.text for remark in header.remarks]:
-        if other := re.search(r"(?i)\bq\b\W*(?:in\W+)?(?:1 ?/ ?)?(bohr|a0|a\.?u\b|ang|Å|nm|A\b)", text):
-            raise InputError(f"{path}: by `{text.strip()}`, q has the unit 1/{other[1]}. Give q/pF in its place.")
+        if match := _Q_WITH_A_LENGTH.search(text):
+            raise InputError(
+                f"{path}: by `{text.strip()}`, q has the unit 1/{match['length']}. Give q/pF in its place."
+            )
     note("units", f"{path.name}: q in units of pF, as a kernel's table must have it")
     return block.values()

@@ -1,7 +1,11 @@
 """The one reader of what a table's columns are called, and of their units.
 
-A column's unit comes from the job, from its own heading, or from a remark that names the column (`energies in Ry`).
-It never comes from a stray word (`smearing 0.5 meV`).
+A column's unit comes from the job, from its own heading, or from a remark that names the column. It never comes from
+a stray word:
+
+    # smearing 0.5 meV          no unit of any column
+    # energies in Ry            a remark that gives the unit of the second
+    V (bohr^3)   E              a heading that gives that of the first
 """
 
 import re
@@ -11,16 +15,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from yuragi.errors import InputError, note, warn
-from yuragi.formats.headings import KINDS, Heading, Kind, headings_in, is_number, is_unit
+from yuragi.formats.header_lines import LEADS_TO_A_NAME, LONGEST_LINE, header_among, phrases_in
+from yuragi.formats.headings import NO_HEADING, Heading, Kind, is_number, is_unit
 from yuragi.units import unit_named, why_unknown
 
-_LONGEST_LINE = 20_000  # characters; a longer one is no header
-_MOST_REMARKS = 200  # of the lines nearest to the numbers
+MOST_REMARKS = 200  # that are searched for units, which bounds the work on a long text
 
-# What may stand before a column's name in a remark. After any other word it names something else: `Fermi energy`.
-_LEADS_TO_A_NAME = re.compile(r"|[,;:|]|.*\.|all|the|and|with|vs|versus|against|columns?|label|k_?[xyz123]?")
-
-_SAYS_IN = re.compile(r"(?i)(?<=\w)\s+(units?\s*([:=]|is\b)|((is|are)\s+)?(given\s+)?in(\s+units\s+of)?\b)\s*")
+_JOINS_UNITS = re.compile(r"|[,;:=]|and|in|units?( in| are)?")  # all else that a line like `units: Ry, bohr` holds
+_STRAY_WORD = re.compile(r"(?P<digit_before>\d\s*)?(?P<word>[^\W\d_](?:[^\W_]|[.^/-])+)")
+_SELDOM_UNITS = ("au", "a0", "pm")  # in prose they may be gold, a lattice constant, or a paramagnet
+_NEAR_A_NUMBER = 6  # characters after a unit, within which a digit makes it that of a setting
 
 
 class Remark(NamedTuple):
@@ -36,95 +40,53 @@ class Statement(NamedTuple):
     unit: str  # as written
     source: str  # like "its heading `E (Ry)`"
     line: int | None = None
-    per: str = ""
+    per: str = ""  # as in `Heading`
+
+    def known_unit(self, kind: Kind) -> str | None:
+        """The key of `kind.units` that is meant, if any is."""
+        return unit_named(self.unit, kind.units)
 
 
-def _words(remark: Remark) -> list[Heading]:
-    text = remark.text[:_LONGEST_LINE].lstrip("#%!@*/ \t")
-    return headings_in(_SAYS_IN.sub(" in ", text))
+class _StrayUnit(NamedTuple):
+    """A unit that a remark speaks of, without giving it to a column."""
+
+    written: str
+    unit: str  # as a key of the kind's units
+    is_of_setting: bool  # a number stands beside it, as in `cutoff 40 Ry`
 
 
-def _with_units_after_commas(headings: list[Heading], text: str) -> list[Heading]:
-    """As in `Frequency, THz; a2F`."""
-    joined: list[Heading] = []
-    for heading in headings:
-        last = joined[-1] if joined else Heading("", "")
-        whole = f"{last.text}, {heading.text}"
-        if last.is_named and not last.unit and not heading.name and whole in text:
-            joined[-1] = last._replace(text=whole, unit=heading.unit, per=heading.per)
-        else:
-            joined.append(heading)
-    return joined
+def _units_in_remark(remark: Remark, kind: Kind) -> Iterator[Statement]:
+    """The known units that a remark gives to columns of this kind."""
+    phrases = phrases_in(remark.text)
+    holds_only_units = all(_JOINS_UNITS.fullmatch(phrase.name) for phrase in phrases)
+    for place, phrase in enumerate(phrases):
+        if unit_named(phrase.unit, kind.units) and (holds_only_units or _names_column(phrases, place, kind)):
+            yield Statement(phrase.unit, f"the remark `{phrase.text}`", remark.line, phrase.per)
 
 
-def _split(text: str, width: int) -> list[Heading]:
-    """A line as headings; as `width` of them if it can be read so."""
-    headings = [heading for heading in headings_in(text) if heading.text not in ",;|"]
-    if len(headings) == width - 1 and re.match(r'(""|)[,;]', text):  # pandas and R leave their index unnamed
-        return [Heading("index", "index"), *headings]
-    if len(headings) > width:
-        headings = _with_units_after_commas(headings, text)
-    if len(headings) <= width or all(heading.is_recognised for heading in headings[:width]):
-        return headings
-    for separator in "\t", ";", ",", r"\|", " {2,}":  # a name may have several words
-        cells = [cell.strip(' "') for cell in re.split(separator, text) if cell.strip(' "')]
-        if len(cells) == width:
-            return [Heading.of(cell) for cell in cells]
-    # In `V m3 E erg`, units that are not known follow the names.
-    paired: list[Heading] = []
-    for heading in headings:
-        is_word = not heading.is_recognised and not _LEADS_TO_A_NAME.fullmatch(heading.name)
-        if paired and paired[-1].is_named and not paired[-1].unit and is_word:
-            paired[-1] = paired[-1]._replace(text=f"{paired[-1].text} {heading.text}", unit=heading.text)
-        else:
-            paired.append(heading)
-    return paired if len(paired) == width and all(heading.is_named for heading in paired) else headings
+def _names_column(phrases: list[Heading], place: int, kind: Kind) -> bool:
+    """Whether this phrase is like `energy (eV)`, and not as in `Fermi energy (eV)` or `energy (eV) = 3`."""
+    before = phrases[place - 1] if place else NO_HEADING
+    after = [later.text for later in phrases[place + 1 : place + 3] if later.text not in ":="]
+    stands_alone = bool(before.unit or LEADS_TO_A_NAME.fullmatch(before.text.lower()))
+    is_setting = after and is_number(after[0])
+    return phrases[place].beyond(kind) == "" and stands_alone and not is_setting
 
 
-class _Candidate(NamedTuple):
-    """A line that may be the header."""
-
-    lines: list[int]  # two, if the units have their own
-    headings: list[Heading]
-    rest: str = ""  # the words after the last heading
-
-
-def _as_header(remark: Remark, width: int) -> _Candidate | None:
-    text = re.sub(r"(?i)^[#%!@*/\s]*(col(umn)?s?\s*:)?", "", remark.text[:_LONGEST_LINE])
-    text = re.sub(r"(?<!\S)(\d+[:.)]|\(\d+\))\s*(?=[^\W\d])", "", text)  # the columns may be numbered
-    headings = _split(text, width)
-    if len(headings) > width and all(heading.is_recognised for heading in headings[:width]):
-        return _Candidate([remark.line], headings[:width], " ".join(word.text for word in headings[width:]))
-    if len(headings) != width:
-        return None
-    # `cutoff energy (Ry)` has a word for each of two columns, and is a remark all the same.
-    starts_like_header = headings[0].is_named or re.fullmatch(r".?|k_?[x1]", headings[0].name)
-    if sum(heading.is_recognised for heading in headings) < (1 if starts_like_header else 2):
-        return None
-    # `energy (eV) 0.5` is a setting, but `E (THz) 0.01 0.02` has a column for each smearing.
-    has_values = any(re.search(r"=|(?<!\S)[-+]?\.?\d(?!\*?(a2f|α|alpha))", heading.name) for heading in headings)
-    labels_are_numbers = width > 2 and headings[0].is_recognised
-    return None if has_values and not labels_are_numbers else _Candidate([remark.line], headings)
+def _stray_units(text: str, kind: Kind) -> Iterator[_StrayUnit]:
+    for match in _STRAY_WORD.finditer(text[:LONGEST_LINE]):
+        written = match["word"].rstrip(".")
+        unit = unit_named(written, kind.units) or unit_named(f"{written}^3", kind.units)  # a length tells of volumes
+        if unit and len(written) > 1 and written.lower() not in _SELDOM_UNITS:
+            following = text[match.end() : match.end() + _NEAR_A_NUMBER]
+            yield _StrayUnit(written, unit, is_of_setting=bool(match["digit_before"] or re.search(r"\d", following)))
 
 
-def with_units(headings: Sequence[Heading], below: Sequence[Heading]) -> list[Heading] | None:
-    """The headings with the units that stand in a line of their own below them; None if that line is something else."""
-    units = [cell.unit if not cell.name else cell.text.strip("-") for cell in below]
-    if len(below) != len(headings) or any(map(is_number, units)):
-        return None
-    # A row may start with NM or PM, for no moments or a paramagnet; so a unit must suit the name above it.
-    pairs = zip(headings, units, strict=True)
-    suits = any(heading.names(kind) and unit_named(unit, kind.units) for heading, unit in pairs for kind in KINDS)
-    if not suits and not all(cell.text.startswith(("(", "[")) for cell in below):
-        return None
-    if any(cell.name and cell.unit for cell in below):
-        return None
-    if any(heading.unit not in ("", unit) for heading, unit in zip(headings, units, strict=True)):
-        return None
-    return [
-        heading._replace(text=f"{heading.text} {cell.text}".strip(), unit=unit, per=heading.per or cell.per)
-        for heading, cell, unit in zip(headings, below, units, strict=True)
-    ]
+def _cure(kind: Kind, default: str | None, key: str) -> str:
+    """The sentence that says how to give a column its unit."""
+    example = default or list(kind.units)[1]
+    by_heading = f"Head the column like `{kind.noun} ({example})`"
+    return f'{by_heading}, or give {key} = "{example}".' if key else f"{by_heading}."
 
 
 @dataclass(frozen=True)
@@ -144,24 +106,23 @@ class Header:
         above, elsewhere: the text above the first row, in the file's order, and the rest of it.
         width: the number of columns.
         """
-        above = above[-_MOST_REMARKS:]
-        remarks = (*above, *elsewhere[:_MOST_REMARKS])
-        candidates: list[_Candidate] = []
-        for remark in above:
-            words = [word for word in _words(remark) if word.text not in ",;|"]
-            if candidates and (joined := with_units(candidates[-1].headings, words)):
-                candidates[-1] = _Candidate([*candidates[-1].lines, remark.line], joined)
-            elif candidate := _as_header(remark, width):
-                candidates.append(candidate)
-        if not candidates:
+        above = above[-MOST_REMARKS:]
+        remarks = (*above, *elsewhere[:MOST_REMARKS])
+        best = header_among([remark.text for remark in above], width)
+        if best is None:
             return cls(path, remarks=remarks)
-        best = max(reversed(candidates), key=lambda candidate: sum(heading.is_named for heading in candidate.headings))
-        others = tuple(remark for remark in remarks if remark.line not in best.lines)
-        return cls(path, tuple(best.headings), best.lines[-1], others, best.rest)
+        lines = [above[place].line for place in best.places]
+        other_remarks = tuple(remark for remark in remarks if remark.line not in lines)
+        return cls(path, tuple(best.headings), lines[-1], other_remarks, best.rest)
 
     def where(self, line: int | None = None) -> str:
+        """The file and this line, or that of the headings, for a message."""
         line = line or self.line
         return f"{self.path}:{line}" if line else str(self.path)
+
+    def heading(self, column: int) -> Heading:
+        """That of a column, counted from 0. It is blank if the table has no header."""
+        return self.headings[column] if self.headings else NO_HEADING
 
     def columns(self, kind: Kind) -> list[int]:
         """The columns, from 0, whose names say that they hold this kind; the plainest name first."""
@@ -170,34 +131,29 @@ class Header:
 
     def statement(self, column: int, kind: Kind) -> Statement | None:
         """What the column's heading says of its unit, or else a remark that names the column."""
-        heading = self.headings[column] if self.headings else Heading("", "")
+        heading = self.heading(column)
         source = f"its heading `{heading.text}`"
         if heading.unit:
             return Statement(heading.unit, source, self.line, heading.per)
-        alike = [other for other in self.headings if other.names(kind) and other.unit]
-        if len(alike) == 1 and heading.names(kind):  # as in `E1 E2 E3 (Ry)`
-            return Statement(alike[0].unit, f"the heading `{alike[0].text}`", self.line, alike[0].per)
-        remarked = list(self._remarked(kind))
-        if len({kind.units[unit_named(said.unit, kind.units) or ""] for said in remarked}) > 1:
-            sources = " and ".join(said.source for said in remarked[:3])
-            raise InputError(f"{self.where(remarked[-1].line)}: {sources} disagree. Put the unit in the heading.")
-        if rest := heading.beyond(kind):  # as in E_kcal
-            return Statement(rest, source, self.line, heading.per)
-        return remarked[0]._replace(per=remarked[0].per or heading.per) if remarked else None
+        with_unit = [fellow for fellow in self.headings if fellow.names(kind) and fellow.unit]
+        if len(with_unit) == 1 and heading.names(kind):  # as in `E1 E2 E3 (Ry)`
+            (fellow,) = with_unit
+            return Statement(fellow.unit, f"the heading `{fellow.text}`", self.line, fellow.per)
+        remarked = self._remarked(kind)
+        if suffix := heading.beyond(kind):  # as in E_kcal
+            return Statement(suffix, source, self.line, heading.per)
+        return remarked._replace(per=remarked.per or heading.per) if remarked else None
 
-    def _remarked(self, kind: Kind) -> Iterator[Statement]:
+    def _remarked(self, kind: Kind) -> Statement | None:
+        """The first remark that gives this kind a unit. All such must agree."""
+        statements: list[Statement] = []
         for remark in self.remarks:
-            words = _words(remark)
-            holds_only_units = all(re.fullmatch(r"|[,;:=]|and|in|units?( in| are)?", word.name) for word in words)
-            for place, word in enumerate(words):
-                if not unit_named(word.unit, kind.units):
-                    continue
-                before = words[place - 1] if place else Heading("", "")
-                after = [later.text for later in words[place + 1 : place + 3] if later.text not in ":="]
-                stands_alone = before.unit or _LEADS_TO_A_NAME.fullmatch(before.text.lower())
-                is_setting = after and is_number(after[0])
-                if holds_only_units or (word.beyond(kind) == "" and stands_alone and not is_setting):
-                    yield Statement(word.unit, f"the remark `{word.text}`", remark.line, word.per)
+            statements += _units_in_remark(remark, kind)
+        sizes = {kind.units[statement.known_unit(kind) or ""] for statement in statements}
+        if len(sizes) > 1:
+            sources = " and ".join(statement.source for statement in statements[:3])
+            raise InputError(f"{self.where(statements[-1].line)}: {sources} disagree. Put the unit in the heading.")
+        return statements[0] if statements else None
 
     def unit(
         self,
@@ -212,67 +168,80 @@ class Header:
         """A column's unit, as a key of `kind.units`. Where it came from is noted.
 
         column: counted from 0.
+        kind: what it holds.
         given: the job's unit, which must agree with the file's.
         default: assumed if nothing tells the unit. Without one, such a column is refused.
         key: the job's key for `given`, for the messages; "" if it has none.
         implied: the unit of the program that wrote the file, for a column whose heading has none that is known.
         """
-        said = self.statement(column, kind)
-        if implied and not (said and unit_named(said.unit, kind.units)):
-            said = implied
-        stated = unit_named(said.unit, kind.units) if said else None
-        example = default or list(kind.units)[1]
-        cure = f"Head the column like `{kind.noun} ({example})`" + (f', or give {key} = "{example}".' if key else ".")
+        statement = self.statement(column, kind)
+        if implied and not (statement and statement.known_unit(kind)):
+            statement = implied
+        cure = _cure(kind, default, key)
 
         if given is not None:
-            unit, source = unit_named(given, kind.units), f"the job's `{key}`"
-            if unit is None:
-                raise InputError(f"{key}: {why_unknown(given, kind.units)}")
-            if said and stated and kind.units[stated] != kind.units[unit]:
-                raise InputError(
-                    f'{self.where(said.line)}: {key} = "{given}" contradicts {said.source}, by which the {kind.noun} '
-                    f"is in {stated}. Remove `{key}`, or correct the file."
-                )
-            is_atomic = said and unit in ("Ry", "Ha") and said.unit.lower().replace(".", "") == "au"
-            if said and not stated and not is_atomic:
-                warn(
-                    f"{self.where(said.line)}: `{said.unit}` is no known unit, so the job's {unit} was taken on trust."
-                )
-        elif said:
-            if stated is None:
-                reason = why_unknown(said.unit, kind.units)
-                raise InputError(f"{self.where(said.line)}: the {kind.noun}, by {said.source}: {reason} {cure}")
-            unit, source = stated, said.source
+            unit = self._given_unit(given, key, statement, kind)
+            reason = f"from the job's `{key}`"
+        elif statement:
+            unit = self._stated_unit(statement, kind, cure)
+            reason = f"from {statement.source}"
         elif default:
-            self._doubt_default(column, kind, default, cure)
-            unit, source = default, ""
+            self._doubt_default_by_remarks(kind, default, cure)
+            self._doubt_default_by_heading(column, kind, default, cure)
+            unit = default
+            reason = "assumed, since the file names none"
         else:
             raise InputError(f"{self.where()}: nothing tells the unit of its {kind.noun}. {cure}")
-
-        reason = f"from {source}" if source else "assumed, since the file names none"
         note("units", f"{self.path.name}: {kind.noun} in {unit}, {reason}")
         return unit
 
-    def _doubt_default(self, column: int, kind: Kind, default: str, cure: str) -> None:
+    def _given_unit(self, given: str, key: str, statement: Statement | None, kind: Kind) -> str:
+        """The job's unit, once it has been checked against what the file says."""
+        unit = unit_named(given, kind.units)
+        if unit is None:
+            raise InputError(f"{key}: {why_unknown(given, kind.units)}")
+        if statement is None:
+            return unit
+        where = self.where(statement.line)
+        stated = statement.known_unit(kind)
+        if stated and kind.units[stated] != kind.units[unit]:
+            raise InputError(
+                f'{where}: {key} = "{given}" contradicts {statement.source}, by which the {kind.noun} is in {stated}. '
+                f"Remove `{key}`, or correct the file."
+            )
+        settles_atomic_units = unit in ("Ry", "Ha") and statement.unit.lower().replace(".", "") == "au"
+        if not stated and not settles_atomic_units:
+            warn(f"{where}: `{statement.unit}` is no known unit, so the job's {unit} was taken on trust.")
+        return unit
+
+    def _stated_unit(self, statement: Statement, kind: Kind, cure: str) -> str:
+        unit = statement.known_unit(kind)
+        if unit is None:
+            reason = why_unknown(statement.unit, kind.units)
+            raise InputError(f"{self.where(statement.line)}: the {kind.noun}, by {statement.source}: {reason} {cure}")
+        return unit
+
+    def _doubt_default_by_remarks(self, kind: Kind, default: str, cure: str) -> None:
         """A stray unit does not set the column's, but it makes the default a poor guess."""
         for remark in (*self.remarks, Remark(self.line or 0, self.rest)):
-            for word in _words(remark):
-                if word.beyond(kind) == "" and word.unit and not is_unit(word.unit):
-                    warn(
-                        f"{self.where(remark.line)}: `{word.text}` has no known unit, so {default} was assumed. {cure}"
-                    )
-            for stray in re.finditer(r"(\d\s*)?([^\W\d_](?:[^\W_]|[.^/-])+)", remark.text[:_LONGEST_LINE]):
-                name = stray[2].rstrip(".")
-                unit = unit_named(name, kind.units) or unit_named(f"{name}^3", kind.units)
-                if len(name) < 2 or name.lower() in ("au", "a0", "pm") or not unit or unit == default:
+            where = self.where(remark.line)
+            for phrase in phrases_in(remark.text):
+                if phrase.beyond(kind) == "" and phrase.unit and not is_unit(phrase.unit):
+                    warn(f"{where}: `{phrase.text}` has no known unit, so {default} was assumed. {cure}")
+            for stray in _stray_units(remark.text, kind):
+                if stray.unit == default:
                     continue
-                doubt = f"{self.where(remark.line)}: it speaks of {name}, and nothing tells the unit of its {kind.noun}"
-                if not stray[1] and not re.search(r"\d", remark.text[stray.end() :][:6]):
+                doubt = f"{where}: it speaks of {stray.written}, and nothing tells the unit of its {kind.noun}"
+                if not stray.is_of_setting:
                     raise InputError(f"{doubt}. {cure}")
-                warn(f"{doubt}, so {default} was assumed. {cure}")  # of a setting, like `cutoff 40 Ry`
-        heading = self.headings[column] if self.headings else None
+                warn(f"{doubt}, so {default} was assumed. {cure}")
+
+    def _doubt_default_by_heading(self, column: int, kind: Kind, default: str, cure: str) -> None:
+        """So does a word after the heading that may be an unknown unit, or a name that tells of something else."""
+        heading = self.heading(column)
         has_odd_word = self.rest and not self.rest.startswith("of ")  # `energy of the cell` goes on with its name
-        if heading and has_odd_word and column == len(self.headings) - 1:
+        is_symbol = len(heading.name) <= 2  # like x or y, which may stand for anything
+        if has_odd_word and column == len(self.headings) - 1:
             warn(f"{self.where()}: `{self.rest}` after `{heading.text}` is no unit, so {default} was assumed. {cure}")
-        elif heading and not heading.names(kind) and len(heading.name) > 2:
+        elif not heading.names(kind) and not is_symbol:
             warn(f"{self.where()}: the column `{heading.text}` was taken as the {kind.noun} in {default}. {cure}")
