@@ -1,44 +1,56 @@
-"""The files that one Wannier90 run leaves, found beside each other and checked against each other."""
+"""The files that one Wannier90 run leaves, found beside each other and checked against each other.
+
+    seed_hr.dat         the Hamiltonian; this or the next is all that is required
+    seed_tb.dat         the same, with the cell and the centres
+    seed_wsvec.dat      the shortest images of each hopping
+    seed.win            the input: cell, atoms, mesh and projections
+    seed.wout           the log, which repeats those and ends with the centres
+    seed_centres.xyz    the centres, marked X, and the atoms
+
+Each may be packed, as `.gz` or `.xz`.
+"""
 
 import re
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, note, warn
-from yuragi.formats.hopping_files import Table, read_hr, read_tb, with_wsvec
+from yuragi.formats.hopping_files import Table, read_hr, read_tb
 from yuragi.formats.text import Lines, number
-from yuragi.formats.win import Win, read_win
+from yuragi.formats.win import Win, read_win, structure_of
 from yuragi.formats.wout import Wout, read_wout
+from yuragi.formats.wsvec import with_wsvec
 from yuragi.models.images import WannierMesh
-from yuragi.models.structure import MARKER, Structure, implied_element, numbered
+from yuragi.models.structure import MARKER, Structure
 
 _HAMILTONIANS = ("_hr.dat", "_tb.dat")
 _ENDINGS = (*_HAMILTONIANS, "_wsvec.dat", ".win", ".wout", "_centres.xyz")
-_PACKED = (".xz", ".gz", "")
+_PACKED = (".xz", ".gz", "")  # of several forms of one file, the last here is taken
 _SPINORS = "spin-orbit coupling is not supported, and spinors are never treated as orbitals"
-_SAME_CELL = 0.01  # Å
+_SAME_CELL = 0.01  # Å; far above the rounding between the files of one run
 _SPIN_IN_NAME = re.compile(r"up|down|dn|dw|(?<=^wannier90\.)[12](?=_)", re.IGNORECASE)  # VASP numbers its two spins
 
 
 def find_files(seedname: Path) -> dict[str, Path]:
     """The files of a run by their endings, from its seedname, its folder or any one of them, packed or not."""
     name = seedname.name.removesuffix(".gz").removesuffix(".xz")
-    named = next((ending for ending in _ENDINGS if name.endswith(ending)), None)
-    stem = name.removesuffix(named or "")
-    files = {
-        ending: path
-        for ending in _ENDINGS
-        for path in (seedname.parent / f"{stem}{ending}{packed}" for packed in _PACKED)
-        if path.is_file()
-    }
-    if seedname.is_file() and (named or not files):
-        files[named or "_hr.dat"] = seedname
-    if named == "_tb.dat" and named in files:
+    given_ending = next(filter(name.endswith, _ENDINGS), "")
+    stem = name.removesuffix(given_ending)
+    files = _files_of_seed(seedname.parent, stem)
+    if seedname.is_file():
+        if given_ending:
+            files[given_ending] = seedname
+        elif not files:  # a Hamiltonian under any other name
+            files["_hr.dat"] = seedname
+    if given_ending == "_tb.dat" and "_tb.dat" in files:  # it was asked for, and `_hr.dat` would come before it
         files.pop("_hr.dat", None)
+
     if files.keys() & set(_HAMILTONIANS):
         return files
     if seedname.is_dir():
@@ -49,11 +61,21 @@ def find_files(seedname: Path) -> dict[str, Path]:
     )
 
 
+def _files_of_seed(folder: Path, stem: str) -> dict[str, Path]:
+    files = {}
+    for ending, packed in product(_ENDINGS, _PACKED):
+        path = folder / f"{stem}{ending}{packed}"
+        if path.is_file():
+            files[ending] = path
+    return files
+
+
 def _only_seedname(folder: Path) -> str:
-    endings = [ending + packed for ending in _HAMILTONIANS for packed in _PACKED]
-    stems = {
-        path.name.removesuffix(ending) for ending in endings for path in folder.glob(f"[!.]*{ending}") if path.is_file()
-    }
+    """The seedname of the one run in a folder. Hidden files do not count."""
+    stems = set()
+    for ending, packed in product(_HAMILTONIANS, _PACKED):
+        paths = folder.glob(f"[!.]*{ending}{packed}")
+        stems |= {path.name.removesuffix(ending + packed) for path in paths if path.is_file()}
     if not stems:
         raise InputError(f"{folder}: it holds no _hr.dat or _tb.dat. Run Wannier90 with `write_hr = true`.")
     if len(stems) > 1:
@@ -61,34 +83,43 @@ def _only_seedname(folder: Path) -> str:
     return stems.pop()
 
 
+class Geometry(NamedTuple):
+    """Where a run's functions and atoms lie, as far as its files tell."""
+
+    centres: Array | None  # (function, 3), Cartesian, Å
+    atoms: Structure | None
+    may_be_images: bool  # a centre may lie a lattice vector away from where the Hamiltonian has its function
+
+
 @dataclass(frozen=True, eq=False)
 class WannierRun:
+    """What the files of one run say, before any model is made of it."""
+
     files: dict[str, Path]  # by ending
     table: Table  # as the Hamiltonian's file lists it
     setup: Win  # from the `.win`, or else from the `.wout`
     cell: Array | None  # (3, 3), Å
-    centres: Array | None  # (n, 3), Cartesian, Å; those of `_tb.dat` or the `.wout`
+    centres: Array | None  # (function, 3), Cartesian, Å; those of `_tb.dat` or the `.wout`
 
     @classmethod
     def read(cls, seedname: Path) -> "WannierRun":
+        """The run of a seedname, a folder or any one of its files. Files that contradict each other are refused."""
         files = find_files(seedname)
-        setup = read_win(files[".win"]) if ".win" in files else Win()
-        if setup.spinors:
-            raise InputError(
-                f"{files['.win']}: spinors = true, but {_SPINORS}. Make the model without spin-orbit coupling."
-            )
-        table, cell, centres = _hamiltonian(files, setup)
+        setup = _read_input(files)
+        table, tb_cell, centres = _hamiltonian(files, setup)
         _require_size(files.get(".win"), setup, table)
-        if _differ(setup.cell, cell):
+        if _differ(setup.cell, tb_cell):
             raise InputError(f"{files['.win']}: its cell is not that of {files['_tb.dat'].name}. Use one run's files.")
-        has_centres = centres is not None or ("_centres.xyz" in files and not setup.moved_centres)
-        if ".wout" in files and (setup.cell is None or not has_centres):
+
+        if ".wout" in files and _needs_log(files, setup):
             log = read_wout(files[".wout"])
             setup = _with_log(setup, log, files[".wout"], table)
-            if centres is None and log.centres is not None and len(log.centres) == table.size:
+            log_has_centres = log.centres is not None and len(log.centres) == table.size
+            if centres is None and log_has_centres:
                 centres = log.centres
         note("wannier90", f"The model was read from {', '.join(path.name for path in files.values())}.")
-        return cls(files, table, setup, cell if setup.cell is None else setup.cell, centres)
+        cell = tb_cell if setup.cell is None else setup.cell
+        return cls(files, table, setup, cell, centres)
 
     def with_listed_images(self) -> Table:
         """The hoppings, shared among their images as `_wsvec.dat` says, if there is one."""
@@ -96,19 +127,20 @@ class WannierRun:
 
     def mesh(self) -> WannierMesh | None:
         """The mesh of the run; None unless the Hamiltonian's cells are those that Wannier90 lists for it."""
-        table, setup = self.table, self.setup
-        is_folded = (table.degeneracies > 1).any()
-        if setup.mesh:
-            mesh = WannierMesh(setup.mesh, setup.first_k)
+        table = self.table
+        has_degenerate_cells = (table.degeneracies > 1).any()
+        if self.setup.mesh:
+            mesh = WannierMesh(self.setup.mesh, self.setup.first_k)
             if mesh.fits(table.cells, table.degeneracies):
-                is_sparse = len(table.values) < len(table.cells) * table.size**2
-                if not is_folded or is_sparse or round(np.sum(1 / table.degeneracies)) == np.prod(mesh.shape):
+                # Counted by their shares, the cells of a full table are as many as the points of its mesh.
+                is_complete = round(np.sum(1 / table.degeneracies)) == np.prod(mesh.shape)
+                if is_complete or table.is_sparse or not has_degenerate_cells:
                     return mesh
-            elif not is_folded:
+            elif not has_degenerate_cells:
                 return None  # made by hand, or shared among the images already
             warn(f"The lattice vectors of {table.path.name} are not those of mp_grid = {mesh}. Use one run's files.")
         # A box of cells made by hand also looks like an odd mesh.
-        is_from_mesh = is_folded or table.by_wannier90 or "_wsvec.dat" in self.files
+        is_from_mesh = has_degenerate_cells or table.by_wannier90 or "_wsvec.dat" in self.files
         return WannierMesh.of_cells(table.cells, table.degeneracies) if is_from_mesh else None
 
     def warn_if_one_spin(self) -> None:
@@ -122,32 +154,60 @@ class WannierRun:
                 "here for both spins."
             )
 
-    def centres_and_atoms(self, cell: Array) -> tuple[Array | None, Structure | None, bool]:
-        """The Cartesian centres, the atoms, and whether the centres may be images of the true ones."""
-        centres, atoms, may_be_images = self.centres, self.setup.structure, self.setup.moved_functions
-        if "_centres.xyz" in self.files:
-            listed, listed_atoms = _read_centres(self.files["_centres.xyz"], self.table.size, cell)
-            atoms = atoms or listed_atoms
-            if centres is None or not self.setup.moved_centres:
-                centres = listed
-                may_be_images |= self.setup.moved_centres or ".win" not in self.files
-        return centres, atoms, may_be_images
+    def geometry(self, cell: Array) -> Geometry:
+        """The centres and the atoms, each from the best file that has them.
+
+        cell: the lattice vectors as rows, (3, 3), Å, for the atoms of `_centres.xyz`.
+        """
+        setup = self.setup
+        if "_centres.xyz" not in self.files:
+            return Geometry(self.centres, setup.structure, setup.moved_functions)
+        xyz_centres, xyz_atoms = _read_centres(self.files["_centres.xyz"], self.table.size, cell)
+        atoms = setup.structure or xyz_atoms
+        if setup.moved_centres and self.centres is not None:  # those of `_tb.dat` or the log were not moved
+            return Geometry(self.centres, atoms, setup.moved_functions)
+        may_be_moved = setup.moved_centres or ".win" not in self.files
+        return Geometry(xyz_centres, atoms, setup.moved_functions or may_be_moved)
 
 
 def _other_spin(path: Path) -> Path | None:
     """A file in the same folder whose name differs in the word for a spin alone."""
-    rest = _SPIN_IN_NAME.split(path.name)
-    if len(rest) == 1:
+    rest_of_name = _SPIN_IN_NAME.split(path.name)
+    if len(rest_of_name) == 1:
         return None
-    partners = (other for other in path.parent.glob(f"*{path.suffix}") if _SPIN_IN_NAME.split(other.name) == rest)
-    return min((other for other in partners if other.name != path.name), default=None)
+    for neighbour in sorted(path.parent.glob(f"*{path.suffix}")):
+        if neighbour.name != path.name and _SPIN_IN_NAME.split(neighbour.name) == rest_of_name:
+            return neighbour
+    return None
 
 
-def _differ(cell: Array | None, other: Array | None) -> bool:
-    return cell is not None and other is not None and bool(np.abs(cell - other).max() > _SAME_CELL)
+def _read_input(files: dict[str, Path]) -> Win:
+    """What the `.win` says, or the defaults if there is none."""
+    if ".win" not in files:
+        return Win()
+    setup = read_win(files[".win"])
+    if setup.spinors:
+        raise InputError(
+            f"{files['.win']}: spinors = true, but {_SPINORS}. Make the model without spin-orbit coupling."
+        )
+    return setup
+
+
+def _needs_log(files: dict[str, Path], setup: Win) -> bool:
+    """Whether the input leaves the cell unknown, or no other file has the centres as they were before any move."""
+    has_centres = "_tb.dat" in files or ("_centres.xyz" in files and not setup.moved_centres)
+    return setup.cell is None or not has_centres
+
+
+def _differ(first_cell: Array | None, second_cell: Array | None) -> bool:
+    """Whether two cells, (3, 3), Å, are both known and are not the same."""
+    if first_cell is None or second_cell is None:
+        return False
+    return bool(np.abs(first_cell - second_cell).max() > _SAME_CELL)
 
 
 def _require_size(path: Path | None, setup: Win, table: Table) -> None:
+    """Refuse an input or a log, at `path`, that counts other functions than the Hamiltonian has."""
     if setup.functions is not None and setup.functions != table.size:
         spin = f" If spin was added afterwards: {_SPINORS}." if table.size == 2 * setup.functions else ""
         raise InputError(
@@ -168,7 +228,7 @@ def _with_log(setup: Win, log: Wout, path: Path, table: Table) -> Win:
 
 
 def _hamiltonian(files: dict[str, Path], setup: Win) -> tuple[Table, Array | None, Array | None]:
-    """The hoppings, and the cell and centres if a `_tb.dat` has them."""
+    """The hoppings, of `_hr.dat` if there is one; and a `_tb.dat`'s cell, (3, 3), and centres, (function, 3), Å."""
     cell = centres = None
     if "_tb.dat" in files:
         table, cell, centres = read_tb(files["_tb.dat"])
@@ -183,23 +243,29 @@ def _hamiltonian(files: dict[str, Path], setup: Win) -> tuple[Table, Array | Non
     return table, cell, centres
 
 
-def _read_centres(path: Path, count: int, cell: Array) -> tuple[Array, Structure | None]:
-    """The Cartesian centres of the functions, marked X, and the atoms that follow them."""
+def _read_centres(path: Path, functions: int, cell: Array) -> tuple[Array, Structure | None]:
+    """The Cartesian centres, (function, 3), Å, which `_centres.xyz` marks X; and its atoms, if it lists any."""
     lines = Lines(path)
-    total = int(lines.integers(1, "the number of centres and atoms", least=1)[0])
-    lines.position += lines.remaining > total or lines.numbers[1:2] == [lines.numbers[0] + 1]  # the title
-    symbols, points = [], []
-    for _ in range(total):
-        symbol, *words = lines.words(f"the last of its {total} positions")
+    count = int(lines.integers(1, "the number of centres and atoms", least=1)[0])
+    # The title may be blank, and is then skipped already.
+    next_line_is_written = lines.numbers[1:2] == [lines.numbers[0] + 1]
+    if next_line_is_written or lines.remaining > count:
+        lines.position += 1
+
+    symbols = []
+    points = []
+    for _ in range(count):
+        symbol, *words = lines.words(f"the last of its {count} positions")
         if len(words) != 3:
             raise InputError(f"{lines.where(-1)}: expected a symbol and three numbers. Correct the line.")
         symbols.append(symbol.capitalize())
         points.append([number(word, lines.where(-1)) for word in words])
-    is_centre, xyz = np.array(symbols) == MARKER, np.array(points)
-    if is_centre.sum() != count:
+    xyz = np.array(points)  # (count, 3), Å
+    is_centre = np.array(symbols) == MARKER
+    if is_centre.sum() != functions:
         raise InputError(
-            f"{path}: {is_centre.sum()} centres for {count} functions. Use the files of one Wannier90 run."
+            f"{path}: {is_centre.sum()} centres for {functions} functions. Use the files of one Wannier90 run."
         )
-    names = [symbol for symbol in symbols if symbol != MARKER]
-    atoms = Structure(cell, xyz[~is_centre] @ np.linalg.inv(cell), numbered(names), tuple(map(implied_element, names)))
-    return xyz[is_centre], atoms if names else None
+    atom_symbols = [symbol for symbol in symbols if symbol != MARKER]
+    atoms = structure_of(cell, xyz[~is_centre] @ np.linalg.inv(cell), atom_symbols)
+    return xyz[is_centre], atoms if atom_symbols else None
