@@ -89,7 +89,7 @@ _HARMLESS = {
 
 def _by_keyword(meanings: dict[str, str]) -> dict[str, str]:
     """From meanings that several keywords share, the meaning of each."""
-    by_keyword = {}
+    by_keyword: dict[str, str] = {}
     for keys, meaning in meanings.items():
         by_keyword |= dict.fromkeys(keys.split(), meaning)
     return by_keyword

@@ -1,7 +1,15 @@
-"""VAMPIRE's `input` and material files: their keywords, their units, and what each keyword means for the model."""
+"""The settings of VAMPIRE's `input` and material files, with their units.
+
+    in the input        material:file = iron.mat
+                        dimensions:unit-cell-size = 2.87 !A         a unit follows `!`
+                        create:periodic-boundaries-x                # a switch needs no value
+    in the .mat file    material:num-materials = 1
+                        material[1]:exchange-matrix[1] = 7e-21
+
+`vampire_keywords` lists what each key means for the model.
+"""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,122 +19,91 @@ from yuragi._types import Array
 from yuragi.errors import InputError, note, warn
 from yuragi.files import read_text
 from yuragi.formats.spin_bonds import bounded, listed
+from yuragi.formats.vampire_cells import MOST_MATERIALS
+from yuragi.formats.vampire_keywords import (
+    NEUTRAL_VALUES,
+    is_dipolar,
+    is_known_input,
+    is_shape,
+    is_supported_material,
+    lacking_input,
+    lacking_material,
+)
 from yuragi.units import BOHR_MAGNETON, ENERGY, JOULE
 
 # VAMPIRE's units in ours: eV, μ_B, Å and tesla. The first of each is what a bare number means.
-ENERGIES = {"J": JOULE, "joules": JOULE, "zJ": 1e-21 * JOULE, "erg": 1e-7 * JOULE, "eV": 1.0, "meV": 1e-3}
-ENERGIES |= {"Ryd": ENERGY["Ry"], "mRyd": ENERGY["mRy"], "Ht": ENERGY["Ha"]}
-MOMENTS = dict.fromkeys(("J/T", "Amm"), JOULE / BOHR_MAGNETON) | {"muB": 1.0, "eV/T": 1 / BOHR_MAGNETON}
-MOMENTS |= dict.fromkeys(("erg/G", "erg/Oe", "abAcmcm"), 1e-3 * JOULE / BOHR_MAGNETON)
+ENERGIES = {
+    "J": JOULE,
+    "joules": JOULE,
+    "zJ": 1e-21 * JOULE,
+    "erg": 1e-7 * JOULE,
+    "eV": 1.0,
+    "meV": 1e-3,
+    "Ryd": ENERGY["Ry"],
+    "mRyd": ENERGY["mRy"],
+    "Ht": ENERGY["Ha"],
+}
+_ERG_PER_GAUSS = 1e-3 * JOULE / BOHR_MAGNETON
+MOMENTS = {
+    "J/T": JOULE / BOHR_MAGNETON,
+    "Amm": JOULE / BOHR_MAGNETON,
+    "muB": 1.0,
+    "eV/T": 1 / BOHR_MAGNETON,
+    "erg/G": _ERG_PER_GAUSS,
+    "erg/Oe": _ERG_PER_GAUSS,
+    "abAcmcm": _ERG_PER_GAUSS,
+}
 ANISOTROPIES = {"J/atom": JOULE, "J/mmm": 1e-30 * JOULE, "erg/cc": 1e-31 * JOULE}  # as if an atom filled 1 Å³
 LENGTHS = {"A": 1.0, "nm": 10.0, "um": 1e4, "mm": 1e7, "cm": 1e8, "m": 1e10}
 FIELDS = {"T": 1.0, "mT": 1e-3, "uT": 1e-6, "Oe": 1e-4, "kOe": 0.1}
 _NO_UNIT = {"": 1.0}
 
-
-def _names(text: str) -> Callable[[str], object]:
-    """A test for these names, in which * stands for any letters."""
-    return re.compile("|".join(text.lower().replace("*", ".*").split())).fullmatch
-
-
-_INPUT_USED = _names("""
-    material:file material:unit-cell-file create:crystal-structure create:crystal-sublattice-materials
-    create:periodic-boundaries* create:select-material-by-height dimensions:unit-cell-size* dimensions:system-size*
-    exchange:interaction-range exchange:function exchange:decay-* exchange:ab-initio exchange:rkkykf
-    exchange:nn-cutoff-range* exchange:interaction-cutoff-range* exchange:unit-cell-category-exchange-parameters*
-    exchange:kitaev-cutoff-range
-    sim:applied-field-strength sim:applied-field-unit-vector sim:applied-field-angle-* sim:program
-""")
-_INPUT_HARMLESS = _names("""
-    output:* screen:* config:* grain:* gpu:* cells:* montecarlo:* micromagnetic:* spinwaves* sim:* create:full
-    create:*seed create:height-categorization dimensions:particle-* create:particle create:particle-centre-offset
-    exchange:dmi-cutoff-range exchange:four-spin-cutoff-* anisotropy:* dipole:* environment:*
-    hamr:* local-temperature-pulse:* spin-torque:* spin-transport:*
-    create:interfacial-roughness-* create:cone-angle create:bubble-* create:grain-* create:*rounded-grains*
-    create:*include-boundary-grains create:voronoi-*variance create:voronoi-row-offset create:voronoi-grain-size
-    create:voronoi-grain-spacing create:voronoi-grain-substructure-*
-""")
-is_shape = _names("""
-    create:cube create:cylinder create:ellipsoid create:ellipse create:sphere create:truncated-octahedron
-    create:tear-drop create:cone create:bubble create:faceted-particle create:*particle-array create:voronoi-film
-    create:grains create:granular-film create:voronoi-grain-substructure
-""")
-_INPUT_LEFT_OUT = _names("dipole:solver sim:enable-dipole-fields sim:demagnetisation-factor environment:enabled")
-_INPUT_LACKING = {
-    "a single spin": _names("create:single-spin"),
-    "rough or repeated layers": _names("create:*interfacial-roughness create:multilayers"),
-    "a sample made of shapes": _names("create:select-material-by-geometry create:fill-core-shell-particles"),
-    "a coupling of the spins to the lattice": _names("spin-lattice:*"),
-}
-
-_MATERIAL_USED = _names("""
-    num-materials material-name atomic-spin-moment density non-magnetic unit-cell-category minimum-height maximum-height
-    exchange-matrix exchange-matrix-*-nn uniaxial-anisotropy-constant second-order-uniaxial-anisotropy-constant
-    uniaxial-anisotropy-direction cubic-anisotropy-constant fourth-order-cubic-anisotropy-constant
-    sixth-order-cubic-anisotropy-constant alloy-host host-alloy alloy-fraction relative-gamma
-    kitaev-constant second-order-triaxial-anisotropy-vector
-""")
-_MATERIAL_HARMLESS = _names("""
-    material-element damping-constant initial-spin-direction continuous constrained constraint-angle-* temperature
-    maximum-temperature minimum-temperature use-phonon-temperature temperature-rescaling-* fmr-field-*
-    *torque* spin-diffusion-length spin-polarisation-* spin-accumulation diffusion-constant sd-exchange-constant
-    *resistivity resistance micromagnetic-* pinning-field-* saf-exchange-coupling domain-wall-*
-    voltage-controlled-magnetic-anisotropy-coefficient vcma-coefficient applied-field-unit-vector
-    host-alloy-* save-host-alloy-distribution alloy-distribution alloy-variance *-triaxial-basis-vector-*
-    lattice-anisotropy-file voronoi-grain-substructure-nucleation-height
-""")
-# Harmless when their value is zero.
-_MATERIAL_LACKING = {
-    "a Dzyaloshinskii-Moriya term built from third atoms": _names("dmi-constant dzyaloshinskii-moriya-*"),
-    "biquadratic exchange": _names("biquadratic-*"),
-    "a four-spin coupling": _names("four-spin-constant"),
-    "a term whose size and sign differ between versions of VAMPIRE": _names(
-        "fourth-order-uniaxial-anisotropy-constant"
-    ),
-    "another form of anisotropy": _names(
-        "*anisotropy-constant fourth-order-triaxial-anisotropy-vector cubic-anisotropy-direction-*"
-    ),
-    "a field on one material": _names("applied-field-strength"),
-    "a sample that does not repeat": _names(
-        "intermixing interface-roughness geometry-file fill-*space core-shell-size"
-    ),
-    "a coupling of the spins to the lattice": _names("mass exchange-j0 coupling-c0 harmonic-potential-v0"),
-}
-_NEUTRAL_VALUES = {
-    "core-shell-size": [1],
-    "cubic-anisotropy-direction-1": [1, 0, 0],
-    "cubic-anisotropy-direction-2": [0, 1, 0],
-}
+_MATERIAL_KEY = re.compile(
+    r"materials?(?:\[(?P<material>\d{1,3})\])?:"
+    r"(?P<indexed_key>(?P<key>[^\[]+)(?:\[\d{1,3}\])?)"  # like exchange-matrix[2]
+)
+_MOST_LISTED = 8  # unknown keys in one warning
 
 
 class Setting(NamedTuple):
     """One line: `key = value !unit`."""
 
-    key: str
-    value: str
-    unit: str
+    key: str  # in lower case
+    value: str  # empty for a bare switch
+    unit: str  # empty if there is none
     where: str
-    line: int
+    line: int  # its number in the file
 
     def numbers(self, units: dict[str, float] = _NO_UNIT, counts: tuple[int, ...] = (1,)) -> Array:
-        """The values in our unit, of which there must be one of these counts."""
-        factors = {name.lower(): factor for name, factor in units.items()} | {"": next(iter(units.values()))}
-        if self.unit.lower() not in factors:
-            cure = f"Use one of {listed(units)}." if any(units) else "Remove it."
-            raise InputError(f"{self.where}: `{self.key}` cannot have the unit `{self.unit}`. {cure}")
+        """The values in our unit, (count,).
+
+        units: those that it may have, like ENERGIES.
+        counts: how many values it may have.
+        """
+        factor = self._factor(units)
         values = np.array([bounded(word, self.where) for word in re.split(r"\s*,\s*|\s+", self.value)])
         if len(values) not in counts:
             wanted = " or ".join(map(str, counts))
             raise InputError(f"{self.where}: `{self.key}` has {len(values)} values. Give it {wanted}.")
-        return values * factors[self.unit.lower()]
+        return values * factor
+
+    def _factor(self, units: dict[str, float]) -> float:
+        """Its unit in ours, in any letter case. A bare number has the first of the units."""
+        for name, factor in units.items():
+            if not self.unit or self.unit.lower() == name.lower():
+                return factor
+        cure = "Remove it." if units == _NO_UNIT else f"Use one of {listed(units)}."
+        raise InputError(f"{self.where}: `{self.key}` cannot have the unit `{self.unit}`. {cure}")
 
     def direction(self) -> Array:
+        """The three values as a unit vector, (3,)."""
         vector = self.numbers(counts=(3,))
         if not vector.any():
             raise InputError(f"{self.where}: `{self.key}` must be a vector that is not zero. Correct it.")
         return vector / np.linalg.norm(vector)
 
     def lacking(self, meaning: str) -> InputError:
+        """The refusal of a setting that asks for something that our model lacks."""
         return InputError(
             f"{self.where}: `{self.key}` asks for {meaning}, which is not supported. To do without, remove it from a "
             "copy of the file."
@@ -142,28 +119,41 @@ class Settings:
     def __contains__(self, key: str) -> bool:
         return key in self.entries
 
+    def where(self, key: str) -> str:
+        """The line of a key that is there."""
+        return self.entries[key].where
+
     def last(self, *keys: str) -> Setting | None:
-        """Whichever of these names for one thing comes last in the file."""
-        return max((self.entries[key] for key in keys if key in self), key=lambda setting: setting.line, default=None)
+        """Whichever of these names for one thing comes last in the file; None if none is there."""
+        present = [self.entries[key] for key in keys if key in self]
+        return max(present, key=lambda setting: setting.line, default=None)
 
     def number(self, keys: str, default: float, units: dict[str, float] = _NO_UNIT) -> float:
-        """In our unit. `keys` holds its names, with spaces between them."""
+        """One value in our unit, in which `default` is too. `keys` holds its names, with spaces between them."""
         setting = self.last(*keys.split())
         return float(setting.numbers(units)[0]) if setting else default
+
+    def lengths_by_axis(self, key: str, default: float) -> Array:
+        """Three lengths in Å, (3,). `key` sets them all, and `key-x`, `key-y` and `key-z` one each."""
+        return np.array([self.number(f"{key} {key}-{axis}", default, LENGTHS) for axis in "xyz"])
 
     def word(self, key: str, default: str = "") -> str:
         return self.entries[key].value if key in self else default
 
     def is_on(self, key: str) -> bool:
+        """Whether a switch is there, and not `false`."""
         return key in self and self.word(key).lower() != "false"
 
 
 def _settings_of(path: Path) -> list[Setting]:
+    """One for each line that is not blank or a comment."""
     settings = []
     for count, line in enumerate(read_text(path).split("\n"), 1):
-        statement, _, unit = line.partition("#")[0].partition("!")
+        without_comment = line.partition("#")[0]
+        statement, _, unit = without_comment.partition("!")
         key, _, value = statement.partition("=")
-        if key := "".join(key.split()).lower():
+        key = "".join(key.split()).lower()
+        if key:
             settings.append(Setting(key, value.strip().strip('"'), unit.strip(), f"{path}:{count}", count))
     return settings
 
@@ -181,62 +171,83 @@ def account_for_input(settings: Settings) -> None:
     """Refuse what our model lacks, and name what is left out or not known."""
     unknown = []
     for key, setting in settings.entries.items():
-        for meaning, matches in _INPUT_LACKING.items():
-            if matches(key) and settings.is_on(key):
-                raise setting.lacking(meaning)
-        if _INPUT_LEFT_OUT(key) and settings.is_on(key):
+        lacking = lacking_input(key)
+        if lacking and settings.is_on(key):
+            raise setting.lacking(lacking)
+        if is_dipolar(key) and settings.is_on(key):
             warn(f"{setting.where}: the dipolar fields of `{key}` are no part of the model, and were left out.")
         elif is_shape(key):
             warn(f"{setting.where}: the shape `{key}` was left out. The results are those of the extended material.")
-        elif not (_INPUT_USED(key) or _INPUT_HARMLESS(key) or any(test(key) for test in _INPUT_LACKING.values())):
+        elif not is_known_input(key):
             unknown.append(setting)
     _warn_of_unknown(unknown)
 
 
 def read_materials(path: Path) -> list[Settings]:
-    """The settings of each material, checked. A key with a second index keeps it, as in `exchange-matrix[2]`."""
+    """The settings of each material in a .mat file, checked.
+
+    They are held under keys without `material[i]:`. A second index stays in that key, as in `exchange-matrix[2]`, but
+    not in the key of the Setting itself.
+    """
     by_number: dict[int, Settings] = {}
-    unknown, stated = [], None
+    stated_count = None
+    unknown = []
     for setting in _settings_of(path):
-        match = re.fullmatch(r"materials?(?:\[(\d{1,3})\])?:(([^\[]+)(?:\[\d{1,3}\])?)", setting.key)
-        if match and match[2] == "num-materials":
-            stated = setting.numbers()[0]
-        elif match and match[1]:
-            by_number.setdefault(int(match[1]), Settings()).entries[match[2]] = setting._replace(key=match[3])
+        match = _MATERIAL_KEY.fullmatch(setting.key)
+        if match and match["indexed_key"] == "num-materials":
+            stated_count = setting.numbers()[0]
+        elif match and match["material"]:
+            material = by_number.setdefault(int(match["material"]), Settings())
+            material.entries[match["indexed_key"]] = setting._replace(key=match["key"])
         else:
             unknown.append(setting)
-    count = max(by_number, default=0) if stated is None else stated
-    if 0 in by_number or count not in range(1, 1000):
-        raise InputError(f"{path}: materials must count from 1, as in `material[1]:…`, up to `num-materials`.")
-    if max(by_number, default=0) > count:
-        note("VAMPIRE", f"{path.name} describes more than its `num-materials`. As in VAMPIRE, the rest are left out.")
-    materials = [by_number.get(index, Settings()) for index in range(1, int(count) + 1)]
+
+    materials = _in_order(by_number, stated_count, path)
     for material in materials:
-        for setting in material.entries.values():
-            if not (_MATERIAL_USED(setting.key) or _MATERIAL_HARMLESS(setting.key) or _is_switched_off(setting)):
-                unknown.append(setting)
+        unknown += _account_for_material(material)
     _warn_of_unknown(unknown)
     return materials
 
 
-def _is_switched_off(setting: Setting) -> bool:
-    """True for a term that our model lacks if its value does nothing, False for any other key; else it is refused."""
-    for meaning, matches in _MATERIAL_LACKING.items():
-        if matches(setting.key):
-            words = setting.value.replace(",", " ").split()
-            if not words or not all(re.fullmatch(r"[-+.\deE]+", word) for word in words):
-                raise setting.lacking(meaning)
-            values = [bounded(word, setting.where) for word in words]
-            if values != _NEUTRAL_VALUES.get(setting.key, [0] * len(values)):
-                raise setting.lacking(meaning)
-            return True
-    return False
+def _in_order(by_number: dict[int, Settings], stated_count: float | None, path: Path) -> list[Settings]:
+    """The materials from 1 up to `num-materials`, or else up to the last. One that is not described is empty."""
+    highest = max(by_number, default=0)
+    count = highest if stated_count is None else stated_count
+    if 0 in by_number or count not in range(1, MOST_MATERIALS):
+        raise InputError(f"{path}: materials must count from 1, as in `material[1]:…`, up to `num-materials`.")
+    if highest > count:
+        note("VAMPIRE", f"{path.name} describes more than its `num-materials`. As in VAMPIRE, the rest are left out.")
+    return [by_number.get(number, Settings()) for number in range(1, int(count) + 1)]
+
+
+def _account_for_material(material: Settings) -> list[Setting]:
+    """Its settings that are not known. A term that our model lacks is refused, unless its value does nothing."""
+    unknown = []
+    for setting in material.entries.values():
+        if is_supported_material(setting.key):
+            continue
+        lacking = lacking_material(setting.key)
+        if lacking is None:
+            unknown.append(setting)
+        elif not _is_neutral(setting):
+            raise setting.lacking(lacking)
+    return unknown
+
+
+def _is_neutral(setting: Setting) -> bool:
+    """Whether its values are numbers with which its term does nothing."""
+    words = setting.value.replace(",", " ").split()
+    if not words or not all(re.fullmatch(r"[-+.\deE]+", word) for word in words):
+        return False
+    values = [bounded(word, setting.where) for word in words]
+    return values == NEUTRAL_VALUES.get(setting.key, [0] * len(values))
 
 
 def _warn_of_unknown(settings: list[Setting]) -> None:
-    if settings:
-        keys = list(dict.fromkeys(setting.key[:60] for setting in settings))
-        warn(
-            f"{settings[0].where}: VAMPIRE 7 has no keyword {listed(keys[:8])}. It was left out, which is wrong if it "
-            "is misspelt, or changes the model in your version."
-        )
+    if not settings:
+        return
+    keys = list(dict.fromkeys(setting.key[:60] for setting in settings))  # each once, in their order
+    warn(
+        f"{settings[0].where}: VAMPIRE 7 has no keyword {listed(keys[:_MOST_LISTED])}. It was left out, which is wrong "
+        "if it is misspelt, or changes the model in your version."
+    )
