@@ -162,3 +162,11 @@ def test_matdyns_smearings_are_in_files_of_their_own(tmp_path):
     assert [row["lambda"] / LAMBDA for row in result.summary["smearings"]] == pytest.approx([1.5, 1.1, 1], rel=1e-5)
     assert "a2F.dos3 is left out" in result.inferred["α²F"]
     assert result.summary["lambda"] == pytest.approx(1.1 * LAMBDA, rel=1e-5)
+
+
+def test_a_header_like_that_of_lambda_x_whose_smearings_are_no_numbers(tmp_path):
+    path = tmp_path / "alpha2F.dat"
+    path.write_text("# E(THz) 0.01-0.02\n" + rows("THz", CURVE))
+    chosen, _ = read_smearings(path)
+    assert chosen.energies == pytest.approx(OMEGA)
+    assert chosen.smearing is None

@@ -148,7 +148,7 @@ def _lambda_x(block: Block) -> Layout:
     """alpha2F.dat: a column for each smearing of the electrons. The header, which lists them in Ry, wraps too."""
     widths = _numbers_after(r"E\s*\(THz\)", block)
     lines = block.lines
-    while len(lines) > 1 and _continues_smearings(lines[0].values, widths):
+    while widths and len(lines) > 1 and _continues_smearings(lines[0].values, widths):
         widths += lines[0].values
         lines = lines[1:]
     block = _unwrapped(block._replace(lines=lines))
