@@ -27,7 +27,7 @@ from quantum_nuclei import quantum_nuclei
 
 import yuragi
 from yuragi import api
-from yuragi.jobs.workers import environment_restored
+from yuragi.steps.cluster import environment_restored
 
 Job = dict[str, Any]
 

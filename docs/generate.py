@@ -12,9 +12,10 @@ from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 from pydantic.fields import FieldInfo
 
-from yuragi.jobs.job_file import TASKS, schema_of
-from yuragi.jobs.schema import Form, Table
-from yuragi.jobs.workers import ClusterTable
+from yuragi.catalogue import TASKS
+from yuragi.jobs.cluster_table import ClusterTable
+from yuragi.jobs.job_file import schema_of
+from yuragi.tables.schema import Form, Table
 
 PAGES = {
     "superconductivity": ["superconductivity"],
@@ -95,7 +96,7 @@ def keys_page() -> str:
 
 def api_page() -> str:
     lines = ["# Public names\n\nGenerated from the code by `make manual`. `help(name)` has the rest."]
-    for package in "yuragi", *(f"yuragi.{name}" for name in (*PACKAGES, "first_principles")):
+    for package in "yuragi", *(f"yuragi.{name}" for name in (*PACKAGES, "first_principles", "steps")):
         module = importlib.import_module(package)
         lines.append(f"\n## {package}\n\n{module.__doc__.splitlines()[0]}\n")
         for name in module.__all__:

@@ -11,10 +11,11 @@ from silicon import write_pseudopotential
 
 import yuragi
 from yuragi import api
+from yuragi.catalogue import TASKS
 from yuragi.cli import execute
-from yuragi.jobs.job_file import TASKS, schema_of
+from yuragi.jobs.cluster_table import ClusterTable
+from yuragi.jobs.job_file import schema_of
 from yuragi.jobs.sweep import parse_axes
-from yuragi.jobs.workers import ClusterTable
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -63,7 +64,7 @@ def test_the_code_of_a_page_runs(name, tmp_path, monkeypatch):
                 assert execute(words[1:]) == 0
         elif saved := re.search(r"Save this as `([^`]+)`.*\n\n$", text[: block.start()]):
             Path(saved[1]).write_text(code, "utf-8")
-        elif "task" in (job := tomllib.loads(code)):
+        elif {"task", "step"} & (job := tomllib.loads(code)).keys():
             assert api.prepare(job)[0].describe()
         else:
             assert all(fits_some_task(*item) for item in job.items())

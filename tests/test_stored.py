@@ -16,10 +16,12 @@ from hypothesis import strategies as st
 
 import yuragi
 from yuragi import api
+from yuragi.catalogue import TASKS
 from yuragi.cli import execute
-from yuragi.jobs import storage
-from yuragi.jobs.job_file import TASKS, validate
+from yuragi.jobs.job_file import validate
 from yuragi.report import page
+from yuragi.steps import folder as storage
+from yuragi.steps.identity import fingerprint
 
 STORED = {path.name: path for path in sorted(Path(__file__).with_name("stored").iterdir())}
 DOCUMENTS = {name: json.loads((path / "result.json").read_text("utf-8")) for name, path in STORED.items()}
@@ -52,7 +54,7 @@ def test_it_opens_and_is_drawn_with_labelled_axes(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", [name for name in STORED if name != "sweep"])
 def test_its_job_is_still_the_same_job(name):
     job = DOCUMENTS[name]["job"]
-    assert storage.fingerprint(validate(job).model_dump(mode="json"), []) == storage.fingerprint(job, [])
+    assert fingerprint(validate(job).model_dump(mode="json"), []) == fingerprint(job, [])
 
 
 PROBE = """<script>onload = () => document.title = JSON.stringify({
@@ -95,7 +97,7 @@ def test_a_kill_while_saving_leaves_the_old_result_or_the_new(renames, tmp_path,
     found, expected = yuragi.load(folder), new if renames else old
     assert (found.summary, set(found.arrays)) == (expected.summary, set(expected.arrays))
     expected.save(folder, report=False)
-    assert not list(folder.glob(".*"))
+    assert not list(folder.glob(".*.part"))
 
 
 def places(value, path=()):

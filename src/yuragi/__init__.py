@@ -6,9 +6,9 @@ from yuragi._version import __version__
 from yuragi.errors import ConvergenceError, InputError, YuragiWarning
 
 if TYPE_CHECKING:
-    from yuragi.api import Result, load, run
+    from yuragi.api import Result, check, load, run
 
-__all__ = ["ConvergenceError", "InputError", "Result", "YuragiWarning", "__version__", "load", "run"]
+__all__ = ["ConvergenceError", "InputError", "Result", "YuragiWarning", "__version__", "check", "load", "run"]
 
 
 def __getattr__(name: str) -> Any:

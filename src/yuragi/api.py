@@ -1,38 +1,48 @@
 """Running jobs and opening their results from Python."""
 
 import html
-import time
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import replace
-from functools import cache, partial
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from yuragi._types import PathName
-from yuragi.errors import ConvergenceError, located
-from yuragi.first_principles.runs import spread_by
-from yuragi.jobs import job_file, runner, storage
-from yuragi.jobs.engine_work import until_prepared
-from yuragi.jobs.parts import spreading
-from yuragi.jobs.sweep import Sweep
-from yuragi.jobs.workers import ClusterTable, connect, solve_one
+from yuragi.errors import ConvergenceError, warn
+from yuragi.jobs import results, runner
+from yuragi.jobs.cluster_table import ClusterTable
+from yuragi.jobs.plan import JobSource, Plan, blaming, read_plan
+from yuragi.models.products import Products
 from yuragi.numerics.machine import use_threads
-from yuragi.record import Record
+from yuragi.record import CHAIN, Record
 from yuragi.report import page
-
-JobSource = PathName | Mapping[str, Any]
+from yuragi.steps import ownership
+from yuragi.steps.cluster import connect
+from yuragi.steps.folder import save_report
+from yuragi.steps.store import Store
 
 
 class Result(Record):
-    """`summary` is the `results` table of result.json, and `result[name]` an array of data.h5."""
+    """What a job gave.
+
+    `summary` is the `results` table of result.json, and `result[name]` an array of data.h5. `products` has its models.
+    A job of steps has the result of each in `steps`, by name.
+    """
+
+    @cached_property
+    def products(self) -> Products:
+        """Its models: `structure`, `electrons`, `interaction`, `spins`, `phonons` and `coupling`, or None for each."""
+        return Products.from_trees(self.product_trees)
 
     def save(self, folder: PathName, *, report: bool = True, force: bool = False) -> None:
-        """Write the output folder. One that holds another job's results is refused unless `force`."""
-        storage.claim(Path(folder), self.job, self.inputs, force=force)
-        storage.save(self, Path(folder))
-        if report:  # second, so that the numbers are safe whatever happens to the figures
-            storage.save_report(Path(folder), self.report())
+        """Write the output folder, with the task's files, the steps and the stored points.
+
+        force: replace another job's results, and files that were edited or that yuragi did not write.
+        """
+        with ownership.locked(Path(folder)):
+            results.save(self, Path(folder), force=force)
+            if report:  # second, so that the numbers are safe whatever happens to the figures
+                save_report(Path(folder), self.report(), force=force)
 
     def report(self) -> str:
         """The self-contained HTML page."""
@@ -48,35 +58,32 @@ class Result(Record):
         )
 
 
-def _blaming(job: JobSource, changes: Mapping[str, Any] | None) -> AbstractContextManager[None]:
-    return nullcontext() if isinstance(job, Mapping) else job_file.blaming(Path(job), changes or ())
-
-
-def _read(
-    job: JobSource, changes: Mapping[str, Any] | None
-) -> tuple[Callable[[], runner.Prepared | Sweep], ClusterTable | None]:
-    """What prepares the job. Where it runs is no part of what it computes, and comes back apart."""
-    if isinstance(job, Mapping):
-        data, folder = job_file.plain(job), Path()
-    else:
-        data, folder = job_file.read_job(Path(job)), Path(job).parent
-    with _blaming(job, changes):
-        for key, value in (changes or {}).items():
-            job_file.assign(data, key, job_file.plain(value))
-        with located("cluster"):
-            cluster = job_file.checked(ClusterTable, data.pop("cluster")) if "cluster" in data else None
-    if "sweep" in data:
-        return partial(Sweep, data, data.pop("sweep"), folder), cluster
-    return partial(runner.prepare, data, folder), cluster
+def _result(record: Record) -> Result:
+    steps = {name: _result(step) for name, step in record.steps.items()}
+    return Result(**vars(record) | {"steps": steps})
 
 
 def prepare(
-    job: JobSource, changes: Mapping[str, Any] | None = None
-) -> tuple[runner.Prepared | Sweep, ClusterTable | None]:
-    """Check a job and read its files."""
-    preparation, cluster = _read(job, changes)
-    with _blaming(job, changes):
-        return until_prepared(preparation), cluster
+    job: JobSource, changes: Mapping[str, Any] | None = None, out: PathName | None = None
+) -> tuple[Plan, ClusterTable | None]:
+    """The job's plan, prepared as far as can be without running anything; and where it is to run."""
+    plan, cluster = read_plan(job, changes)
+    with blaming(job, changes):
+        runner.prepare_first(plan)
+        if out is not None:
+            runner.survey(plan, Store(Path(out)))
+    return plan, cluster
+
+
+def check(job: JobSource, out: PathName | None = None, *, changes: Mapping[str, Any] | None = None) -> dict[str, str]:
+    """What `yuragi check` prints, by topic: the job as understood, its cost, its steps and which `out` holds already.
+
+    Nothing is run or written. Raises InputError if the job is refused; its warnings are Python warnings.
+    """
+    plan, _ = prepare(job, changes, out)
+    for message in plan.warnings:
+        warn(message)
+    return {"task": plan.job.get("task", CHAIN)} | plan.describe()
 
 
 def run(
@@ -90,39 +97,40 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Result:
-    """Run a job file, or a dict of the same keys, with `changes` to its dotted keys. Writes only if `out` is given.
+    """The result of a job.
+
+    job: a job file, or a dict of the same keys. A model or a Result may stand for any table that takes `result`.
+    out: the output folder. Without one nothing is written, and a killed job starts over.
+    changes: values in place of the job's own, by dotted key.
+    report: draw report.html.
+    force: replace another job's results, and files that were edited or that yuragi did not write.
+    threads: by default OMP_NUM_THREADS, or else every core up to 8. With workers, for each; by default 1.
+    workers: spread the steps, points and displacements over this many processes.
+    scheduler: spread them over a running dask cluster, like "tcp://node:8786".
 
     Raises InputError if the job is refused, and ConvergenceError, whose `reached` is the marked result, if it fails.
     """
-    preparation, cluster = _read(job, changes)
-    folder = None if out is None else Path(out)
-    with use_threads(threads):
-        with ExitStack() as stack:
-            # Workers start only once there is sound work for them.
-            pool = cache(lambda: stack.enter_context(connect(workers, scheduler, cluster, threads)))
-            stack.enter_context(spread_by(lambda works, name: pool().spread(works, name)))
-            began = time.perf_counter()
-            with _blaming(job, changes):
-                prepared = until_prepared(preparation)
-            preparing = time.perf_counter() - began
-            if folder:
-                storage.claim(folder, prepared.job, prepared.inputs, force=force)
-            started = pool()
-            if isinstance(prepared, Sweep):
-                record = prepared.run(started, folder)
-                record.seconds += preparing
-            else:
-                prepared = replace(prepared, seconds=preparing)
-                with _blaming(job, changes), spreading(prepared, started, folder):
-                    record = prepared.run()[0] if prepared.problem.has_parts else solve_one(started, prepared)
-        result = Result(**vars(record))
-        if out is not None:
-            result.save(out, report=report, force=force)
+    store = None if out is None else Store(Path(out), force)
+    with use_threads(threads), ExitStack() as stack:
+        plan, table = prepare(job, changes)
+        if store:
+            ownership.require_writable(store.root)
+            runner.claim(plan, store)
+        cluster = stack.enter_context(connect(workers, scheduler, table.build() if table else None, threads))
+        if store:
+            stack.enter_context(ownership.locked(store.root))
+        with blaming(job, changes):
+            result = _result(runner.run(plan, store, cluster))
+        if store and report:
+            save_report(store.root, result.report(), force=force)
+    if refusal := runner.first_refusal(plan):
+        with blaming(job, changes):
+            raise refusal
     if result.failure:
         raise ConvergenceError(result.failure, result)
     return result
 
 
 def load(folder: PathName) -> Result:
-    """Open the output folder of an earlier run."""
-    return Result(**vars(storage.load(Path(folder))))
+    """The result in the output folder of an earlier run. Of a run that was killed, what it had finished."""
+    return _result(results.load(Path(folder)))

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from yuragi._version import __version__
-from yuragi.errors import ConvergenceError, InputError, YuragiWarning
+from yuragi.errors import ConvergenceError, InputError, YuragiWarning, collect_warnings
 from yuragi.progress import listen
 
 REFUSED, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
@@ -56,19 +56,19 @@ def run(
     no_report
         Do not draw report.html.
     force
-        Overwrite the results of another job.
+        Replace the results of another job, and files that were edited or that yuragi did not write.
     threads
         By default OMP_NUM_THREADS, or else every core up to 8. With workers, for each; by default 1.
     workers
-        Spread a sweep over this many processes on this machine.
+        Spread steps, points and displacements over this many processes on this machine.
     scheduler
-        Spread a sweep over a running dask cluster, like tcp://node:8786.
+        Spread them over a running dask cluster, like tcp://node:8786.
     """
     from yuragi import api
     from yuragi.jobs.job_file import parse_assignments
     from yuragi.report.page import headline
 
-    out = out or Path(f"{job.stem}.out")
+    out = out or _usual_folder(job)
     try:
         with _progress():
             changes = parse_assignments(assignments)
@@ -83,9 +83,7 @@ def run(
                 scheduler=scheduler,
             )
     except ConvergenceError as error:
-        if not isinstance(error.reached, api.Result):  # a worker was lost while an engine made the model
-            raise
-        if "sweep" in error.reached.job:
+        if "sweep" in error.reached.job or error.reached.steps:
             _show(headline(error.reached))
         _warn(error.reached.warnings)
         raise ConvergenceError(f"{error} What was reached is in {out}, marked as not converged.") from None
@@ -95,34 +93,35 @@ def run(
 
 
 @app.command
-def check(job: Path, /, *, assignments: Assignments = ()) -> None:
-    """Validate a job, and print the model as understood, what was inferred, and the memory and time it will need.
+def check(job: Path, /, *, out: Path | None = None, assignments: Assignments = ()) -> None:
+    """Validate a job. Print the model as understood, what was inferred, its cost, and which of its steps are stored.
 
     Parameters
     ----------
     job
         The TOML file.
+    out
+        The output folder in which to look for stored steps; by default that of `run`.
     assignments
         KEY=VALUE in place of the job's own. May be repeated.
     """
     from yuragi import api
-    from yuragi.first_principles.runs import PendingError, without_running
     from yuragi.jobs.job_file import parse_assignments
 
-    try:
-        with without_running():
-            prepared, _ = api.prepare(job, parse_assignments(assignments))
-    except PendingError as pending:
-        _show({"engine": f"the keys and files are sound; the rest is checked once `yuragi run` has run {pending}"})
-        return
-    _show({"task": prepared.job["task"]} | prepared.describe())
-    _warn(prepared.warnings)
+    with collect_warnings() as messages:
+        facts = api.check(job, out or _usual_folder(job), changes=parse_assignments(assignments))
+    _show(facts)
+    _warn(messages)
+
+
+def _usual_folder(job: Path) -> Path:
+    return Path(f"{job.stem}.out")
 
 
 @app.command
 def doctor() -> None:
     """List the extras, engines and pseudopotentials that are found."""
-    from yuragi.jobs.doctor import findings
+    from yuragi.doctor import findings
 
     _show(findings())
 
@@ -146,25 +145,30 @@ def example(name: str | None = None, /) -> None:
 
 
 @app.command
-def report(folder: Path, /) -> None:
-    """Draw report.html again from stored results.
+def report(folder: Path, /, *, force: bool = False) -> None:
+    """Draw report.html again from stored results; of a job that was killed, from what it had finished.
 
     Parameters
     ----------
     folder
         The output folder of a run.
+    force
+        Replace a report.html that was edited, or that yuragi did not write.
     """
     from yuragi import api
-    from yuragi.jobs.storage import save_report
+    from yuragi.report.page import cautions
+    from yuragi.steps.folder import save_report
 
     folder = folder.parent if folder.is_file() else folder
     try:
-        page = api.load(folder).report()
+        result = api.load(folder)
+        page = result.report()
     except (KeyError, TypeError) as error:
         raise InputError(
             f"{folder}: the stored results are incomplete or were edited ({error}). Run the job again."
         ) from None
-    print(save_report(folder, page))
+    _warn(cautions(result))
+    print(save_report(folder, page, force=force))
 
 
 def _show(rows: Mapping[str, str]) -> None:

@@ -1,9 +1,11 @@
 """The one place where input files are opened and decoded, and where files are written."""
 
 import codecs
+import csv
 import gzip
 import hashlib
 import io
+import json
 import lzma
 import os
 import re
@@ -12,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -137,3 +139,19 @@ def atomically(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with atomically(path) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
+
+
+def csv_text(rows: list[dict[str, Any]]) -> str:
+    """A table, headed by the keys of its first row."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(map(_cell, rows[0]))
+    writer.writerows(map(_cell, row.values()) for row in rows)
+    return buffer.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front. "-0.5 eV" is none."""
+    if isinstance(value, str) and re.match(r"[=@\t\r]|[-+](?![\d.]+ ?\w*$)", value):
+        return f"'{value}"
+    return json.dumps(value) if isinstance(value, list | dict | bool) else value

@@ -1,10 +1,18 @@
-"""What a finished job consists of, whatever its task."""
+"""What a finished piece of work consists of, whatever its task."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 from yuragi._types import Array
 from yuragi._version import __version__
+
+# A model or another value, as nested dicts and lists whose leaves are arrays or of JSON's types.
+Tree = Any
+
+CHAIN = "steps"  # the `task` of a job of [[step]] tables
 
 _LISTS_AS_COLUMNS = ("occupations", "J_meV", "J_error_meV", "ordering_q", "resonance_THz")
 
@@ -16,6 +24,27 @@ class Variable(NamedTuple):
     values: Array
     units: str = ""
     description: str = ""
+
+
+@dataclass(eq=False)
+class Outcome:
+    """What a piece of work computes, in the form in which it is stored."""
+
+    summary: dict[str, Any]
+    arrays: dict[str, Variable] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
+    failure: str | None = None  # if set, the summary holds no answer
+    start: Any = None  # what a neighbouring point of a sweep may start from; it is not stored
+    product_trees: dict[str, Tree] = field(default_factory=dict)  # the models that later steps may take, by kind
+
+    def include(self, part: "Outcome") -> Self:
+        """Add another part of the same result. Two parts that claim one key are a fault of the task."""
+        for name in "summary", "arrays", "files", "product_trees":
+            mine, added = getattr(self, name), getattr(part, name)
+            if clashes := mine.keys() & added.keys():
+                raise KeyError(f"two parts of one result both have {sorted(clashes)} in `{name}`")
+            setattr(self, name, mine | added)
+        return self
 
 
 @dataclass(eq=False)
@@ -31,6 +60,13 @@ class Record:
     seconds: float = 0.0
     version: str = __version__
     inferred: dict[str, str] = field(default_factory=dict)  # what the input left open and how it was taken, by topic
+    identity: str = ""  # of its keys, its inputs and the steps that it builds on; empty in format 1
+    revisions: dict[str, int] = field(default_factory=dict)  # of its task, and of the tasks that it builds on
+    product_trees: dict[str, Tree] = field(default_factory=dict, repr=False)
+    steps: dict[str, Self] = field(default_factory=dict, repr=False)  # of a job of [[step]] tables, by name
+    folder: Path | None = field(default=None, repr=False)  # where it is stored, if it is
+    # For each of the `files` that was edited after yuragi wrote it, the SHA-256 that it had before.
+    edited: dict[str, str] = field(default_factory=dict, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -41,34 +77,53 @@ class Record:
         return self.arrays[name].values
 
 
+def plain(value: Any) -> Any:
+    """A deep copy in JSON's types, from tuples, arrays, NumPy's numbers and paths too."""
+    if isinstance(value, Mapping):
+        return {key: plain(inner) for key, inner in value.items()}
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(inner) for inner in value]
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 def flattened(table: Any, prefix: str = "") -> dict[str, Any]:
     """Nested tables as one, with dotted keys. Lists are entered only if they hold tables."""
     if isinstance(table, list) and table and isinstance(table[0], dict):
         table = dict(enumerate(table))
     if not isinstance(table, dict):
         return {prefix[:-1]: table}
-    return {key: value for name, inner in table.items() for key, value in flattened(inner, f"{prefix}{name}.").items()}
+    flat: dict[str, Any] = {}
+    for name, inner in table.items():
+        flat |= flattened(inner, f"{prefix}{name}.")
+    return flat
 
 
 def sweep_table(record: Record) -> list[dict[str, Any]]:
     """A row for each point of a sweep: its parameters, then every single number or word among its results."""
-
-    def scalars(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for key, value in table.items():
-            if isinstance(value, dict):
-                found |= scalars(value, f"{prefix}{key}.")
-            elif not isinstance(value, list):
-                found[f"{prefix}{key}"] = value
-            elif f"{prefix}{key}".partition(".")[0] in _LISTS_AS_COLUMNS:
-                found |= {f"{prefix}{key}.{i}": each for i, each in enumerate(value)}
-        return found
-
     rows = []
     for point in record.summary["points"]:
-        results = scalars({key: value for key, value in point.items() if key != "parameters"})
-        rows.append(
-            point["parameters"] | {key: value for key, value in results.items() if key not in point["parameters"]}
-        )
+        parameters = point["parameters"]
+        results = _single_values({key: value for key, value in point.items() if key != "parameters"})
+        rows.append(parameters | {key: value for key, value in results.items() if key not in parameters})
     columns = dict.fromkeys(key for row in rows for key in row)
     return [{key: row.get(key) for key in columns} for row in rows]
+
+
+def _single_values(table: dict[str, Any], above: tuple[str, ...] = ()) -> dict[str, Any]:
+    """By dotted key. Lists are left out, but for a few short ones, whose entries each get a column."""
+    values: dict[str, Any] = {}
+    for name, value in table.items():
+        parts = (*above, str(name))
+        key = ".".join(parts)
+        in_its_task = parts[2:] if parts[0] == "steps" else parts  # a step's results stand under steps.NAME
+        if isinstance(value, dict):
+            values |= _single_values(value, parts)
+        elif not isinstance(value, list):
+            values[key] = value
+        elif in_its_task[0] in _LISTS_AS_COLUMNS:
+            values |= {f"{key}.{index}": entry for index, entry in enumerate(value)}
+    return values

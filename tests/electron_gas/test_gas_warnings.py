@@ -1,13 +1,11 @@
 """The warnings reach a Python caller, and a sound gas draws none."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
+from yuragi.api import prepare
 from yuragi.electron_gas import DensityResponse, g0w0_at_zero, local_field, solve_gas, spectral_function
 from yuragi.errors import InputError, collect_warnings
-from yuragi.jobs.runner import prepare
 
 
 def warnings_of(function, *arguments, **keywords):
@@ -64,6 +62,6 @@ def test_impossible_sizes_are_refused():
 
 def test_the_estimate_counts_every_gas_compared():
     job = {"task": "electron-gas", "rs": 4}
-    alone, compared = (prepare(job | more, Path()).expected_seconds for more in ({}, {"compare": [{"rs": 4}]}))
+    alone, compared = (prepare(job | more)[0].expected_seconds for more in ({}, {"compare": [{"rs": 4}]}))
     assert compared == pytest.approx(2 * alone)
     assert alone > 1

@@ -147,7 +147,7 @@ def test_a_stored_fall_back_spares_the_attempt_that_failed(stand_in, tmp_path):
 
     for _ in range(2):
         with pytest.warns(yuragi.YuragiWarning, match="second attempt"):
-            runs.with_fallback(attempt("bad"), attempt("good"), "pw.x", "luck")
+            runs.with_fallback(tmp_path, "bad", attempt("bad"), attempt("good"), "pw.x", "luck")
     assert (tmp_path / "calls").read_text() == "xx"
 
 

@@ -15,8 +15,9 @@ from yuragi.first_principles.engine import Run
 from yuragi.first_principles.spin_orbit import grand_potentials
 from yuragi.first_principles.stars import Stars
 from yuragi.formats import read_phonons
-from yuragi.jobs.structure_tables import StructureTable
 from yuragi.models import Mesh, Structure
+from yuragi.tables.sources import Sources
+from yuragi.tables.structure import StructureTable
 from yuragi.units import GPA
 
 CUAU = {
@@ -95,7 +96,7 @@ def test_frozen_phonons_give_the_energy_of_a_frozen_wave(alloy, tmp_path):
     table = {"supercell": [3, 1, 1], "first_principles": {"step": 0.002}}
     job = {"task": "cdw", "temperature": "300 K", "mesh": [1], "q": [[0]], "structure": structure, "phonons": table}
     yuragi.run(job, tmp_path / "out", report=False)
-    crystal = StructureTable(**structure).build(Path())
+    crystal = StructureTable(**structure).build(Sources())
     phonons = read_phonons(tmp_path / "out/phonopy_params.yaml").on(crystal)
     u = 1e-3 * np.random.default_rng(0).normal(size=(6, 2)) @ [1, 1j]
     wave, energies = np.outer(np.exp(2j * np.pi * np.arange(3) / 3), u).real.reshape(-1, 3), []
@@ -136,7 +137,7 @@ def test_a_height_moves_the_images_too():
     sites = {"Cu": [0, 0, 0], "O1": [0, 0, 2.4], "O2": [0, 0, -2.4], "La1": [1.9, 1.9, 1.8], "La2": [1.9, 1.9, -1.8]}
     table = {"cell": [[-1.9, 1.9, 6.6], [1.9, -1.9, 6.6], [1.9, 1.9, -6.6]], "strain": {"ab": 0.1, "c": -0.05}}
     table |= {"sites": [{"label": label, "xyz": xyz} for label, xyz in sites.items()]}
-    crystal = StructureTable(**table, heights=[{"site": "O2", "above": "Cu", "height": 2.6}]).build(Path())
+    crystal = StructureTable(**table, heights=[{"site": "O2", "above": "Cu", "height": 2.6}]).build(Sources())
     assert crystal.xyz[1:4] == pytest.approx(np.array([[0, 0, 2.6], [0, 0, -2.6], [2.09, 2.09, 1.71]]))
 
 

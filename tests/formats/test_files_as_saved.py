@@ -19,13 +19,12 @@ from materials import CRYSTALS, SQUARE_JOB, random_model
 
 import yuragi
 from yuragi import InputError, formats
-from yuragi.files import read_bytes
+from yuragi.files import csv_text, read_bytes
 from yuragi.first_principles.pseudopotentials import pseudopotentials
 from yuragi.formats.columns import read_headed_columns
 from yuragi.formats.phonopy_files import phonopy_yaml
 from yuragi.formats.tables import read_table
 from yuragi.jobs.job_file import read_job
-from yuragi.jobs.storage import csv_text
 from yuragi.models import Mesh, SingleIon, Supercell
 
 

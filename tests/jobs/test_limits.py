@@ -1,7 +1,5 @@
 """Every task knows its cost before it starts. What cannot fit is refused, and hours are announced."""
 
-import importlib
-import inspect
 import subprocess
 import sys
 
@@ -11,21 +9,8 @@ import yuragi
 from yuragi import api
 from yuragi.cli import execute
 from yuragi.errors import collect_warnings
-from yuragi.jobs.job_file import TASKS
-from yuragi.jobs.schema import Problem
-from yuragi.jobs.superconductivity import SuperconductivityProblem
 from yuragi.numerics.limits import HOUR, YEAR, Cost, format_seconds, require_all
-
-
-@pytest.mark.parametrize("task", TASKS)
-def test_every_task_gives_its_costs(task):
-    module = importlib.import_module(f"yuragi.jobs.{task.replace('-', '_')}")
-    problems = [
-        kind
-        for name, kind in inspect.getmembers(module, inspect.isclass)
-        if issubclass(kind, Problem) and kind is not Problem and not name.startswith("_")
-    ]
-    assert problems and all(kind.costs is not Problem.costs for kind in problems)
+from yuragi.tasks.superconductivity.superconductivity import SuperconductivityProblem
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
@@ -47,7 +32,7 @@ def test_stages_add_up_to_hours_and_years_are_refused():
 
 
 def test_hours_are_announced_once_before_the_work(job_file, monkeypatch, capsys):
-    def stopped(self, start=None):
+    def stopped(self, scheduler, start):
         assert "takes hours" in capsys.readouterr().err
         raise yuragi.ConvergenceError("It got as far as the work.")
 

@@ -9,11 +9,11 @@ from yuragi import InputError
 from yuragi.cdw.dynamics import fit_springs
 from yuragi.cdw.fitting import fit_bands
 from yuragi.errors import YuragiWarning, collect_warnings
-from yuragi.jobs.quantum_nuclei import NucleusTable, _nuclei
 from yuragi.models import Bond, SlaterKoster, Structure
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.phonons import Spring, from_springs, masses_of
 from yuragi.models.tight_binding import Orbital, TightBinding
+from yuragi.tasks.atoms.quantum_nuclei import NucleusTable, _nuclei
 
 PLANE = replace(
     Structure(np.diag([4.0, 4, 9]), [[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0]], ["Li", "H1", "H2"]),

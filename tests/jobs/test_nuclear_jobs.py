@@ -6,11 +6,11 @@ from ase.io.cube import read_cube_data
 
 import yuragi
 from yuragi.formats.phonopy_files import phonopy_yaml, read_phonopy_yaml
-from yuragi.jobs import quantum_nuclei_results
 from yuragi.models import Structure
 from yuragi.models.phonons import Spring, from_springs
 from yuragi.models.supercell import Supercell
 from yuragi.quantum_nuclei import nuclei
+from yuragi.tasks.atoms import nuclei_results as quantum_nuclei_results
 from yuragi.units import BOHR
 
 
@@ -93,7 +93,7 @@ def test_displacements_are_stored_and_only_the_missing_ones_are_solved_again(tmp
     assert first["isotope_shifts_cm"][0][0] < -1000 and "The stretch" in (tmp_path / "out/report.html").read_text(
         "utf-8"
     )
-    shutil.rmtree(next((tmp_path / "out/points").iterdir()))
+    shutil.rmtree(next((tmp_path / "out/work").glob("displacements-*")))
     solve, calls = quantum_nuclei_results.solve_nomo, []
     monkeypatch.setattr(
         quantum_nuclei_results, "solve_nomo", lambda *given, **keys: calls.append(1) or solve(*given, **keys)

@@ -35,6 +35,8 @@ def test_the_output_folder(job_file, capsys):
         "inferred",
         "seconds",
         "results",
+        "stored",
+        "checksum",
     ]
     assert document["job"]["interaction"]["U"] == 3.5
     assert document["job"]["flex"]["second_order"] == document["results"]["conventions"]["second_order"] == "exact"

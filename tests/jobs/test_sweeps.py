@@ -12,8 +12,9 @@ import pytest
 
 import yuragi
 from yuragi.cli import execute
-from yuragi.jobs import runner, storage
+from yuragi.files import csv_text
 from yuragi.progress import listen
+from yuragi.tasks.superconductivity.superconductivity import SuperconductivityProblem
 
 GRID = '[[sweep]]\n"model.electrons" = [0.8, 0.9]\n[[sweep]]\ntemperature = ["0.3 eV", "0.2 eV", "0.15 eV"]\n'
 
@@ -26,11 +27,14 @@ def grid(job_file):
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The temperatures of the jobs solved in this process."""
-    calls, run = [], runner.Prepared.run
-    monkeypatch.setattr(
-        runner.Prepared, "run", lambda self, start: (calls.append(self.job["temperature"]), run(self, start))[1]
-    )
+    """The problems solved in this process."""
+    calls, solve = [], SuperconductivityProblem.solve
+
+    def counted(problem, scheduler, start):
+        calls.append(problem)
+        return solve(problem, scheduler, start)
+
+    monkeypatch.setattr(SuperconductivityProblem, "solve", counted)
     return calls
 
 
@@ -117,9 +121,7 @@ def test_a_bad_sweep_is_refused_before_any_work(job, solved, sweep, message):
 
 
 def test_text_in_the_table_is_never_a_formula():
-    assert (
-        storage.csv_text([{"a": "=1+1", "b": "-0.5 eV", "c": -1.0, "d": "-a1"}]) == "a,b,c,d\n'=1+1,-0.5 eV,-1.0,'-a1\n"
-    )
+    assert csv_text([{"a": "=1+1", "b": "-0.5 eV", "c": -1.0, "d": "-a1"}]) == "a,b,c,d\n'=1+1,-0.5 eV,-1.0,'-a1\n"
 
 
 def free_port():

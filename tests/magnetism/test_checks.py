@@ -9,9 +9,9 @@ from magnets import CHAIN, CUBIC, FCC, SQUARE, along, order_job, shells, warning
 
 import yuragi
 from yuragi import InputError
+from yuragi.api import prepare
 from yuragi.cdw import rkky
 from yuragi.errors import collect_notes
-from yuragi.jobs.runner import prepare
 from yuragi.magnetism import Configuration, fit_anisotropy, fit_exchange, force_theorem, spin_waves
 from yuragi.magnetism.cautions import caution_of_mean_field, compare_orders
 from yuragi.magnetism.statistics import correlation_time, parting_time
@@ -214,10 +214,10 @@ def test_what_cannot_fit_is_refused_at_once(job, words, monkeypatch, tmp_path):
     monkeypatch.setattr(limits, "memory_limit", lambda: 3e9)
     began = time.process_time()
     with pytest.raises(InputError, match=words):
-        prepare(job, tmp_path)
+        prepare(job)
     assert time.process_time() - began < 3
 
 
 def test_a_job_of_hours_says_so_before_it_starts(tmp_path):
     job = monte_carlo_job(sizes=[32], temperatures=["100 K"] * 100, steps=50_000)
-    assert "takes hours" in prepare(job, tmp_path).warnings[0]
+    assert "takes hours" in prepare(job)[0].warnings[0]

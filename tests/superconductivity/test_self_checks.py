@@ -1,15 +1,14 @@
 """What tells a user that a number is wrong. Each warning is held against the error that it stands for."""
 
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pytest
 from materials import FCC, LAYER, SQUARE_JOB, random_model, square
 
 import yuragi
+from yuragi.api import prepare
 from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_warnings
-from yuragi.jobs.runner import prepare
 from yuragi.models import Hopping, Mesh, Structure, from_hoppings, kanamori
 from yuragi.numerics import limits
 from yuragi.numerics.pade import Continued
@@ -191,12 +190,12 @@ def test_work_that_cannot_fit_is_refused_and_long_work_announced(monkeypatch):
     with pytest.raises(InputError, match="memory"):
         solve_flex(model, kanamori(model, 4), Mesh((10**20, 10**20)), 0.1)
     monkeypatch.setattr(limits, "memory_limit", lambda: 10**9)
-    plain = prepare(square_job(mesh=[300, 300]), Path())
+    plain = prepare(square_job(mesh=[300, 300]))[0]
     with pytest.raises(InputError, match="mesh: a mesh of 300 × 300"):
-        prepare(square_job(mesh=[300, 300], gap={"count": 30}), Path())
-    assert prepare(square_job(mesh=[300, 300], find_tc=True), Path()).expected_seconds > 3 * plain.expected_seconds
+        prepare(square_job(mesh=[300, 300], gap={"count": 30}))
+    assert prepare(square_job(mesh=[300, 300], find_tc=True))[0].expected_seconds > 3 * plain.expected_seconds
     monkeypatch.setattr(limits, "memory_limit", lambda: 10**15)
-    assert "takes hours" in prepare(square_job(mesh=[30000, 30000]), Path()).warnings[0]
+    assert "takes hours" in prepare(square_job(mesh=[30000, 30000]))[0].warnings[0]
 
 
 def refined_from(values):

@@ -113,6 +113,8 @@ class Elk(Engine):
         self.require_room(structure)
         cold = {"tasks": 0, "epspot": 1e-5, "epsengy": 1e-3}
         first = runs.with_fallback(
+            self.cache,
+            [self.input(structure, cold), [species.written() for species in self.species.values()]],
             partial(self._run, structure, cold | {"mixtype": 3, "maxscl": 100}),
             partial(self._run, structure, cold | {"mixtype": 1, "maxscl": 300}),
             "Elk",

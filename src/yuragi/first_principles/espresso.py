@@ -32,9 +32,17 @@ _MIXING: Keys = {"mixing_beta": 0.4, "electron_maxstep": 80}
 _GENTLE: Keys = {"mixing_beta": 0.15, "electron_maxstep": 200, "mixing_mode": "local-TF", "diagonalization": "cg"}
 
 
-def patiently(attempt: Callable[[Keys], Run]) -> Run:
-    """A self-consistent run, given its keys for the mixing. One that fails is tried again more gently."""
-    return runs.with_fallback(partial(attempt, _MIXING), partial(attempt, _GENTLE), "pw.x", "gentler mixing")
+def patiently(
+    engine: "Espresso",
+    structure: Structure,
+    text: Callable[[Keys], str],
+    after: Run | None = None,
+    keeps_waves: bool = False,
+) -> Run:
+    """A self-consistent run, whose input follows from its keys for the mixing. One that fails is tried more gently."""
+    usual, gentle = (partial(engine.run, structure, text(mixing), after, keeps_waves) for mixing in (_MIXING, _GENTLE))
+    identity = [text(_MIXING), [species.digest for species in engine.species.values()], after and after.folder.name]
+    return runs.with_fallback(engine.cache, identity, usual, gentle, "pw.x", "gentler mixing")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +105,10 @@ class Espresso(Engine):
         per_atom = 1e-8 if relax == "nothing" else 1e-9  # Ry
         threshold = {"conv_thr": float(f"{per_atom * len(structure.labels):.2g}")}
 
-        def attempt(mixing: Keys) -> Run:
-            return self.run(structure, self.input(structure, control, threshold | mixing) + self.points(structure))
+        def text(mixing: Keys) -> str:
+            return self.input(structure, control, threshold | mixing) + self.points(structure)
 
-        return patiently(attempt)
+        return patiently(self, structure, text)
 
     def bands(
         self, ground: Run, k: Array, count: int, *, accuracy: float = 1e-6, keeps_waves: bool = False, **system: Any

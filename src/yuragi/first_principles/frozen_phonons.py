@@ -7,15 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.first_principles.espresso import Espresso
-from yuragi.first_principles.runs import together
 from yuragi.models.phonons import Phonons, masses_of
 from yuragi.models.structure import Structure, numbered
 from yuragi.models.supercell import Supercell, match_sites
+from yuragi.steps import HERE, Scheduler
 
 
-def frozen_phonons(engine: Espresso, structure: Structure, supercell: Supercell, step: float = 0.02) -> Phonons:
+def _forces(engine: Espresso, structure: Structure) -> Array | None:
+    return engine.ground_state(structure, derivatives=True).forces
+
+
+def frozen_phonons(
+    engine: Espresso, structure: Structure, supercell: Supercell, step: float = 0.02, *, scheduler: Scheduler = HERE
+) -> Phonons:
     """The engine's mesh is that of the supercell, through Γ; its spins are those of `structure`. `step` is in Å."""
     try:
         from phonopy import Phonopy
@@ -39,8 +46,7 @@ def frozen_phonons(engine: Espresso, structure: Structure, supercell: Supercell,
     moved = [
         Structure(own.cell, own.scaled_positions, numbered(own.symbols)) for own in model.supercells_with_displacements
     ]
-    runs = together([partial(large.ground_state, own, derivatives=True) for own in moved], "Displacements")
-    model.forces = [own.forces for own in runs]
+    model.forces = scheduler.values("Displacements", [partial(_forces, large, displaced) for displaced in moved])
     model.produce_force_constants(calculate_full_force_constants=False)
     model.symmetrize_force_constants()
     home = replace(structure, positions=structure.positions + cells[model.primitive.p2s_map])

@@ -14,10 +14,11 @@ from yuragi.errors import ConvergenceError
 from yuragi.first_principles.engine import Run
 from yuragi.first_principles.espresso import Espresso, Keys, patiently
 from yuragi.first_principles.pw_files import NAMES, namelist
-from yuragi.first_principles.runs import OUTPUT, require_program, together
+from yuragi.first_principles.runs import OUTPUT, require_program
 from yuragi.first_principles.stars import spin_parities
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import site_images
+from yuragi.steps import HERE, Scheduler
 
 
 class LinearResponse(NamedTuple):
@@ -45,7 +46,9 @@ def _hubbard_sites(engine: Espresso, structure: Structure) -> list[int]:
     return [site for site, name in enumerate(structure.species) if name in engine.hubbard]
 
 
-def linear_response(engine: Espresso, structure: Structure, alpha: float = 0.1) -> LinearResponse:
+def linear_response(
+    engine: Espresso, structure: Structure, alpha: float = 0.1, *, scheduler: Scheduler = HERE
+) -> LinearResponse:
     """Of the elements in `engine.hubbard`, about their U. Symmetry spares the images of a shifted site.
 
     A shift that closes a small gap is not linear, and is halved.
@@ -56,7 +59,7 @@ def linear_response(engine: Espresso, structure: Structure, alpha: float = 0.1) 
     chi = np.zeros((2, len(sites), len(sites)))
     for size in alpha, alpha / 2, alpha / 4:
         works = [partial(_shifted, engine, structure, sites[j], own) for j in distinct for own in (size, -size)]
-        above, below = np.reshape(together(works, "Shifts"), (len(distinct), 2, 3, -1)).swapaxes(0, 1)
+        above, below = np.reshape(scheduler.values("Shifts", works), (len(distinct), 2, 3, -1)).swapaxes(0, 1)
         change, curvature = (above - below)[:, 1:], (above + below - 2 * above[:, :1])[:, 1:]
         if (np.abs(curvature).max(axis=2) < 0.05 * np.abs(change).max(axis=2)).all():
             for j, column in zip(distinct, change / (2 * size), strict=True):
@@ -69,12 +72,13 @@ def linear_response(engine: Espresso, structure: Structure, alpha: float = 0.1) 
 
 
 def _continued(engine: Espresso, start: Run, electrons: Keys, system: Keys, shift: tuple[int, float] | None) -> Run:
-    def attempt(mixing: Keys) -> Run:
+    def text(mixing: Keys) -> str:
         keys = electrons | {"startingpot": "file"} | mixing
-        text = engine.input(start.structure, {"calculation": "scf"}, keys, system, shift)
-        return engine.run(start.structure, text + engine.points(start.structure), start, not (shift and shift[1]))
+        return engine.input(start.structure, {"calculation": "scf"}, keys, system, shift) + engine.points(
+            start.structure
+        )
 
-    return patiently(attempt)
+    return patiently(engine, start.structure, text, start, keeps_waves=not (shift and shift[1]))
 
 
 def _unperturbed(engine: Espresso, structure: Structure, site: int | None) -> tuple[Run, Keys]:

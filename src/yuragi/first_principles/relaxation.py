@@ -13,9 +13,9 @@ from yuragi.errors import ConvergenceError, InputError
 from yuragi.first_principles.engine import Run
 from yuragi.first_principles.equation_of_state import fit_equation_of_state
 from yuragi.first_principles.espresso import Espresso
-from yuragi.first_principles.runs import together
 from yuragi.models.structure import Structure
 from yuragi.models.structure_changes import strained
+from yuragi.steps import HERE, Scheduler
 from yuragi.units import GPA
 
 MOST_STEPS = 60
@@ -103,6 +103,10 @@ def require_scannable(structure: Structure, pressure: Sequence[float], hold: Col
         raise InputError('a scan takes a hydrostatic pressure, or holds one of "ab", "c" and "volume". Use "stress".')
 
 
+def _with_atoms_at_rest(engine: Espresso, structure: Structure, derivatives: bool) -> Run:
+    return engine.ground_state(structure, "atoms", derivatives=derivatives)
+
+
 def relax_by_scan(
     engine: Espresso,
     structure: Structure,
@@ -111,6 +115,7 @@ def relax_by_scan(
     *,
     span: float = 0.03,
     points: int = 5,
+    scheduler: Scheduler = HERE,
 ) -> Relaxed:
     """Over strains within ± `span`, with a = b and the atoms relaxed at each point.
 
@@ -128,12 +133,10 @@ def relax_by_scan(
 
     def at(a: float, c: float, derivatives: bool = False) -> Any:
         crystal = strained(structure, np.array([a, a, c]) - 1)
-        return partial(
-            engine.ground_state, replace(crystal, cell=crystal.cell.round(7)), "atoms", derivatives=derivatives
-        )
+        return partial(_with_atoms_at_rest, engine, replace(crystal, cell=crystal.cell.round(7)), derivatives)
 
     for _ in range(3):
-        runs = together([at(a, c) for a, c in grid.reshape(-1, 2)], "Scan")
+        runs = scheduler.values("Scan", [at(a, c) for a, c in grid.reshape(-1, 2)])
         sizes = grid[..., 0] ** 2 * grid[..., 1]
         enthalpies = np.reshape([own.energy for own in runs], sizes.shape) + pressure[0] * volume * sizes
         lowest = enthalpies.argmin(axis=1)

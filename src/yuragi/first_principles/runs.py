@@ -1,75 +1,51 @@
 """Running an engine. Each run has a folder named by the hash of its inputs, so that none is made twice."""
 
-import hashlib
-import json
 import os
 import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
-from yuragi._context import holding
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.progress import announce
+from yuragi.steps.store import Store
 
 OUTPUT = "output"
 PACKAGES = dict.fromkeys(("pw.x", "pw2wannier90.x", "projwfc.x", "hp.x"), "quantum-espresso")
 PACKAGES |= {"wannier90.x": "wannier90", "elk": "elk-lapw"}
 
 Value = TypeVar("Value")
-Spreader = Callable[[Sequence[Callable[[], Value]], str], list[Value]]
 
 # One thread, since the engines gain from MPI and not from threads; and glibc keeps freed memory, which saves a fifth.
 _ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": "2000000000", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 
-_dry: ContextVar[bool] = ContextVar("dry", default=False)
-_spreader: ContextVar[Spreader | None] = ContextVar("spreader", default=None)
 
+def with_fallback(
+    cache: Path, identity: object, first: Callable[[], Value], second: Callable[[], Value], program: str, remedy: str
+) -> Value:
+    """The value of the first attempt, or else of the second. Once only the second has worked, the first is spared.
 
-class PendingError(Exception):
-    """Inside `without_running`, an engine would have to run."""
-
-
-@contextmanager
-def without_running() -> Iterator[None]:
-    with holding(_dry, True):
-        yield
-
-
-@contextmanager
-def spread_by(spreader: Spreader | None) -> Iterator[None]:
-    """Inside, `together` hands its works and their name to `spreader`."""
-    with holding(_spreader, spreader):
-        yield
-
-
-def together(works: Sequence[Callable[[], Value]], name: str) -> list[Value]:
-    """Independent works, at once if there are workers. Each must be picklable, and need no file that another leaves."""
-    spreader = _spreader.get()
-    return spreader(works, name) if spreader and len(works) > 1 else [work() for work in works]
-
-
-def with_fallback(first: Callable[[], Value], second: Callable[[], Value], program: str, remedy: str) -> Value:
-    """If the second attempt is stored, the first is known to fail and is not made again."""
-    try:
-        with without_running():
-            found = second()
-    except PendingError:
+    identity: all that decides the first attempt, in JSON's types.
+    """
+    store = Store(cache)
+    if store.place_of_files("second-attempt", identity).exists():
+        value = second()
+    else:
         try:
             return first()
         except ConvergenceError:
-            found = second()
+            value = second()
+        store.folder_of_files("second-attempt", identity, lambda folder: None)
     warn(f"{program} converged only at its second attempt, with {remedy}.")
-    return found
+    return value
 
 
 def default_cache() -> Path:
@@ -89,34 +65,9 @@ def require_program(name: str) -> str:
     raise InputError(f"{name} is not on the PATH. {cure}.")
 
 
-def _once(cache: Path, name: str, identity: object, make: Callable[[Path], object]) -> Path:
-    """The folder that `make` has filled, now or earlier."""
-    import fcntl
-
-    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-    folder = cache.absolute() / f"{name.removesuffix('.x')}-{digest[:20]}"
-    if (folder / "finished").exists():
-        return folder
-    if _dry.get():
-        raise PendingError(name)
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-        with folder.with_suffix(".lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)  # another job may be at the same run
-            if not (folder / "finished").exists():
-                shutil.rmtree(folder, ignore_errors=True)
-                folder.mkdir()
-                make(folder)
-                (folder / "finished").touch()
-    except OSError as error:
-        raise InputError(
-            f"{error.filename or cache}: {error.strerror}. Free some space, or give another `cache`."
-        ) from None
-    return folder
-
-
 def stored_array(cache: Path, name: str, identity: object, work: Callable[[], Array]) -> Array:
-    return np.load(_once(cache, name, identity, lambda folder: np.save(folder / "values.npy", work())) / "values.npy")
+    folder = Store(cache).folder_of_files(name, identity, lambda folder: np.save(folder / "values.npy", work()))
+    return np.load(folder / "values.npy")
 
 
 def run(
@@ -152,7 +103,7 @@ def run(
         if message := fault(folder) or (status and f"exit status {status}: {last_words(folder / OUTPUT)}"):
             raise ConvergenceError(f'{command[0]} failed: "{message}". Its files are in {folder}.')
 
-    return _once(cache, command[0], [command, files, identity], make)
+    return Store(cache).folder_of_files(command[0].removesuffix(".x"), [command, files, identity], make)
 
 
 def last_words(path: Path, count: int = 3) -> str:

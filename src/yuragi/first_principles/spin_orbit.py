@@ -13,10 +13,10 @@ from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.first_principles.espresso import Espresso, Keys
 from yuragi.first_principles.pseudopotentials import Pseudopotential, pseudopotentials
-from yuragi.first_principles.runs import together
 from yuragi.first_principles.stars import Stars, spin_parities
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure
+from yuragi.steps import HERE, Scheduler
 from yuragi.units import RYDBERG
 
 _ACCURACY = 1e-7  # of an eigenvalue, Ry
@@ -68,10 +68,12 @@ def grand_potentials(levels: Array, electrons: float, width: float) -> Array:
     return width / 2 * (x * erfc(x) - np.exp(-(x**2)) / np.pi**0.5).sum(axis=1) + mu * electrons
 
 
-def spin_orbit_energies(engine: Espresso, structure: Structure, directions: Array, mesh: Mesh) -> SpinOrbitEnergies:
+def spin_orbit_energies(
+    engine: Espresso, structure: Structure, directions: Array, mesh: Mesh, *, scheduler: Scheduler = HERE
+) -> SpinOrbitEnergies:
     """For Cartesian unit vectors, (n, 3). The noise is the standard error over the mesh's interleaved halves."""
     relativistic_species(engine)
-    levels = together([partial(_levels, engine, structure, mesh, own) for own in directions], "Directions")
+    levels = scheduler.values("Directions", [partial(_levels, engine, structure, mesh, own) for own in directions])
     electrons = engine.electrons(structure)
     local = np.array([grand_potentials(own, electrons, engine.smearing) for own in levels])
     local -= local[0]

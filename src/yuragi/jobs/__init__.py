@@ -1,1 +1,1 @@
-"""Job files: their schema, a module per task, and the storage of results."""
+"""Reading a job file; its sweeps and the graph of its steps; and running those."""

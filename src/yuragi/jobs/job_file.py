@@ -2,47 +2,21 @@
 
 import importlib
 import math
-import os
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from pydantic import ValidationError
-
+from yuragi.catalogue import TASKS, module_name
 from yuragi.errors import InputError, located, suggest
 from yuragi.files import LARGEST_JOB, read_text
-from yuragi.jobs.schema import Job, Table, explained
 from yuragi.jobs.toml_faults import explanation
 from yuragi.jobs.toml_places import with_its_line
-
-Schema = TypeVar("Schema", bound=Table)
+from yuragi.tables.faults import checked
+from yuragi.tasks.task import Job
 
 _DEEPEST = 20
-
-TASKS = (
-    "anisotropy",
-    "bands",
-    "cdw",
-    "cdw-fluctuations",
-    "discommensuration",
-    "electron-gas",
-    "equation-of-state",
-    "exchange",
-    "fit-bands",
-    "force-theorem",
-    "ground-state",
-    "hubbard-u",
-    "intercalation",
-    "landau",
-    "madelung",
-    "magnetic-order",
-    "phonon-superconductivity",
-    "quantum-nuclei",
-    "spin-waves",
-    "superconductivity",
-)  # each has a module of its name under jobs/, with a SCHEMA, and under report/
 
 
 def read_job(path: Path) -> dict[str, Any]:
@@ -82,19 +56,6 @@ def _require_shallow(value: Any, key: tuple[str, ...] = ()) -> None:
                 _require_shallow(inner, (*key, str(name)))
 
 
-def plain(value: Any) -> Any:
-    """A deep copy in JSON's types, from tuples, arrays, NumPy's numbers and paths too."""
-    if isinstance(value, Mapping):
-        return {key: plain(inner) for key, inner in value.items()}
-    if hasattr(value, "tolist"):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(inner) for inner in value]
-    if isinstance(value, complex):
-        return [value.real, value.imag]
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
 def key_parts(key: str) -> list[str]:
     """`interaction.U."Cu:dz2"` → its three parts. Quotes are needed only around a part with a dot."""
     pieces = key.split('"')
@@ -105,17 +66,29 @@ def key_parts(key: str) -> list[str]:
 
 
 def assign(data: dict[str, Any], key: str, value: Any) -> None:
-    """Set a dotted key in place. A number selects an entry of a list, counted from 0."""
+    """Set a dotted key in place. An entry of a list is selected by its number, counted from 0, or by its `name`."""
     *parents, last = key_parts(key)
     node: Any = data
     try:
         for part in parents:
-            node = node[int(part)] if isinstance(node, list) else node.setdefault(part, {})
-        node[int(last) if isinstance(node, list) else last] = value
+            node = node[_index(node, part, key)] if isinstance(node, list) else node.setdefault(part, {})
+        node[_index(node, last, key) if isinstance(node, list) else last] = value
+    except InputError:
+        raise
     except (ValueError, IndexError, TypeError, AttributeError):
         raise InputError(
             f"`{key}` does not exist in the job: part of it names neither a table nor an entry of a list."
         ) from None
+
+
+def _index(entries: list[Any], part: str, key: str) -> int:
+    names = [entry.get("name") if isinstance(entry, dict) else None for entry in entries]
+    known = [name for name in names if isinstance(name, str)]
+    if part.lstrip("-").isdecimal() or not known:
+        return int(part)
+    if part not in known:
+        raise InputError(f"`{key}` does not exist in the job: nothing is named `{part}`. {suggest(part, known)}")
+    return names.index(part)
 
 
 def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
@@ -143,31 +116,17 @@ def _require_bounded(value: Any, key: str) -> None:
 
 
 def schema_of(task: str) -> type[Job]:
-    return importlib.import_module(f"yuragi.jobs.{task.replace('-', '_')}").SCHEMA
+    return importlib.import_module(module_name("tasks", task)).SCHEMA
 
 
 def validate(data: dict[str, Any]) -> Job:
     _require_shallow(data)
     _require_bounded(data, "")
     with located("task"):
+        if isinstance(data.get("steps"), list) and "task" not in data:
+            raise InputError("this key is missing. If the job has several steps, head each [[step]], with no s.")
         if "task" not in data:
             raise InputError(f"this key is required, above the first table. Choose from: {', '.join(TASKS)}.")
-        if data["task"] not in TASKS:
+        if not isinstance(data["task"], str) or data["task"] not in TASKS:
             raise InputError(f"{data['task']!r} is not known. {suggest(str(data['task']), TASKS)}")
     return checked(schema_of(data["task"]), data)
-
-
-def _words(value: Any) -> Iterator[str]:
-    """Every key and text of a job. An orbital like "O2:px" gives its parts."""
-    if isinstance(value, str):
-        yield from (part.strip() for part in value.split(":"))
-    elif isinstance(value, dict | list):
-        for inner in [*value, *value.values()] if isinstance(value, dict) else value:
-            yield from _words(inner)
-
-
-def checked(schema: type[Schema], data: Any) -> Schema:
-    try:
-        return schema.model_validate(data, context=frozenset(_words(data)))
-    except ValidationError as error:
-        raise explained(error, schema) from None

@@ -1,91 +1,155 @@
-"""Running one job."""
+"""Running a plan, one generation of steps after another; and surveying it without running anything."""
 
 import time
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
-from warnings import warn as python_warning
 
-from yuragi.errors import ConvergenceError, InputError, YuragiWarning, collect_notes, collect_warnings, repeat
-from yuragi.files import record_inputs
-from yuragi.jobs.attachments import collect_attachments
-from yuragi.jobs.job_file import plain, validate
-from yuragi.jobs.schema import Outcome, Problem
-from yuragi.numerics.limits import INTERPRETER, format_bytes, format_seconds, require_all
+from yuragi.errors import InputError, collect_warnings, warn
+from yuragi.jobs.group import Group
+from yuragi.jobs.outline import OUTLINE, write_outline
+from yuragi.jobs.plan import Plan
+from yuragi.jobs.single import Single
+from yuragi.jobs.sweep import Sweep
 from yuragi.record import Record
+from yuragi.steps import Scheduler, ownership
+from yuragi.steps.cluster import Cluster
+from yuragi.steps.scheduler import outdated_message
+from yuragi.steps.step import Attempt, Step
+from yuragi.steps.store import Store
 
 
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    """A job that has passed every check, and has done no heavy work yet."""
-
-    job: dict[str, Any]  # with every default filled in
-    inputs: list[dict[str, str]]
-    problem: Problem
-    warnings: list[str]
-    seconds: float
-    attached: Outcome = field(default_factory=lambda: Outcome({}))
-    inferred: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def expected_seconds(self) -> float:
-        """On one core."""
-        return sum(cost.seconds for cost in self.problem.costs())
-
-    def describe(self) -> dict[str, str]:
-        memory = INTERPRETER + max((cost.memory for cost in self.problem.costs()), default=0)
-        estimate = {
-            "memory": f"about {format_bytes(memory)}",
-            "time": f"about {format_seconds(self.expected_seconds)} on one core",
-        }
-        facts = self.problem.describe()
-        for topic, text in self.inferred.items():
-            facts[topic] = f"{facts[topic]}\n{text}" if topic in facts else text
-        return facts | estimate
-
-    def run(self, start: Any = None) -> tuple[Record, Any]:
-        """The record, and what a neighbouring job may start from."""
-        began = time.perf_counter()
-        with collect_warnings() as warnings, collect_notes() as inferred:
-            repeat(self.warnings, self.inferred)
-            outcome = self.problem.solve(start).include(self.attached)
-        seconds = self.seconds + time.perf_counter() - began
-        parts = plain(outcome.summary), outcome.arrays, outcome.files, warnings, outcome.failure, seconds
-        return Record(self.job["task"], self.job, self.inputs, *parts, inferred=inferred), outcome.start
+def generations(plan: Plan) -> list[list[Single]]:
+    """Each takes products only from those before it, so its members may run at once."""
+    singles = plan.singles_in_turn()
+    levels: list[list[Single]] = [[] for _ in singles]
+    for single in singles:
+        levels[single.generation].append(single)
+    return [level for level in levels if level]
 
 
-@dataclass(frozen=True, eq=False)
-class _WithoutModel(Problem):
-    """An engine failed while the model was made."""
-
-    reason: str
-
-    def describe(self) -> dict[str, str]:
-        return {"not converged": self.reason}
-
-    def solve(self, start: Any = None) -> Outcome:
-        return Outcome({}, failure=self.reason)
+def prepare_first(plan: Plan) -> None:
+    """Prepare all that waits for nothing, so that it is refused before a worker starts or a folder is made."""
+    for single in generations(plan)[0]:
+        single.list_engine_work()
+        if not single.engine_steps:
+            single.prepare({})
+    for group in _groups(plan):
+        if isinstance(group, Sweep):
+            group.require_time()
 
 
-def prepare(data: dict[str, Any], folder: Path) -> Prepared:
-    job = validate(data)
+def survey(plan: Plan, store: Store) -> None:
+    """After `prepare_first`: note what the store holds, and prepare whatever needs no more than that."""
+    for generation in generations(plan):
+        for single in (single for single in generation if single.is_ready):
+            if single.engine_work is None:
+                single.list_engine_work()
+            made = {step: _stored(single, key, step, store) for key, step in single.engine_steps.items()}
+            if _is_unprepared(single) and all(made.values()):
+                single.prepare({step: Attempt(record) for step, record in made.items() if record})
+            if single.step and single.step.place:
+                single.record = _stored(single, "", single.step, store)
+
+
+def _stored(single: Single, key: str, step: Step, store: Store) -> Record | None:
+    state, stored = store.look_up(step.place or "", step.blank)
+    single.states[key] = state
+    return store.read(stored, whole=False) if stored and state == "stored" else None
+
+
+def claim(plan: Plan, store: Store, singles: Iterable[Single] | None = None) -> None:
+    """Refuse, with what is known by now, a folder in which this job would replace something of value.
+
+    singles: those whose folders to look at, beside the groups'; by default all.
+    """
+    if store.force:
+        return
+    for group in reversed(_groups(plan)):
+        ownership.claim(store.root / group.place, group.outline().blank(), is_part=bool(group.place))
+    for single in plan.singles() if singles is None else singles:
+        if not single.is_point:  # its folder is named by its content
+            ownership.claim(store.root / (single.place or ""), single.blank, is_part=single.place is not None)
+
+
+def run(plan: Plan, store: Store | None, cluster: Cluster | None) -> Record:
+    """After `prepare_first`: the record of the whole job, stored if there is a store. The caller holds its lock."""
     began = time.perf_counter()
-    with (
-        collect_warnings() as warnings,
-        collect_notes() as inferred,
-        record_inputs() as opened,
-        collect_attachments() as attached,
-    ):
-        try:
-            problem = job.prepare(folder)
-        except ConvergenceError as error:
-            problem = _WithoutModel(str(error))
-        except InputError:
-            # No result will carry them, and one may be the cause: idealising can make two distances one.
-            for message in warnings:
-                python_warning(message, YuragiWarning, stacklevel=2)
-            raise
-        require_all(problem.costs())
-    inputs = [{"path": str(path), "sha256": digest} for path, digest in opened.items()]
-    seconds = time.perf_counter() - began
-    return Prepared(job.model_dump(mode="json"), inputs, problem, warnings, seconds, attached, inferred)
+    preparing = sum(single.blank.seconds for single in plan.singles())
+    with collect_warnings() as notices:
+        for generation in generations(plan):
+            _run_generation(plan, [single for single in generation if single.is_ready], store, cluster)
+    for group in _groups(plan):
+        record = group.gather()
+        if store and group.place:
+            _store_whole(record, group.place, store)
+    assert plan.record is not None
+    if isinstance(plan, Single) and plan.error:
+        raise plan.error
+    record = replace(plan.record, warnings=[*notices, *plan.record.warnings])
+    record.seconds = preparing + time.perf_counter() - began
+    if store:
+        _store_whole(record, "", store)
+    return record
+
+
+def first_refusal(plan: Plan) -> Exception | None:
+    """What stopped a step, other than a failure to converge. In a sweep that is only the failure of one point."""
+    for single in plan.singles():
+        if single.error and single.position is None:
+            return single.located_refusal(single.error) if isinstance(single.error, InputError) else single.error
+    return None
+
+
+def _run_generation(plan: Plan, singles: Sequence[Single], store: Store | None, cluster: Cluster | None) -> None:
+    scheduler = Scheduler(store, cluster)
+    if store:
+        claim(plan, store, singles)  # again, now that the folder is locked
+    if unprepared := [single for single in singles if _is_unprepared(single)]:
+        _prepare(unprepared, scheduler)
+        if store:
+            claim(plan, store, unprepared)
+    if store:
+        _announce_plan(plan, store)
+        for single in singles:
+            if single.record and single.place:  # it failed while it was prepared
+                store.save(single.record, single.place)
+    by_step = {single.step: single for single in singles if single.step}
+    title = "Sweep" if any(single.position for single in singles) else "Steps"
+    for step, attempt in scheduler.solve(title, list(by_step)):
+        by_step[step].finish(attempt.record, attempt.error)
+
+
+def _prepare(singles: Sequence[Single], scheduler: Scheduler) -> None:
+    """The engines' work of all of them is spread together, and what they share is done once."""
+    for single in singles:
+        if single.engine_work is None:
+            with single.failing_alone():
+                single.list_engine_work()
+    done = dict(scheduler.solve("Engine runs", [step for single in singles for step in single.engine_steps.values()]))
+    for single in filter(_is_unprepared, singles):
+        with single.failing_alone():
+            single.prepare(done)
+
+
+def _announce_plan(plan: Plan, store: Store) -> None:
+    """Leave the outlines by which a killed job opens; or, for a plain job, say if it corrects what stands there."""
+    for group in _groups(plan):
+        write_outline(group.outline(), store.root / group.place)
+    if isinstance(plan, Single) and store.look_up("", plan.blank).state == "outdated":
+        warn(outdated_message([plan.name]), at_once=True)
+
+
+def _store_whole(record: Record, place: str, store: Store) -> None:
+    store.save(record, place)
+    with ownership.writing_to(store.root / place):
+        Path(store.root, place, OUTLINE).unlink(missing_ok=True)
+
+
+def _groups(plan: Plan) -> list[Group]:
+    """The inner ones first."""
+    return list(plan.groups()) if isinstance(plan, Group) else []
+
+
+def _is_unprepared(single: Single) -> bool:
+    return single.step is None and single.record is None

@@ -1,6 +1,7 @@
 """Where each key stands in a job file, so that a refusal can show its line. tomllib keeps no places."""
 
 import re
+import tomllib
 from collections.abc import Collection
 from typing import NamedTuple
 from unicodedata import combining, east_asian_width
@@ -34,7 +35,8 @@ def with_its_line(message: str, text: str, changed: Collection[Key]) -> str:
 
     changed: keys whose values came from elsewhere, so that the file's line is not at fault.
     """
-    key = _named_key(message)
+    key = _with_step_number(_named_key(message), text)
+    changed = [_with_step_number(other, text) for other in changed]
     if not key or any(key[: len(other)] == other[: len(key)] for other in changed):
         return message
     keys, values = _places(text)
@@ -50,6 +52,15 @@ def with_its_line(message: str, text: str, changed: Collection[Key]) -> str:
     place = values[key] if is_about_value else keys[key]
     lines = text.split("\n")
     return f"{message}\n{excerpt(lines, place)}"
+
+
+def _with_step_number(key: Key, text: str) -> Key:
+    """Messages know a step by its name, and the file by its number."""
+    if len(key) < 2 or key[0] != "step":
+        return key
+    steps = tomllib.loads(text).get("step")
+    names = [step.get("name") if isinstance(step, dict) else None for step in steps] if isinstance(steps, list) else []
+    return ("step", str(names.index(key[1])), *key[2:]) if key[1] in names else key
 
 
 def _named_key(message: str) -> Key:

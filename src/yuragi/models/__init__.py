@@ -6,6 +6,7 @@ from yuragi.models.idealisation import idealised
 from yuragi.models.interaction import Interaction, Shell, kanamori
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, Spring, from_springs
+from yuragi.models.products import Products
 from yuragi.models.slater_koster import Bond, SlaterKoster
 from yuragi.models.spin_couplings import Coupling, from_couplings
 from yuragi.models.spins import SingleIon, Spin, SpinModel
@@ -26,6 +27,7 @@ __all__ = [
     "Mesh",
     "Orbital",
     "Phonons",
+    "Products",
     "Shell",
     "SingleIon",
     "SlaterKoster",

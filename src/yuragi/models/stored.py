@@ -5,6 +5,7 @@ import numpy as np
 from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital, TightBinding
+from yuragi.models.zone import KPath
 from yuragi.record import Record, Variable
 
 
@@ -43,3 +44,12 @@ def mesh_arrays(mesh: Mesh) -> dict[str, Variable]:
 
 def stored_mesh(record: Record) -> Mesh:
     return Mesh(tuple(record["mesh_shape"].tolist()), record["mesh_axes"])
+
+
+def path_arrays(path: KPath) -> dict[str, Variable]:
+    return {
+        "path": Variable(("path",), path.distances, "1/Å", "distance along the path"),
+        "path_k": Variable(("path", "axis"), path.points, "", "in reciprocal lattice vectors"),
+        "corner": Variable(("corner",), np.array(path.labels)),
+        "corner_distance": Variable(("corner",), path.ticks, "1/Å"),
+    }

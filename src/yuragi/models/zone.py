@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.models.folding import images_near_gamma
 from yuragi.models.structure import NEIGHBOURS, POSITION_TOLERANCE, Structure, reduced_basis
 from yuragi.models.tight_binding import TightBinding
 
@@ -36,9 +37,41 @@ class KPath:
         return cls(np.vstack(points), np.concatenate(distances), ticks, tuple(labels))
 
 
+def padded(k: Sequence[float]) -> list[float]:
+    """Three components, from the one or two of a chain or a layer."""
+    return [*k, 0.0, 0.0][:3]
+
+
+def spanned_axes(cells: Array) -> Array:
+    """The numbers of the lattice vectors along which the cells R, (n, 3), reach; the first, if they reach nowhere."""
+    return np.flatnonzero(cells.any(axis=0)) if cells.any() else np.array([0])
+
+
 def periodic_axes(model: TightBinding) -> Array:
     """The lattice vectors along which electrons hop; the first, if they do not hop at all."""
-    return np.flatnonzero(model.cells.any(axis=0)) if model.cells.any() else np.array([0])
+    return spanned_axes(model.cells)
+
+
+def zone_path(
+    structure: Structure,
+    axes: Array,
+    corners: Sequence[Corner] | None = None,
+    count: int = 300,
+    reciprocal: Array | None = None,
+) -> KPath:
+    """A path of about `count` points: through the corners, or else the standard one.
+
+    axes: the numbers of the lattice vectors along which the model repeats.
+    corners: each a label and a reduced wave vector.
+    reciprocal: the vectors by which distances are measured, (3, 3) in 1/Å; by default the structure's.
+    """
+    legs = list(pairwise(corners)) if corners else legs_of(structure, axes)
+    return KPath.through(legs, structure.reciprocal if reciprocal is None else reciprocal, count)
+
+
+def band_path(model: TightBinding, corners: Sequence[Corner] | None = None, count: int = 300) -> KPath:
+    """The same for electrons, with distances measured within their layer or chain."""
+    return zone_path(model.structure, periodic_axes(model), corners, count, reciprocal_of_hopping(model))
 
 
 def standard_legs(model: TightBinding) -> list[tuple[Corner, Corner]]:
@@ -82,7 +115,7 @@ def reciprocal_of_hopping(model: TightBinding) -> Array:
 
 
 def standard_path(model: TightBinding, count: int = 300) -> KPath:
-    return KPath.through(standard_legs(model), reciprocal_of_hopping(model), count)
+    return band_path(model, None, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,9 +180,8 @@ class Plane:
         """The parallel plane through the image of reduced k that is nearest to Γ."""
         if len(periodic_axes(self.model)) < 3:
             return self
-        images = (k - np.rint(k)) @ self.model.structure.reciprocal @ self.frame.T + np.vstack(
-            [np.zeros(3), self._neighbours]
-        )
+        reciprocal = self.model.structure.reciprocal
+        images = images_near_gamma(k, reciprocal) @ reciprocal @ self.frame.T
         return Plane(self.model, float(images[np.linalg.norm(images, axis=1).argmin(), 2]))
 
     def grid(self, count: int) -> tuple[Array, Array]:

@@ -1,8 +1,7 @@
 """The report of a sweep, of any task: curves, a phase diagram for two keys, and the table."""
 
 import json
-from collections.abc import Iterator
-from types import ModuleType
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,13 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.record import Record, sweep_table
 from yuragi.report.drawing import COLOURS, MARKERS, Section, literal, panels
+
+
+class Drawn(NamedTuple):
+    """What the swept task wants to have drawn."""
+
+    plotted: dict[str, str]  # the label of its axis, by result key
+    phases: Callable[..., tuple[tuple[str, Array], dict[str, Array], str]] | None = None
 
 
 class Axis(NamedTuple):
@@ -38,11 +44,11 @@ class Axis(NamedTuple):
             axis.set_ticks(self.positions, [literal(label[:24]) for label in self.labels])
 
 
-def _quantities(table: list[dict[str, Any]], record: Record, task: ModuleType) -> dict[str, str]:
+def _quantities(table: list[dict[str, Any]], record: Record, drawn: Drawn) -> dict[str, str]:
     """The results worth plotting that some point has; for a task that names none, its first few numbers."""
     swept = record.summary["points"][0]["parameters"]
     numeric = [key for key in table[0] if key not in swept and any(isinstance(row[key], float) for row in table)]
-    plotted, named = getattr(task, "PLOTTED", {}), {}
+    plotted, named = drawn.plotted, {}
     for pattern, name in plotted.items():
         stem = pattern.removesuffix("*")  # a starred key stands for the entries of a list or table: the commonest two
         found = [key for key in numeric if key == pattern or (stem != pattern and key.startswith(stem))]
@@ -51,18 +57,18 @@ def _quantities(table: list[dict[str, Any]], record: Record, task: ModuleType) -
     return dict(list((named or {key: literal(key) for key in numeric}).items())[:3])
 
 
-def _brief(record: Record, task: ModuleType) -> list[dict[str, Any]]:
+def _brief(record: Record, drawn: Drawn) -> list[dict[str, Any]]:
     table = sweep_table(record)
     beside = (key for key in ("tc_error_K", "leading", "order", "failure") if key in table[0])
-    keys = [*_quantities(table, record, task), *beside]
+    keys = [*_quantities(table, record, drawn), *beside]
     return [
         point["parameters"] | {key: "" if row[key] is None else row[key] for key in keys}
         for point, row in zip(record.summary["points"], table, strict=True)
     ]
 
 
-def headline(record: Record, task: ModuleType) -> dict[str, str]:
-    rows, swept = _brief(record, task), list(record.summary["points"][0]["parameters"])
+def headline(record: Record, drawn: Drawn) -> dict[str, str]:
+    rows, swept = _brief(record, drawn), list(record.summary["points"][0]["parameters"])
     lines = {"points": f"{len(rows)}, over {', '.join(swept)}; all results are in sweep.csv"}
     for number, row in enumerate(rows if len(rows) <= 12 else []):
         results = [
@@ -75,21 +81,21 @@ def headline(record: Record, task: ModuleType) -> dict[str, str]:
     return lines | ({"convention": text} if (text := next(filter(None, stated), "")) else {})
 
 
-def sections(record: Record, task: ModuleType) -> Iterator[Section]:
+def sections(record: Record, drawn: Drawn) -> Iterator[Section]:
     table, axes = sweep_table(record), [Axis.of(own, record.summary.get("units", {})) for own in record.job["sweep"]]
-    quantities, shape = _quantities(table, record, task), [len(axis.labels) for axis in axes]
+    quantities, shape = _quantities(table, record, drawn), [len(axis.labels) for axis in axes]
 
     def grid(key: str, kind: type = float) -> Array:
         return np.array([row.get(key) for row in table], kind).reshape(shape)
 
     if quantities:
         yield _curves(axes, {name: grid(key) for key, name in quantities.items()})
-    if len(axes) == 2 and min(shape) > 1 and hasattr(task, "PHASES") and quantities:
-        yield _phase_diagram(axes, grid("order", object), *task.PHASES(record, grid))
+    if len(axes) == 2 and min(shape) > 1 and drawn.phases and quantities:
+        yield _phase_diagram(axes, grid("order", object), *drawn.phases(record, grid))
     yield Section(
         "Points",
         "Every result is in sweep.csv, and each point's own folder is named there.",
-        rows=_brief(record, task)[:500],
+        rows=_brief(record, drawn)[:500],
     )
 
 

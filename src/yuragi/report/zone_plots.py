@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.models.folding import around_gamma
 from yuragi.models.mesh import Mesh
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.zone import Plane, periodic_axes
@@ -82,7 +83,7 @@ def plot_on_mesh(
 ) -> None:
     """Real values at the mesh points, not interpolated, in the plane through the largest; a curve for a chain."""
     if len(periodic := periodic_axes(model)) == 1:
-        k = (mesh.points[:, periodic[0]] + 0.5) % 1 - 0.5
+        k = around_gamma(mesh.points)[:, periodic[0]]
         axes.plot(np.sort(k), values[np.argsort(k)], marker=".")
         axes.set(xlabel=f"${letter}$ (reciprocal lattice vectors)", ylabel=name, title=title)
         return

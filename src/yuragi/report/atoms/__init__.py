@@ -1,0 +1,1 @@
+"""The pages of crystals in an engine, and quantum nuclei."""

@@ -1,0 +1,1 @@
+"""The pages of charge-density waves and their models."""

@@ -1,0 +1,1 @@
+"""The pages of bands, site potentials and the electron gas."""

@@ -1,0 +1,1 @@
+"""The pages of exchange, magnetic order and spin waves."""

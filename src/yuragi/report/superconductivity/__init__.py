@@ -1,0 +1,1 @@
+"""The pages of pairing by spin fluctuations and by phonons."""

@@ -1,0 +1,1 @@
+"""How electrons respond to a perturbation, which several solvers need."""

@@ -1,0 +1,107 @@
+"""Checking keys against a table, and how a fault among them is put into words."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar, get_args, get_origin
+
+from pydantic import ValidationError
+
+from yuragi.errors import InputError, suggest
+from yuragi.tables.schema import Table
+
+Schema = TypeVar("Schema", bound=Table)
+
+
+def _words(value: Any) -> Iterator[str]:
+    """Every key and text of a job. An orbital like "O2:px" gives its parts."""
+    if isinstance(value, str):
+        yield from (part.strip() for part in value.split(":"))
+    elif isinstance(value, dict | list):
+        for inner in [*value, *value.values()] if isinstance(value, dict) else value:
+            yield from _words(inner)
+
+
+def checked(schema: type[Schema], data: Any) -> Schema:
+    try:
+        return schema.model_validate(data, context=frozenset(_words(data)))
+    except ValidationError as error:
+        raise explained(error, schema) from None
+
+
+def _homes(kind: Any, key: str, path: str = "") -> Iterator[str]:
+    """The tables below a type that have this key, by their dotted names."""
+    if isinstance(kind, type) and issubclass(kind, Table):
+        if key in kind.model_fields:
+            yield path
+        for name, inner in kind.model_fields.items():
+            if name != "compare":  # it repeats the job's own tables
+                yield from _homes(inner.annotation, key, f"{path}.{name}".lstrip("."))
+    elif get_origin(kind) is not list:
+        for inner in get_args(kind):
+            yield from _homes(inner, key, path)
+
+
+def _misplaced(fault: Mapping[str, Any], schema: type[Table]) -> str | None:
+    """A key that is added at the end of a file falls into its last table, where it is unknown or taken for a name."""
+    parts = [str(part) for part in fault["loc"]]
+    if unknown := re.search(r"unknown key `([^`]+)`", fault["msg"]):
+        parts.append(unknown[1])
+    elif fault["type"] == "missing" or len(parts) != 2:
+        return None
+    *tables, key = parts
+    homes = sorted(set(_homes(schema, key)), key=len)
+    if not homes or ".".join(tables) in homes or (homes[0] and not unknown):
+        return None
+    if not homes[0]:
+        cure = "belongs to the job itself, and TOML puts it into the table before it. Move it above the first table."
+    else:
+        cure = f"belongs in {' or '.join(f'[{home}]' for home in homes[:3])}. Move it there."
+    return f"{'.'.join(tables)}{': ' if tables else ''}unknown key `{key}`. It {cure}"
+
+
+def _retyped(kind: str, value: Any) -> str | None:
+    """What to write in place of a value that means the right thing, and has the wrong one of TOML's types."""
+    text = value.strip() if isinstance(value, str) else ""
+    if kind == "bool_type":
+        return f"this should be true or false, with no quotes, not {value!r:.60}."
+    if kind == "int_type" and isinstance(value, float) and value.is_integer():
+        return f"this should be a whole number, with no point. Write {value:.0f}."
+    if kind in ("int_type", "float_type") and re.fullmatch(r"[-+]?\d{1,20}(\.\d+)?([eE][-+]?\d+)?", text):
+        return f"this should be a number, with no quotes. Write {text}."
+    if kind == "float_type" and (percent := re.fullmatch(r"([-+]?\d{1,9}(\.\d+)?) ?%", text)):
+        return f"this should be a number, not a percentage. Write {float(percent[1]) / 100:g}."
+    if kind == "list_type" and re.fullmatch(r"[A-Za-z][\w:.-]{0,40}", text):
+        return f'this should be a list, even of one entry, like ["{text}"].'
+    if kind == "list_type" and isinstance(value, dict):
+        return "this should be a list of tables. Head each with double brackets, or put the braces in square ones."
+    if kind == "model_type" and isinstance(value, list) and value and isinstance(value[0], dict):
+        return "this should be one table, not a list of them. Head it with single brackets."
+    return None
+
+
+def explained(error: ValidationError, schema: type[Table]) -> InputError:
+    """The first fault, as `key: what is wrong and the cure`."""
+    faults = error.errors(include_url=False)
+    for fault in faults:
+        if advice := _misplaced(fault, schema):
+            return InputError(advice)
+    fault = min(faults, key=lambda fault: "unknown key" not in fault["msg"])
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"]).lstrip(".")
+    kind, found = fault["type"], repr(fault["input"])[:60]
+    if kind == "value_error":
+        message = str(fault["ctx"]["error"])
+    elif kind == "missing":
+        message = "this key is required. Add it; `yuragi example` lists jobs that show how."
+    elif kind == "literal_error":
+        choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        message = f"{found} is not known. {suggest(str(fault['input']), choices)}"
+    elif retyped := _retyped(kind, fault["input"]):
+        message = retyped
+    elif kind in ("model_type", "dict_type"):
+        message = f"this should be a table of keys, not {found}."
+    else:
+        message = (
+            f"{fault['msg'].replace('Input', 'this').replace('List', 'this list').replace(' after validation', '')}"
+        )
+        message += "." if kind.startswith("too_") else f", not {found}."
+    return InputError(f"{key}: {message}" if key else message)

@@ -1,0 +1,151 @@
+"""The [phonons] table: where force constants and the coupling come from."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from yuragi.errors import InputError, located
+from yuragi.first_principles import frozen_phonons
+from yuragi.first_principles.engine import mesh_for
+from yuragi.formats.phonon_files import read_phonons
+from yuragi.formats.phonopy_files import phonopy_yaml
+from yuragi.models.phonons import Phonons
+from yuragi.models.structure import Structure
+from yuragi.models.supercell import Supercell
+from yuragi.record import Outcome
+from yuragi.tables.engine import EngineTable
+from yuragi.tables.model import MeshKey, PairKey
+from yuragi.tables.schema import Form, Length, Table, Temperature, UpToThree
+from yuragi.tables.sources import EngineWork, Sources
+from yuragi.tables.structure import Fractional, IdealiseKey, StructureTable, SupercellKey
+from yuragi.units import ENERGY, quantity
+
+
+class CouplingTable(Table):
+    epmatwp: str
+    wigner: str
+
+
+class SpringTable(Table):
+    pair: PairKey
+    shell: Annotated[int, Field(ge=1, le=50)] | None = None
+    distance: Annotated[Length, Field(gt=0)] | None = None
+    longitudinal: float = 1.0
+    transverse: float = 0.0
+
+    @model_validator(mode="after")
+    def _one_length(self) -> Self:
+        self.exactly_one("shell", "distance")
+        return self
+
+
+def _frequency(value: Any) -> str:
+    return value if value == "?" else f"{quantity(value, ENERGY, needs_unit=value != 0)!r} eV"
+
+
+class FrequenciesTable(Table):
+    q: UpToThree[Fractional]
+    energies: list[Annotated[str, PlainValidator(_frequency), Form("energy with its unit, or `?`")]]
+
+
+class ScreeningTable(Table):
+    """The run whose χ the force constants hold."""
+
+    temperature: Temperature
+    mesh: MeshKey
+    smearing: Literal["fermi-dirac", "gaussian", "cold", "methfessel-paxton"] = "fermi-dirac"
+
+
+class FrozenPhononTable(EngineTable):
+    step: Annotated[Length, Field(gt=0, le=0.2)] = 0.02
+
+    def work(self, sources: Sources, structure: Structure, supercell: Supercell) -> EngineWork[Phonons]:
+        with located("phonons.first_principles"):
+            engine = self.espresso(sources, structure, "forces")
+            engine = engine if self.mesh else replace(engine, mesh=mesh_for(supercell.repeat(structure), 0.2))
+
+        def account(phonons: Phonons) -> Outcome:
+            files = {"phonopy_params.yaml": phonopy_yaml(phonons, supercell)}
+            return Outcome({"first_principles_phonons": engine.summary()}, files=files)
+
+        return EngineWork("Frozen phonons", partial(frozen_phonons, engine, structure, supercell, self.step), account)
+
+
+class PhononsTable(Table):
+    force_constants: str | None = None
+    first_principles: FrozenPhononTable | None = None
+    unit_cell: str | None = None
+    supercell: SupercellKey | None = None
+    springs: Annotated[list[SpringTable], Field(min_length=1)] | None = None
+    frequencies: Annotated[list[FrequenciesTable], Field(min_length=1)] | None = None
+    measured_at: Temperature | None = None
+    bare: bool | None = None
+    screening: ScreeningTable | None = None
+    coupling: CouplingTable | None = None
+    masses: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
+    sum_rule: bool = False
+    calculator: str | None = None
+    born: str | None = None
+    dipoles: bool | None = None
+    idealise: IdealiseKey | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.force_constants is not None and self.springs:
+            raise InputError("give `force_constants` or `springs`, not both.")
+        if self.first_principles and (self.force_constants is not None or self.springs or self.unit_cell or self.bare):
+            raise InputError(
+                "`first_principles` makes force constants that hold χ. Give no others, and not bare = true."
+            )
+        if self.first_principles and self.supercell is None:
+            raise InputError("`first_principles` needs the `supercell` in which atoms are displaced, like [2, 2, 2].")
+        if self.frequencies and not self.springs:
+            raise InputError("`frequencies` fit the `springs`. List those too.")
+        if self.frequencies and bool(self.bare) != (self.measured_at is not None):
+            raise InputError(
+                "bare springs are fitted with χ at the temperature `measured_at`; others need no such key."
+            )
+        if self.screening and self.bare is not False:
+            raise InputError("`screening` takes χ out of force constants that hold it. Set bare = false, or remove it.")
+        if self.coupling and self.force_constants is None:
+            raise InputError("EPW's coupling needs the `force_constants` of its run, which also give the atoms.")
+        for key in "calculator", "born", "dipoles", "idealise":
+            if getattr(self, key) is not None and self.force_constants is None:
+                raise InputError(f"`{key}` says how to read `force_constants`. Give those, or remove it.")
+        if self.born and self.dipoles is False:
+            raise InputError("`dipoles = false` leaves out the charges of `born`. Remove one of them.")
+        return self
+
+    @property
+    def has_constants(self) -> bool:
+        return bool(self.springs or self.force_constants or self.first_principles)
+
+    def engine_work(self, sources: Sources, structure: StructureTable | None) -> dict[str, EngineWork[Any]]:
+        if self.first_principles is None:
+            return {}
+        if structure is None:
+            raise InputError("phonons.first_principles: this needs [structure]. Add it.")
+        assert self.supercell is not None
+        work = self.first_principles.work(sources, structure.build(sources), Supercell(self.supercell))
+        return {"phonons.first_principles": work}
+
+    def read(self, sources: Sources, structure: Structure | None) -> Phonons | None:
+        if self.first_principles:
+            return sources.made["phonons.first_principles"]
+        if self.force_constants is None:
+            return None
+        phonons = read_phonons(
+            sources.path(self.force_constants),
+            unit_cell=sources.path(self.unit_cell) if self.unit_cell else None,
+            supercell=None if self.supercell is None else Supercell(self.supercell),
+            cell=structure.cell if structure else None,
+            calculator=self.calculator,
+            born=sources.path(self.born) if self.born else None,
+            dipoles=self.dipoles,
+            sum_rule=self.sum_rule,
+            idealise=self.idealise,
+        )
+        with located("phonons.force_constants"):
+            return phonons.on(structure) if structure else phonons

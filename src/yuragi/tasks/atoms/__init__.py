@@ -1,0 +1,1 @@
+"""The tasks of crystals in an engine, and quantum nuclei."""

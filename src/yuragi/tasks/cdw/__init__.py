@@ -1,0 +1,1 @@
+"""The tasks of charge-density waves and their models."""

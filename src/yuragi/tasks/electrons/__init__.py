@@ -1,0 +1,1 @@
+"""The tasks of bands, site potentials and the electron gas."""

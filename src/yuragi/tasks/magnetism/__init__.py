@@ -1,0 +1,1 @@
+"""The tasks of exchange, magnetic order and spin waves."""

@@ -1,0 +1,1 @@
+"""The tasks of pairing by spin fluctuations and by phonons."""
