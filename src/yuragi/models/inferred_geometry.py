@@ -1,6 +1,12 @@
-"""A lattice and sites for a model whose files give none, and a check of those that a file does give."""
+"""A lattice and sites for a model whose files give none, and a check of those that a file does give.
+
+The hoppings say roughly where their orbitals lie: `hopping_pattern` treats each bond as a spring. A model that was made
+on a mesh adds a second unknown, since each hopping may be listed on any of its images in the mesh's supercell. Such a
+model is called folded here. To unfold it, the positions and the shortest images between them are found in turns.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +24,31 @@ _MOST_UNFOLDED = 40  # orbitals; with more, the search for their images would ta
 _NOMINAL_TIE = 1e-4  # in units of the shortest lattice vector
 _WIDE_TIES = (0.15, 0.4)  # likewise; they cover the error of positions that come from the hoppings
 _LOW_SYMMETRY = 16  # a crystal with fewer rotations, the inversion added, may be a distorted form of another
+_FAR_SHORTER = 0.9  # of the length of the bonds as listed; a gain like this is more than a choice among ties
+_MOST_GROUPINGS = 4  # of the orbitals into sites, the likeliest first; each costs a search of its symmetry
+_NUDGE = 0.02  # fractional; moves the orbitals off the tie that a mesh of two points sets up
+_NUDGE_DIRECTION = (1, 0.7, 0.4)  # along no axis and no diagonal
+
+
+class _Unfolding(NamedTuple):
+    """Hoppings on their shortest images, and the positions between which they are shortest."""
+
+    model: TightBinding
+    positions: Array  # (orbital, 3), fractional
+
+    @property
+    def spread(self) -> float:
+        """The root-mean-square length of the bonds, Å."""
+        return spread_of_hoppings(self.model, self.positions)
 
 
 def placeholder_structure(cells: Array, hoppings: Array, mesh: WannierMesh | None = None) -> Structure:
-    """A lattice for hoppings that came without one, with every rotation that their bands nearly have."""
+    """A lattice for hoppings that came without one, with every rotation that their bands nearly have.
+
+    cells: the lattice vectors R, (cell, 3).
+    hoppings: t(R), (cell, orbital, orbital), eV.
+    mesh: the one on which they were made, if that is known.
+    """
     return Structure(nominal_cell(cells, hoppings, mesh), np.zeros((1, 3)), ("A",), is_placeholder=True)
 
 
@@ -33,30 +60,14 @@ def with_inferred_sites(
     mesh: the one on which the model was made, if that is known. Without it the two models are one.
     source: the file to name.
     """
-    patterns = likely_patterns(model, recount=True)
-    listed = pattern = patterns[0]
-    if len(patterns) > 1 or (mesh and model.size > 1):
-        search = search_patterns(patterns, WANNIER_NOISE)
-        listed = pattern = search.pattern or listed
-        if mesh:
-            search = _unfolded(model, mesh, search)
-            pattern = search.pattern or listed
-            _warn_if_folded(pattern.model, search, mesh, source)
-    if pattern.offsets is not None and (model.sites >= 0).all():
-        model = recounted(model, pattern.offsets, source)
-    elif pattern.offsets is not None:  # with no sites there is no interaction, for which alone the cells matter
-        note("sites", f"Some functions of {source} were counted in another cell, which keeps the bands.")
-        model = model.relabelled(pattern.offsets)
+    as_listed, best = _best_patterns(model, mesh, source)
+    if best.offsets is not None:
+        model = _in_cells_of_sites(model, best.offsets, source)
     if model.structure.is_placeholder and (model.sites >= 0).all():
-        by_site = np.zeros_like(model.structure.positions)
-        by_site[model.sites] = pattern.symmetric_positions[pattern.sites]
-        model = replace(model, structure=replace(model.structure, positions=by_site))
-        if len(by_site) > 1:
-            places = (f"{label} at {_rounded(x)}" for label, x in zip(model.structure.labels, by_site, strict=True))
-            note("sites", f"The hoppings of {source} put {', '.join(places)}.")
-    if pattern is listed:
+        model = _with_positions_of(best, model, source)
+    if best is as_listed:
         return model, model
-    shared = replace(pattern.model, structure=model.structure)
+    shared = replace(best.model, structure=model.structure)
     note(
         "images",
         f"The hoppings of {source} were shared among their images, from the {mesh} mesh and the inferred sites. That "
@@ -66,60 +77,117 @@ def with_inferred_sites(
     return model, shared
 
 
+def _best_patterns(model: TightBinding, mesh: WannierMesh | None, source: str) -> tuple[Pattern, Pattern]:
+    """The best pattern of the hoppings as listed, and the best on any images: the same object, unless that gains."""
+    patterns = likely_patterns(model, recount=True)
+    may_be_folded = mesh is not None and model.size > 1
+    if len(patterns) == 1 and not may_be_folded:
+        return patterns[0], patterns[0]
+    search = search_patterns(patterns, WANNIER_NOISE)
+    as_listed = search.pattern or patterns[0]
+    if mesh is None:
+        return as_listed, as_listed
+    search = _unfolded(model, mesh, search)
+    best = search.pattern or as_listed
+    _warn_if_folded(best.model, search, mesh, source)
+    return as_listed, best
+
+
+def _in_cells_of_sites(model: TightBinding, offsets: Array, source: str) -> TightBinding:
+    """The model with each orbital counted `offsets`, (orbital, 3), away."""
+    if (model.sites >= 0).all():
+        return recounted(model, offsets, source)
+    # With no sites there is no interaction, for which alone the cells matter. So a note is enough.
+    note("sites", f"Some functions of {source} were counted in another cell, which keeps the bands.")
+    return model.relabelled(offsets)
+
+
+def _with_positions_of(pattern: Pattern, model: TightBinding, source: str) -> TightBinding:
+    """The model with the sites of its placeholder moved to where the pattern has them."""
+    structure = model.structure
+    positions = np.zeros_like(structure.positions)  # (site, 3), fractional
+    positions[model.sites] = pattern.symmetric_positions[pattern.sites]
+    if len(positions) > 1:
+        places = [f"{label} at {_rounded(x)}" for label, x in zip(structure.labels, positions, strict=True)]
+        note("sites", f"The hoppings of {source} put {', '.join(places)}.")
+    return replace(model, structure=replace(structure, positions=positions))
+
+
 def _unfolded(model: TightBinding, mesh: WannierMesh, listed: Search) -> Search:
-    """The symmetry of the hoppings on their shortest images, if they are more symmetric there, or far shorter."""
-    rotations = len(np.unique(model.structure.space_group.rotations, axis=0))
+    """The symmetry of the hoppings on their shortest images, if they are more symmetric there, or far shorter.
+
+    listed: the symmetry that they have as they are listed, which comes back otherwise.
+    """
+    most_rotations = len(np.unique(model.structure.space_group.rotations, axis=0))  # those of the structure
     if model.size > _MOST_UNFOLDED:
         return listed
-    sites = np.unique(model.sites, return_inverse=True)[1] if (model.sites >= 0).all() else np.arange(model.size)
+    rough = _rough_unfolding(model, mesh)
+    is_shorter = rough.spread < _FAR_SHORTER * spread_of_hoppings(model, rough.positions)
+    if len(listed.group) == most_rotations and not is_shorter:
+        return listed
+
+    unfolded = _most_symmetric(model, mesh, rough, most_rotations)
+    if len(unfolded.group) != len(listed.group):
+        return max(unfolded, listed, key=lambda search: len(search.group))
+    misses_by_less = unfolded.nearest_miss < listed.nearest_miss / 2 < np.inf  # it comes nearer to a larger group
+    return unfolded if is_shorter or misses_by_less else listed
+
+
+def _rough_unfolding(model: TightBinding, mesh: WannierMesh) -> _Unfolding:
+    """The shortest bonds that can be found before any symmetry is known."""
+    if (model.sites >= 0).all():
+        _, sites = np.unique(model.sites, return_inverse=True)  # numbered with no gaps
+    else:
+        sites = np.arange(model.size)
     folded = Pattern(model, sites)
     # The springs mislead where a strong bond is listed on the wrong side, so there is a second start.
     trials = [_settled(folded, mesh, start) for start in (folded.positions, folded.stacked_positions())]
-    rough, positions = min(trials, key=lambda trial: round(spread_of_hoppings(*trial), 3))
-    is_shorter = spread_of_hoppings(rough, positions) < 0.9 * spread_of_hoppings(model, positions)
-    if len(listed.group) == rotations and not is_shorter:
-        return listed
+    return min(trials, key=lambda trial: round(trial.spread, 3))  # rounded, so that the first wins a tie
 
-    best = search_patterns(_shared_patterns(rough, mesh), WANNIER_NOISE)
+
+def _most_symmetric(model: TightBinding, mesh: WannierMesh, rough: _Unfolding, most_rotations: int) -> Search:
+    """The largest group that the hoppings have on images near the rough ones. The search ends at `most_rotations`."""
+    best = search_patterns(_shared_patterns(rough.model, mesh), WANNIER_NOISE)
     # A broken tie pulls the sites towards the image that it chose, and so stays broken. Wider ties undo that.
     cell = model.structure.cell
     shortest_vector = np.linalg.norm(reduced_basis(cell) @ cell, axis=1).min()
     for tie in _WIDE_TIES:
-        if len(best.group) == rotations:
+        if len(best.group) == most_rotations:
             break
-        blurred = shared_among_images(model, mesh, positions, tie * shortest_vector)
-        if promising := [each for each in _shared_patterns(blurred, mesh) if len(each.maps) > len(best.group)]:
+        blurred = shared_among_images(model, mesh, rough.positions, tie * shortest_vector)
+        promising = [pattern for pattern in _shared_patterns(blurred, mesh) if len(pattern.maps) > len(best.group)]
+        if promising:
             best = max(best, search_patterns(promising, WANNIER_NOISE), key=lambda search: len(search.group))
-    if len(best.group) != len(listed.group):
-        return max(best, listed, key=lambda search: len(search.group))
-    return best if is_shorter or best.nearest_miss < listed.nearest_miss / 2 < np.inf else listed
+    return best
 
 
 def _shared_patterns(rough: TightBinding, mesh: WannierMesh) -> list[Pattern]:
     """The likely groupings into sites, each with its hoppings shared between those sites; the most symmetric first."""
     patterns = []
-    for pattern in likely_patterns(rough, recount=True)[:4]:
-        for _ in range(2):
-            shared = shared_among_images(pattern.model, mesh, pattern.symmetric_positions[pattern.sites], _NOMINAL_TIE)
+    for pattern in likely_patterns(rough, recount=True)[:_MOST_GROUPINGS]:
+        for _ in range(2):  # the sharing moves the sites, so it is done once more
+            positions = pattern.symmetric_positions[pattern.sites]  # (orbital, 3)
+            shared = shared_among_images(pattern.model, mesh, positions, _NOMINAL_TIE)
             pattern = Pattern(shared, pattern.sites, pattern.offsets)
         patterns.append(pattern)
     return sorted(patterns, key=lambda pattern: -len(pattern.maps))
 
 
-def _settled(folded: Pattern, mesh: WannierMesh, start: Array) -> tuple[TightBinding, Array]:
-    """The hoppings on their shortest images and the positions of the orbitals, each of which decides the other."""
-    nudge = np.outer(np.linspace(0, 0.02, len(start)), [1, 0.7, 0.4])  # off the tie that a mesh of two points sets up
-    positions = start + nudge
+def _settled(folded: Pattern, mesh: WannierMesh, start: Array) -> _Unfolding:
+    """The images and the positions, each of which decides the other, in turns from fractional `start`, (site, 3)."""
+    positions = start + np.outer(np.linspace(0, _NUDGE, len(start)), _NUDGE_DIRECTION)
     for _ in range(3):
         shared = shared_among_images(folded.model, mesh, positions[folded.sites], _NOMINAL_TIE)
         positions = Pattern(shared, folded.sites).positions
-    return shared, positions[folded.sites]
+    return _Unfolding(shared, positions[folded.sites])
 
 
 def _warn_if_folded(model: TightBinding, search: Search, mesh: WannierMesh, source: str) -> None:
     """Warn of rotations that the bands have on the mesh alone, which is more than `find_symmetry` can see."""
     rotations = np.array([operation.rotation for operation in search.group])
-    if count_hidden_rotations(model, rotations, LOOSE, mesh) > count_hidden_rotations(model, rotations, LOOSE):
+    hidden_on_mesh = count_hidden_rotations(model, rotations, LOOSE, mesh)
+    hidden_everywhere = count_hidden_rotations(model, rotations, LOOSE)
+    if hidden_on_mesh > hidden_everywhere:
         warn(
             f"On their {mesh} mesh the bands of {source} have more symmetry than could be restored between its points. "
             "Put the run's `.wout`, or its `.win` and `_centres.xyz`, beside it."
@@ -127,11 +195,13 @@ def _warn_if_folded(model: TightBinding, search: Search, mesh: WannierMesh, sour
 
 
 def _rounded(position: Array) -> str:
-    return f"({', '.join(f'{x:g}' for x in position.round(3) + 0.0)})"
+    """Like "(0.333, 0.667, 0)"."""
+    coordinates = position.round(3) + 0.0  # adding zero turns −0 into 0
+    return f"({', '.join(f'{x:g}' for x in coordinates)})"
 
 
 def recounted(model: TightBinding, offsets: Array, source: str) -> TightBinding:
-    """The model with each orbital counted in the cell where its hoppings put it, `offsets` (n_orb, 3) away."""
+    """The model with each orbital counted in the cell where its hoppings put it, `offsets` (orbital, 3) away."""
     if not offsets.any():
         return model
     warn(
@@ -142,10 +212,14 @@ def recounted(model: TightBinding, offsets: Array, source: str) -> TightBinding:
 
 
 def warn_of_hidden_symmetry(model: TightBinding, source: str, cure: str) -> None:
-    """Warn if the bands have rotations that the structure lacks, and that no solver would therefore use."""
+    """Warn if the bands have rotations that the structure lacks, and that no solver would therefore use.
+
+    source: the file to name.
+    cure: the sentence that ends the warning.
+    """
     structure = model.structure
     rotations = structure.space_group.rotations
-    rotations = np.unique(np.concatenate([rotations, -rotations]), axis=0)
+    rotations = np.unique(np.concatenate([rotations, -rotations]), axis=0)  # time reversal takes k to −k anyway
     has_atoms = any(element not in (None, MARKER) for element in structure.elements)
     if (has_atoms and len(rotations) >= _LOW_SYMMETRY) or model.dimension < 2:
         return
