@@ -100,7 +100,7 @@ def measured(case: str, stem: str) -> tuple[float, Any, float]:
     from yuragi.cdw import chi_everywhere
 
     if case.startswith("our"):  # the compiled code is warm here as in every benchmark; one small job does without it
-        importlib.import_module("yuragi.cdw.kernels")
+        importlib.import_module("yuragi.response.kernels")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     two = np.array([[1 / 3, 0, 0], [0.5, 0, 0]])
     work = {

@@ -9,13 +9,13 @@ from crystals import chain, example, random_crystal, soft_springs
 import yuragi
 from yuragi import InputError
 from yuragi.cdw import Distortion, Dynamics, Response, bare_everywhere, calibrated, chi_everywhere, find_tc, fit_springs
-from yuragi.cdw.resolution import unwatched
-from yuragi.cdw.zone import fermi_surface_everywhere
 from yuragi.models import Bond, ElectronLattice, Mesh, Orbital, SlaterKoster, Spring, Structure, Supercell, from_springs
 from yuragi.models.harmonics import positions_of, rotation_matrices
 from yuragi.models.slater_koster import Exponential, Family
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.fermi import SMEARINGS, smeared
+from yuragi.response.everywhere import fermi_surface_everywhere
+from yuragi.response.resolution import unwatched
 
 
 @pytest.mark.parametrize(
@@ -156,9 +156,9 @@ def test_the_compiled_products_of_a_long_job_give_the_same_chi(monkeypatch):
     model = ElectronLattice.from_bonds(rigid, replace(crystal.bonds, orbitals=orbitals))
     q, mesh = np.array([0.13, 0.4, 0.27]), Mesh((3, 2, 2))
     with unwatched():
-        monkeypatch.setattr("yuragi.cdw.response._kernels_pay", lambda elements: False)
+        monkeypatch.setattr("yuragi.response.susceptibility._kernels_pay", lambda elements: False)
         expected = Response(model, mesh).chi(q, 0.1)
-        monkeypatch.setattr("yuragi.cdw.response._kernels_pay", lambda elements: True)
+        monkeypatch.setattr("yuragi.response.susceptibility._kernels_pay", lambda elements: True)
         assert Response(model, mesh).chi(q, 0.1) == pytest.approx(expected, abs=1e-10)
 
 

@@ -6,9 +6,10 @@ import pytest
 from crystals import chain, soft_springs
 
 from yuragi import InputError
-from yuragi.cdw import Dynamics, Response, mode_couplings, spectral
+from yuragi.cdw import Dynamics, Response, mode_couplings
 from yuragi.errors import YuragiWarning, collect_warnings
 from yuragi.models import Mesh
+from yuragi.response import line_widths
 
 MODEL = chain(overlap=0)
 
@@ -51,4 +52,4 @@ def test_a_mode_near_its_instability_is_named():
 
 def test_a_mesh_that_cannot_fit_is_refused_from_its_size():
     with pytest.raises(InputError, match="coarser `mesh` or `q_mesh`"):
-        spectral.coupling_cost(MODEL, Mesh((100,)), Mesh((10**4, 10**4, 100)), 0.1).require()
+        line_widths.coupling_cost(MODEL, Mesh((100,)), Mesh((10**4, 10**4, 100)), 0.1).require()

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from yuragi import InputError
-from yuragi.cdw.dynamics import fit_springs
 from yuragi.cdw.fitting import fit_bands
 from yuragi.errors import YuragiWarning, collect_warnings
 from yuragi.models import Bond, SlaterKoster, Structure
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.phonons import Spring, from_springs, masses_of
 from yuragi.models.tight_binding import Orbital, TightBinding
+from yuragi.response.dynamics import fit_springs
 from yuragi.tasks.atoms.quantum_nuclei import NucleusTable, _nuclei
 
 PLANE = replace(

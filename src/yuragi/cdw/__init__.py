@@ -1,18 +1,18 @@
 """Charge-density waves: the electrons' response, soft phonons, the ordered phase, fluctuations and Landau theory."""
 
 from yuragi.cdw.distortion import Distortion
-from yuragi.cdw.dynamics import Dynamics, fit_springs, unscreened
 from yuragi.cdw.fitting import fit_bands, fit_bands_with_errors, fit_decay
 from yuragi.cdw.fluctuations import ModeCoupling
 from yuragi.cdw.guests import rkky
 from yuragi.cdw.landau import Landau
 from yuragi.cdw.ordered_checks import find_order
-from yuragi.cdw.response import Response
 from yuragi.cdw.solitons import soliton_lattice
-from yuragi.cdw.spectral import mode_couplings
 from yuragi.cdw.transition import calibrated, find_tc
-from yuragi.cdw.zone import bare_everywhere
-from yuragi.cdw.zone import checked_chi_everywhere as chi_everywhere
+from yuragi.response.dynamics import Dynamics, fit_springs, unscreened
+from yuragi.response.everywhere import bare_everywhere
+from yuragi.response.everywhere import checked_chi_everywhere as chi_everywhere
+from yuragi.response.line_widths import mode_couplings
+from yuragi.response.susceptibility import Response
 
 __all__ = [
     "Distortion",

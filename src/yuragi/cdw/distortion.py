@@ -9,8 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.cdw.dynamics import Dynamics
-from yuragi.cdw.response import blocks_of
 from yuragi.errors import InputError
 from yuragi.models.electron_lattice import ElectronLattice, solve_bands, solve_levels
 from yuragi.models.mesh import Mesh
@@ -19,6 +17,8 @@ from yuragi.models.tight_binding import gather_cells
 from yuragi.numerics.fermi import chemical_potential, fermi
 from yuragi.numerics.limits import require_memory
 from yuragi.numerics.machine import in_parallel
+from yuragi.response.dynamics import Dynamics
+from yuragi.response.susceptibility import blocks_of
 
 _BLOCK = 2**17  # matrix elements worked on at once; arrays of all k would spend their time on fresh memory
 

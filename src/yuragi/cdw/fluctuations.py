@@ -16,10 +16,10 @@ from scipy.special import zeta
 
 from yuragi._types import Array
 from yuragi.cdw.pseudogap import VELOCITY, Electrons, Scatterers
-from yuragi.cdw.resolution import percent
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.numerics.limits import Cost
 from yuragi.numerics.panels import gauss_panels
+from yuragi.response.resolution import percent
 
 _COLDEST, _HOTTEST = 1e-8, 1e4  # the temperatures that the integrals resolve
 _GRID_TOLERANCE = 3e-3  # of the electrons' results, relative

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.cdw.response import Response
-from yuragi.cdw.zone import poles
 from yuragi.errors import InputError, warn
 from yuragi.models.bonds import bonds_within
 from yuragi.models.electron_lattice import ElectronLattice
@@ -17,6 +15,8 @@ from yuragi.models.structure import Structure, reduced_basis
 from yuragi.models.supercell import Supercell
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import Cost
+from yuragi.response.everywhere import poles
+from yuragi.response.susceptibility import Response
 
 _SETTLED = 0.02  # of the largest J
 _DEFAULT_REACH = 12  # distances between nearest guests

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.cdw.dynamics import Dynamics
-from yuragi.cdw.resolution import (
+from yuragi.errors import warn
+from yuragi.response.dynamics import Dynamics
+from yuragi.response.resolution import (
     TOLERANCE,
     is_resolved,
     level_step,
@@ -16,8 +17,7 @@ from yuragi.cdw.resolution import (
     unwatched,
     warn_of_changes,
 )
-from yuragi.cdw.response import Response
-from yuragi.errors import warn
+from yuragi.response.susceptibility import Response
 from yuragi.units import KELVIN
 
 MOST_POINTS = 4  # wave vectors that are checked

@@ -6,10 +6,8 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.cdw import ordered as unchecked
-from yuragi.cdw.costs import Sizes
 from yuragi.cdw.distortion import Distortion, fitting_mesh, memory_needed
 from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, Relaxer, State
-from yuragi.cdw.resolution import percent, relative_change, unwatched, warn_if_doubtful
 from yuragi.cdw.soft_modes import is_off_centre
 from yuragi.errors import InputError, warn
 from yuragi.models.electron_lattice import ElectronLattice
@@ -18,6 +16,8 @@ from yuragi.models.supercell import Supercell
 from yuragi.numerics.fermi import smeared
 from yuragi.numerics.limits import Cost, memory_limit
 from yuragi.progress import announce
+from yuragi.response.costs import Sizes
+from yuragi.response.resolution import percent, relative_change, unwatched, warn_if_doubtful
 
 _ENERGY_NOISE = 1e-2 * FORCE_TOLERANCE  # eV; what the forces that are left can still give
 _ENERGY_TOLERANCE = 0.05  # relative; the energy goes as the square of the distance from the instability

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from yuragi._types import Array
-from yuragi.cdw.dynamics import Dynamics
 from yuragi.errors import ConvergenceError
 from yuragi.models.mesh import Mesh
 from yuragi.progress import announce
+from yuragi.response.dynamics import Dynamics
 from yuragi.units import KELVIN
 
 COLDEST, HOTTEST = 10 * KELVIN, 2.0  # eV

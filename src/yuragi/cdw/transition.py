@@ -7,16 +7,6 @@ import numpy as np
 from scipy.linalg import null_space
 
 from yuragi._types import Array
-from yuragi.cdw.dynamics import Dynamics
-from yuragi.cdw.resolution import (
-    DOUBTFUL_STEP,
-    TOLERANCE,
-    level_step,
-    percent,
-    unwatched,
-    warn_if_doubtful,
-    warn_of_changes,
-)
 from yuragi.cdw.soft_modes import (
     COLDEST,
     JUST_ABOVE,
@@ -31,6 +21,16 @@ from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import signed_energies
 from yuragi.progress import announce
+from yuragi.response.dynamics import Dynamics
+from yuragi.response.resolution import (
+    DOUBTFUL_STEP,
+    TOLERANCE,
+    level_step,
+    percent,
+    unwatched,
+    warn_if_doubtful,
+    warn_of_changes,
+)
 from yuragi.units import KELVIN
 
 __all__ = [

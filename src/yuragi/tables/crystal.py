@@ -7,8 +7,6 @@ import numpy as np
 from pydantic import Field
 
 from yuragi._types import Array
-from yuragi.cdw.dynamics import Dynamics, fit_springs, unscreened
-from yuragi.cdw.response import Response
 from yuragi.errors import InputError, located, warn
 from yuragi.formats.epw import hoppings_as_in_epw, read_epw
 from yuragi.formats.wannier90 import read_unchanged
@@ -18,6 +16,8 @@ from yuragi.models.phonons import Phonons, Spring, from_springs, masses_of
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.models.zone import padded
+from yuragi.response.dynamics import Dynamics, fit_springs, unscreened
+from yuragi.response.susceptibility import Response
 from yuragi.tables.model import ModelTable, SymmetryTable, build_mesh
 from yuragi.tables.phonons import PhononsTable
 from yuragi.tables.schema import Energy, Table

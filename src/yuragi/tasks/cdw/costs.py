@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from yuragi.cdw.costs import Sizes, band_width, pole_count, poles_cost
 from yuragi.cdw.ordered_checks import order_cost
 from yuragi.cdw.soft_modes import is_off_centre
 from yuragi.numerics.limits import Cost
+from yuragi.response.costs import Sizes, band_width, pole_count, poles_cost
 from yuragi.tables.model import build_mesh
 from yuragi.tables.supercell import build_supercell
 

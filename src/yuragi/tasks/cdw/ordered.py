@@ -8,7 +8,6 @@ from pydantic import Field
 
 from yuragi._types import Array
 from yuragi.cdw.distortion import Distortion
-from yuragi.cdw.dynamics import Dynamics
 from yuragi.cdw.ordered import Ordered, State
 from yuragi.cdw.ordered_checks import band_gap, checked_order
 from yuragi.errors import InputError, located
@@ -17,6 +16,7 @@ from yuragi.models.structure import Structure
 from yuragi.models.zone import KPath, legs_of
 from yuragi.numerics.fermi import smeared
 from yuragi.record import Outcome, Variable
+from yuragi.response.dynamics import Dynamics
 from yuragi.tables.crystal import Crystal
 from yuragi.tables.schema import Table
 from yuragi.tables.supercell import HexagonalSupercell, build_supercell

@@ -7,13 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.cdw.dynamics import Dynamics
 from yuragi.cdw.mesh_check import MOST_POINTS, check_mesh
-from yuragi.cdw.resolution import is_resolved, level_step, unwatched, warn_if_doubtful
-from yuragi.cdw.response import Response
 from yuragi.cdw.soft_modes import is_off_centre, softest
 from yuragi.cdw.transition import checked_calibration, checked_tc, warn_if_rigid_unstable
-from yuragi.cdw.zone import bare_everywhere, chi_everywhere
 from yuragi.models.bonds import Bonds, shell_numbers
 from yuragi.models.dipoles import directions_along, is_gamma
 from yuragi.models.mesh import Mesh
@@ -22,6 +18,10 @@ from yuragi.models.stored import path_arrays
 from yuragi.models.zone import KPath, legs_of, padded
 from yuragi.progress import announce
 from yuragi.record import Outcome, Variable
+from yuragi.response.dynamics import Dynamics
+from yuragi.response.everywhere import bare_everywhere, chi_everywhere
+from yuragi.response.resolution import is_resolved, level_step, unwatched, warn_if_doubtful
+from yuragi.response.susceptibility import Response
 from yuragi.tasks.cdw.ordered import mode_summary
 from yuragi.units import KELVIN
 

@@ -7,14 +7,14 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from yuragi._types import Array
-from yuragi.cdw.response import Response
-from yuragi.cdw.spectral import check_meshes, coupling_cost, finer_meshes, mode_couplings
 from yuragi.errors import ConvergenceError, InputError, collect_warnings, located, warn
 from yuragi.formats.alpha2f import Curve, read_smearings, warn_if_smearings_differ
 from yuragi.models.mesh import Mesh
 from yuragi.numerics.limits import Cost
 from yuragi.progress import announce
 from yuragi.record import Outcome, Variable
+from yuragi.response.line_widths import check_meshes, coupling_cost, finer_meshes, mode_couplings
+from yuragi.response.susceptibility import Response
 from yuragi.steps import Scheduler
 from yuragi.superconductivity.isotropic import BCS, LOWEST, Eliashberg, eliashberg_cost, require_cutoff
 from yuragi.superconductivity.phonon_spectrum import PhononSpectrum

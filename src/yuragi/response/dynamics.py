@@ -8,13 +8,13 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from yuragi._types import Array
-from yuragi.cdw.response import Response
-from yuragi.cdw.zone import checked_chi_everywhere, chi_everywhere
 from yuragi.errors import InputError, warn
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, Spring, central_stiffness, signed_energies, spring_bonds
 from yuragi.models.structure import Structure
+from yuragi.response.everywhere import checked_chi_everywhere, chi_everywhere
+from yuragi.response.susceptibility import Response
 
 
 @dataclass(frozen=True, eq=False)

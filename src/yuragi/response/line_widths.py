@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.cdw.costs import Sizes, band_width, pole_count
-from yuragi.cdw.dynamics import Dynamics
-from yuragi.cdw.resolution import unwatched
-from yuragi.cdw.zone import fermi_surface_everywhere
 from yuragi.errors import InputError, collect_warnings, located, warn
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import signed_energies
 from yuragi.numerics.limits import Cost
+from yuragi.response.costs import Sizes, band_width, pole_count
+from yuragi.response.dynamics import Dynamics
+from yuragi.response.everywhere import fermi_surface_everywhere
+from yuragi.response.resolution import unwatched
 
 _NOISE = 1e-3  # eV; an uncoupled mode may be this unstable, as interpolated flexural ones often are
 _TOLERANCE = 0.02  # of λ and ω_log against the meshes, relative

@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.cdw.costs import Sizes, kept_bytes
-from yuragi.cdw.resolution import MeshWatch
 from yuragi.errors import InputError
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
@@ -21,6 +19,8 @@ from yuragi.models.phonons import Phonons
 from yuragi.numerics.fermi import smeared, smeared_potential
 from yuragi.numerics.limits import Cost
 from yuragi.numerics.machine import in_parallel
+from yuragi.response.costs import Sizes, kept_bytes
+from yuragi.response.resolution import MeshWatch
 
 _FEW_BANDS = 5  # up to here, our loops beat BLAS
 _WORTH_LOADING = 5e7  # elements of the coupling on which they win back the second that Numba takes to start
@@ -34,7 +34,7 @@ def _kernels_pay(elements: int) -> bool:
     """Whether to make these elements of the coupling with the compiled loops."""
     global _elements_made
     _elements_made += elements
-    return _elements_made > _WORTH_LOADING or "yuragi.cdw.kernels" in sys.modules
+    return _elements_made > _WORTH_LOADING or "yuragi.response.kernels" in sys.modules
 
 
 class Scattering(NamedTuple):
@@ -175,7 +175,7 @@ class Response:
         """A(k + q)† V_x(k) A(k), (moves, N n n)."""
         count, n = terms.shape[1:3]
         if n <= _FEW_BANDS and _kernels_pay(count * left.size):
-            from yuragi.cdw.kernels import product
+            from yuragi.response.kernels import product
 
             flat = terms.reshape(len(cells), -1)
             vertex = self.mesh.evaluate(cells, flat).T.copy() if self._phases is None else flat.T @ self._phases.T

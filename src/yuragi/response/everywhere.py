@@ -11,14 +11,14 @@ import numpy as np
 from scipy import fft
 
 from yuragi._types import Array
-from yuragi.cdw.costs import Sizes, pole_count, poles_cost
-from yuragi.cdw.resolution import unwatched
-from yuragi.cdw.response import Response
 from yuragi.models.electron_lattice import TwoCentre
 from yuragi.models.mesh import Mesh
 from yuragi.numerics.fermi import fermi_poles
 from yuragi.numerics.machine import in_parallel, threads_for
 from yuragi.progress import announce
+from yuragi.response.costs import Sizes, pole_count, poles_cost
+from yuragi.response.resolution import unwatched
+from yuragi.response.susceptibility import Response
 
 # A search for Tc starts where the job's own tables were made.
 _latest: WeakKeyDictionary[Response, tuple[float, Mesh, Array]] = WeakKeyDictionary()
@@ -82,7 +82,7 @@ class _Convolution:
         return self.pulled[0] - z * self.pulled[1] if len(self.pulled) > 1 else self.pulled[0]
 
     def matrix(self, left: Array, weights: Array, right: Array, out: Array | None = None) -> Array:
-        from yuragi.cdw.kernels import product  # Numba is slow to start, and most lists of q do without it
+        from yuragi.response.kernels import product  # Numba is slow to start, and most lists of q do without it
 
         first, second = np.empty((2, self.size, *self.states.shape[1:]), complex)
         for stacked, own in (first, left), (second, right):
@@ -95,7 +95,7 @@ class _Convolution:
 
     def add(self, factor: float, upper: Array, lower: Array) -> None:
         """`upper` is at k + q, with x on its left; `lower` is at k, with x on its right."""
-        from yuragi.cdw.kernels import add_convolution
+        from yuragi.response.kernels import add_convolution
 
         add_convolution(factor, upper, lower, self.mesh.negatives, self.orbitals.copy(), self.moves.copy(), self.total)
 

@@ -18,7 +18,7 @@ from yuragi.errors import InputError, warn
 from yuragi.units import KELVIN
 
 if TYPE_CHECKING:
-    from yuragi.cdw.response import Response
+    from yuragi.response.susceptibility import Response
 
 TOLERANCE = 0.01  # of χ₀, χ and Tc, relative
 _SAFE_STEP = 3.0  # Δ/T up to which chains and layers had errors of 0.15 % at most
