@@ -1,1 +1,20 @@
 """What joins two solvers, or a solver and an engine. Each is a function from models to a typed result."""
+
+import importlib
+from typing import Any
+
+# The module of each public name. It is imported on first use, so that a job loads only the solvers that it needs.
+_HOMES: dict[str, str] = {
+    # From a crystal to its electrons.
+    # From a crystal to its magnetism.
+    # Electrons and the lattice.
+    # Crystals at rest, and quantum nuclei.
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'yuragi.workflows' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"yuragi.workflows.{_HOMES[name]}"), name)
