@@ -35,6 +35,7 @@ nav:
       - magnetism.md
       - lattice-models.md
       - density-waves.md
+      - density-wave-theories.md
       - phonon-superconductivity.md
       - electron-gas.md
       - quantum-nuclei.md

@@ -22,6 +22,7 @@ PAGES = {
     "phonon-superconductivity": ["phonon-superconductivity"],
     "models": ["bands", "madelung"],
     "magnetism": ["anisotropy", "exchange", "force-theorem", "magnetic-order", "spin-waves"],
+    "density-wave-theories": ["cdw-fluctuations", "discommensuration", "landau"],
     "electron-gas": ["electron-gas"],
     "quantum-nuclei": ["quantum-nuclei"],
     "first-principles": ["equation-of-state", "ground-state", "hubbard-u"],
