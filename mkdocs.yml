@@ -32,6 +32,7 @@ nav:
       - superconductivity.md
       - spin-models.md
       - spin-files.md
+      - exchange.md
       - magnetism.md
       - lattice-models.md
       - density-waves.md
