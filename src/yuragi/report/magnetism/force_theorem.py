@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from yuragi.record import Record
 from yuragi.report.drawing import Section
-from yuragi.report.magnetism import magnetic_order as order
+from yuragi.report.magnetism import spin_sections as order
 
 PLOTTED = {"tc_K": order.PLOTTED["tc_K"], "J_meV.*": "$J$ (meV)"}
 

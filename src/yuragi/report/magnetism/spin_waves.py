@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from yuragi.record import Record
 from yuragi.report.drawing import Section, panels
-from yuragi.report.magnetism.magnetic_order import convention_rows, couplings
+from yuragi.report.magnetism.spin_sections import convention_rows, couplings
 from yuragi.report.zone_plots import plot_on_path
 
 PLOTTED = {"gap_meV": "gap (meV)", "band_top_meV": "top of the bands (meV)", "resonance_THz.*": "resonance (THz)"}

@@ -18,10 +18,10 @@ from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
-from yuragi.tables import spins as spin_tables
 from yuragi.tables.schema import StatedEnergy, list_or_file
 from yuragi.tables.sources import EngineWork, Sources
 from yuragi.tables.structure import StructureTable
+from yuragi.tasks.magnetism import spin_results as spin_tables
 from yuragi.tasks.magnetism.configurations import (
     ConfigurationList,
     ConfigurationTable,

@@ -17,12 +17,12 @@ from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome
 from yuragi.steps import Scheduler
-from yuragi.tables import spins as spin_tables
 from yuragi.tables.model import MeshKey, build_mesh
 from yuragi.tables.schema import Energy, Length, Table, Temperature
 from yuragi.tables.sources import EngineWork, Sources
 from yuragi.tables.structure import IdealiseKey, StructureTable
 from yuragi.tables.wannier import WannierEngineTable
+from yuragi.tasks.magnetism import spin_results as spin_tables
 from yuragi.tasks.magnetism.order_keys import OrderTable
 from yuragi.tasks.task import Job, Problem
 from yuragi.units import KELVIN

@@ -25,6 +25,7 @@ from yuragi.tables import spins as tables
 from yuragi.tables.path import CornerTable, corners_of
 from yuragi.tables.schema import Form, Table, Temperature
 from yuragi.tasks.magnetism import order_results as results
+from yuragi.tasks.magnetism import spin_results
 from yuragi.tasks.task import Problem
 from yuragi.units import KELVIN
 
@@ -81,6 +82,11 @@ class OrderKeys(Table):
 class OrderTable(OrderKeys, tables.SpinPropertiesTable):
     """[order]: goes on from the couplings that another task has found."""
 
+    def costs(self, model: SpinModel) -> list[Cost]:
+        """The stages of `follow`. It also refuses keys that do not fit the model."""
+        with located("order"):
+            return self.problem(self.applied_to(model)).costs()
+
     def follow(self, model: SpinModel, outcome: Outcome, scheduler: Scheduler) -> Outcome:
         with located("order"):
             later = self.problem(self.applied_to(model)).solve(scheduler, None)
@@ -122,7 +128,7 @@ class OrderProblem(Problem):
         return self.lattices[-1] if self.settings.sizes else self.lattices[:3][-1]
 
     def describe(self) -> dict[str, str]:
-        facts = tables.describe_spins(self.model) | {"methods": ", ".join(self.methods)}
+        facts = spin_results.describe_spins(self.model) | {"methods": ", ".join(self.methods)}
         if "monte-carlo" in self.methods:
             counts = (f"{lattice.count:.0f}" for lattice in usual_lattices(self.lattices, self.settings))
             facts["lattices"] = ", ".join(counts) + " spins"
@@ -153,11 +159,11 @@ class OrderProblem(Problem):
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
         model = self.model
-        conventions = tables.conventions(model) | {
+        conventions = spin_results.conventions(model) | {
             "spins": "classical; couplings times √((Si+1)(Sj+1)/SiSj)" if self.keys.quantum_factor else "classical"
         }
         outcome = Outcome({"conventions": conventions, "convergence": {}}, files=self.files)
-        outcome.summary |= {"model": tables.model_summary(model), "couplings": tables.shell_rows(model)}
+        outcome.summary |= {"model": spin_results.model_summary(model), "couplings": spin_results.shell_rows(model)}
         self._mean_field(outcome)
         try:
             if "tyablikov" in self.methods:

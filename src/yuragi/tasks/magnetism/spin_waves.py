@@ -22,6 +22,7 @@ from yuragi.tables.path import CornerTable
 from yuragi.tables.schema import Triple, UpToThree
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StructureTable, SupercellKey
+from yuragi.tasks.magnetism import spin_results
 from yuragi.tasks.magnetism.order_keys import spin_path
 from yuragi.tasks.task import Job, Problem
 from yuragi.units import BOHR_MAGNETON, ENERGY
@@ -90,7 +91,7 @@ class SpinWavesProblem(Problem):
 
     def describe(self) -> dict[str, str]:
         state = f"{self.waves.signs.tolist()} along {self.waves.direction.round(4).tolist()}"
-        return tables.describe_spins(self.model) | {
+        return spin_results.describe_spins(self.model) | {
             "state": f"{state}, in the supercell {self.waves.supercell.matrix.tolist()}"
         }
 
@@ -129,14 +130,14 @@ class SpinWavesProblem(Problem):
             "supercell": waves.supercell.matrix,
             "direction": waves.direction.round(9) + 0.0,
         }
-        summary["conventions"] = tables.conventions(self.model) | {
+        summary["conventions"] = spin_results.conventions(self.model) | {
             "theory": "linear, with the classical anisotropy: no factor 1 − 1/2S",
             "wave": "exp(2πi q·R − iωt), with q in the reciprocal vectors of the cell as given",
         }
         if self.job.dipolar:
             summary["conventions"]["dipolar"] = "the energy of a rigid turn in a spherical sample, at every q"
         summary["convergence"] = {"q_points_for_stability_gap_and_top": len(along) + len(waves.zone)}
-        summary |= {"model": tables.model_summary(self.model), "couplings": tables.shell_rows(self.model)}
+        summary |= {"model": spin_results.model_summary(self.model), "couplings": spin_results.shell_rows(self.model)}
         counts, edges = np.histogram(1e3 * waves.zone, 80, (0, 1.02e3 * top), density=True)
         arrays = path_arrays(path) | {
             "dispersion": Variable(("path", "mode"), 1e3 * along, "meV"),
