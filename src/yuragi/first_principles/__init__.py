@@ -1,20 +1,25 @@
 """Drives density-functional engines, and returns energies and models. It holds no DFT of its own."""
 
+from yuragi.first_principles.densities import ElementDensities, densities_by_element
 from yuragi.first_principles.elk import Elk
 from yuragi.first_principles.engine import Engine
 from yuragi.first_principles.equation_of_state import EquationOfState, fit_equation_of_state
 from yuragi.first_principles.espresso import Espresso
 from yuragi.first_principles.frozen_phonons import frozen_phonons
 from yuragi.first_principles.hubbard import linear_response, perturbation_theory
-from yuragi.first_principles.relaxation import relax, relax_by_scan
+from yuragi.first_principles.relaxation import Relaxation, Relaxed, relax, relax_by_scan
 from yuragi.first_principles.spin_orbit import spin_orbit_energies
 from yuragi.first_principles.wannier import wannierise
 
 __all__ = [
+    "ElementDensities",
     "Elk",
     "Engine",
     "EquationOfState",
     "Espresso",
+    "Relaxation",
+    "Relaxed",
+    "densities_by_element",
     "fit_equation_of_state",
     "frozen_phonons",
     "linear_response",

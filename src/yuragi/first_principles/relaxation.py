@@ -1,15 +1,15 @@
 """The crystal at rest under a pressure: by following the stress, or by scanning a and c and fitting the energy."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from yuragi._types import Array
-from yuragi.errors import ConvergenceError, InputError
+from yuragi.errors import ConvergenceError, InputError, located
 from yuragi.first_principles.engine import Run
 from yuragi.first_principles.equation_of_state import fit_equation_of_state
 from yuragi.first_principles.espresso import Espresso
@@ -20,6 +20,8 @@ from yuragi.units import GPA
 
 MOST_STEPS = 60
 _STIFFNESS = 20.0  # the optimiser's first guess, eV/Å²
+_USUAL_STEPS = 8  # of a relaxation by stress, for its cost
+_SPELT_OUT = {"ab": "ab", "cell": "abc"}
 
 
 class Relaxed(NamedTuple):
@@ -30,6 +32,78 @@ class Relaxed(NamedTuple):
     @property
     def last(self) -> Run:
         return self.runs[-1]
+
+
+class _Stage(NamedTuple):
+    strains: Array  # along a, b and c, applied as it starts
+    held: set[str]  # among "a", "b", "c" and "volume"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relaxation:
+    """How a crystal is brought to rest. The axes a, b and c are x, y and z.
+
+    method: "stress" follows the forces and the stress; "scan" fits the energies of a grid of a and c.
+    pressures: along the three axes, in eV/Å³.
+    hold: what stays fixed: "a", "b", "c", "ab", "cell" or "volume".
+    strains: along the three axes. They count from the engine's own equilibrium, so the crystal is relaxed, strained,
+        and relaxed again with the strained axes held.
+    mesh: of k, if it is not the engine's.
+    force_tolerance: in eV/Å, for "stress".
+    stress_tolerance: in eV/Å³, for "stress".
+    span: the largest strain of a scan.
+    points: of a scan, along each of its axes.
+    """
+
+    method: Literal["stress", "scan"] = "stress"
+    pressures: Sequence[float] = (0.0, 0.0, 0.0)
+    hold: Sequence[str] = ()
+    strains: Sequence[float] = (0.0, 0.0, 0.0)
+    mesh: Sequence[int] | None = None
+    force_tolerance: float = 0.02
+    stress_tolerance: float = 0.1 * GPA
+    span: float = 0.03
+    points: int = 5
+
+    @property
+    def _stages(self) -> list[_Stage]:
+        held = {axis for name in self.hold for axis in _SPELT_OUT.get(name, [name])}
+        stages = [_Stage(np.zeros(3), held)]
+        pulled = {axis for axis, strain in zip("abc", self.strains, strict=True) if strain}
+        if pulled:
+            stages.append(_Stage(np.array(self.strains), held | pulled))
+        return stages
+
+    @property
+    def runs(self) -> int:
+        """About how many self-consistent runs it takes."""
+        return len(self._stages) * (self.points**2 if self.method == "scan" else _USUAL_STEPS)
+
+    def check(self, structure: Structure) -> None:
+        """Refuse what cannot be done with this structure. No engine runs."""
+        with located("relax"):
+            for stage in self._stages:
+                if any(self.pressures) and ("volume" in stage.held or stage.held >= set("abc")):
+                    raise InputError("a held volume leaves nothing for the `pressure` to do. Remove one of them.")
+                if self.method == "scan":
+                    require_scannable(structure, self.pressures, stage.held)
+
+    def run(self, engine: Espresso, structure: Structure, *, scheduler: Scheduler = HERE) -> Relaxed:
+        """The runs of the last stage, which end with the crystal at rest.
+
+        scheduler: for the points of a scan.
+        """
+        self.check(structure)
+        if self.mesh:
+            engine = replace(engine, mesh=(*self.mesh, 1, 1)[:3])
+        if self.method == "scan":
+            method = partial(relax_by_scan, span=self.span, points=self.points, scheduler=scheduler)
+        else:
+            method = partial(relax, force_tolerance=self.force_tolerance, stress_tolerance=self.stress_tolerance)
+        for stage in self._stages:
+            relaxed = method(engine, strained(structure, stage.strains), self.pressures, stage.held)
+            structure = relaxed.last.structure
+        return relaxed
 
 
 def _free(hold: Collection[str]) -> Array:

@@ -1,6 +1,5 @@
 """The [first_principles] table, which sets up an engine, and its [relax]."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -10,11 +9,10 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from yuragi._types import Array
 from yuragi.errors import InputError, located, note
 from yuragi.files import read_bytes
-from yuragi.first_principles import Elk, Espresso, relaxation
+from yuragi.first_principles import Elk, Espresso, Relaxation, Relaxed
 from yuragi.first_principles.engine import open_shell
 from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import Structure
-from yuragi.models.structure_changes import strained
 from yuragi.steps import Scheduler
 from yuragi.tables.schema import Energy, Form, Length, StatedEnergy, Table, UpToThree
 from yuragi.tables.sources import Sources
@@ -133,60 +131,49 @@ class RelaxTable(Table):
     span: Annotated[float, Field(gt=0, le=0.2)] = 0.03
     points: Annotated[int, Field(ge=4, le=15)] = 5
 
-    @property
-    def _pressures(self) -> Array:
-        return GPA * (along_axes(self.pressure) if isinstance(self.pressure, dict) else np.full(3, self.pressure))
-
-    @property
-    def _stages(self) -> list[tuple[Array, set[str]]]:
-        """The strain that each starts with, and what it holds. Strains count from the engine's own equilibrium."""
-        spelt = {"ab": "ab", "cell": "abc"}
-        held = {axis for name in self.hold for axis in spelt.get(name, [name])}
-        strains = along_axes(self.strain)
-        pulled = {axis for name, own in self.strain.items() if own for axis in name}
-        return [(np.zeros(3), held)] + [(strains, held | pulled)] * bool(pulled)
+    def build(self) -> Relaxation:
+        pressures = along_axes(self.pressure) if isinstance(self.pressure, dict) else np.full(3, self.pressure)
+        return Relaxation(
+            method=self.method,
+            pressures=tuple((GPA * pressures).tolist()),
+            hold=tuple(self.hold),
+            strains=tuple(along_axes(self.strain).tolist()),
+            mesh=tuple(self.mesh) if self.mesh else None,
+            force_tolerance=self.force_tolerance,
+            stress_tolerance=self.stress_tolerance * GPA,
+            span=self.span,
+            points=self.points,
+        )
 
     @property
     def runs(self) -> int:
-        """About how many self-consistent runs it takes."""
-        return len(self._stages) * (self.points**2 if self.method == "scan" else 8)
+        return self.build().runs
 
     def check(self, structure: Structure) -> None:
-        with located("relax"):
-            for _, held in self._stages:
-                if any(self._pressures) and ("volume" in held or held >= set("abc")):
-                    raise InputError("a held volume leaves nothing for the `pressure` to do. Remove one of them.")
-                if self.method == "scan":
-                    relaxation.require_scannable(structure, self._pressures.tolist(), held)
+        self.build().check(structure)
 
-    def relaxed(self, engine: Espresso, structure: Structure, scheduler: Scheduler) -> relaxation.Relaxed:
-        engine = replace(engine, mesh=(*self.mesh, 1, 1)[:3]) if self.mesh else engine
-        if self.method == "scan":
-            method = partial(relaxation.relax_by_scan, span=self.span, points=self.points, scheduler=scheduler)
-        else:
-            limits: dict[str, Any] = {
-                "force_tolerance": self.force_tolerance,
-                "stress_tolerance": self.stress_tolerance * GPA,
-            }
-            method = partial(relaxation.relax, **limits)
-        for strains, held in self._stages:
-            found = method(engine, strained(structure, strains), self._pressures.tolist(), held)
-            structure = found.last.structure
-        return found
+    def relaxed(self, engine: Espresso, structure: Structure, scheduler: Scheduler) -> Relaxed:
+        return self.build().run(engine, structure, scheduler=scheduler)
 
-    def summary(self, given: Structure, found: relaxation.Relaxed) -> dict[str, Any]:
-        crystal, stress, forces = found.last.structure, found.last.stress, found.last.forces
-        assert stress is not None and forces is not None
-        lengths = np.linalg.norm(given.space_group.conventional @ crystal.cell, axis=1)
-        return {
-            **dict(zip(("a_A", "b_A", "c_A"), lengths, strict=True)),
-            "volume_A3": abs(np.linalg.det(crystal.cell)),
-            "pressure_GPa": dict(zip("abc", np.diag(stress) / GPA, strict=True)),
-            "largest_force_eV_per_A": np.linalg.norm(forces, axis=1).max(),
-            "runs": len(found.runs),
-            "cell": crystal.cell,
-            "positions": dict(zip(crystal.labels, crystal.positions, strict=True)),
-        }
+    def summary(self, given: Structure, relaxed: Relaxed) -> dict[str, Any]:
+        return relaxed_summary(given, relaxed)
+
+
+def relaxed_summary(given: Structure, relaxed: Relaxed) -> dict[str, Any]:
+    """The stored keys of a relaxation. The lengths are those of the conventional cell that `given` had."""
+    last = relaxed.last
+    assert last.stress is not None and last.forces is not None
+    crystal = last.structure
+    lengths = np.linalg.norm(given.space_group.conventional @ crystal.cell, axis=1)
+    return {
+        **dict(zip(("a_A", "b_A", "c_A"), lengths, strict=True)),
+        "volume_A3": abs(np.linalg.det(crystal.cell)),
+        "pressure_GPa": dict(zip("abc", np.diag(last.stress) / GPA, strict=True)),
+        "largest_force_eV_per_A": np.linalg.norm(last.forces, axis=1).max(),
+        "runs": len(relaxed.runs),
+        "cell": crystal.cell,
+        "positions": dict(zip(crystal.labels, crystal.positions, strict=True)),
+    }
 
 
 class RelaxingEngineTable(EngineTable):
