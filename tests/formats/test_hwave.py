@@ -102,6 +102,14 @@ def test_an_unknown_key_is_named(folder):
         read_hwave(folder)
 
 
+def test_unknown_keys_are_named_in_the_order_of_the_file(folder):
+    keys = [f"key_{letter}" for letter in "qwertyuiop"]
+    (folder / "input.toml").write_text(INPUT.replace("T = 0.5", "\n".join(f"{key} = 1" for key in keys)))
+    with pytest.warns(YuragiWarning) as caught:
+        read_hwave(folder)
+    assert [str(warning.message).split("`")[1] for warning in caught] == [f"mode.param.{key}" for key in keys]
+
+
 @pytest.mark.parametrize(
     ("rows", "ones", "message"),
     [

@@ -107,9 +107,10 @@ def _account_for(path: Path, tables: dict[str, dict[str, Any]]) -> None:
     """Warn of each key that is neither used nor known to be harmless."""
     for name, harmless in _HARMLESS.items():
         known = {*harmless.split(), *_USED.get(name, "").split()}
-        for key in tables[name].keys() - known:
-            full_key = f"{name}.{key}".lstrip(".")
-            warn(f"{path.name}: `{full_key}` was passed over, and may change H-wave's model.")
+        for key in tables[name]:
+            if key not in known:
+                full_key = f"{name}.{key}".lstrip(".")
+                warn(f"{path.name}: `{full_key}` was passed over, and may change H-wave's model.")
 
 
 def _files(path: Path, table: dict[str, Any]) -> dict[str, Path]:
