@@ -36,6 +36,14 @@ def test_a_written_model_reads_back(tmp_path_factory, more_sites, dimension, num
     assert (read.sites == model.sites).all()
 
 
+@pytest.mark.parametrize("packed", ["", ".gz", ".xz"])
+@pytest.mark.parametrize("ending", ["_wsvec.dat", "_tb.dat"])
+def test_a_model_is_not_written_beside_an_older_runs_files(tmp_path, ending, packed):
+    (tmp_path / f"m{ending}{packed}").touch()
+    with pytest.raises(InputError, match=f"m{ending} would be read together"):
+        write_wannier90(symmetric_model("d-p layer"), tmp_path / "m")
+
+
 @pytest.mark.parametrize(
     "saved",
     [

@@ -19,7 +19,7 @@ from yuragi.errors import InputError, located, warn
 from yuragi.files import write_text
 from yuragi.formats.hopping_files import Table
 from yuragi.formats.wannier_images import CENTRE_NOISE, WannierModels, with_inferred_sites, with_shared_images
-from yuragi.formats.wannier_run import Geometry, WannierRun
+from yuragi.formats.wannier_run import PACKED, Geometry, WannierRun
 from yuragi.formats.wannier_writer import centres_lines, hr_lines, win_lines
 from yuragi.models import inferred_geometry, sites
 from yuragi.models.hopping_pattern import strays
@@ -240,7 +240,7 @@ def write_wannier90(model: TightBinding, seedname: str | PathLike[str]) -> list[
     """
     stem = str(seedname).removesuffix("_hr.dat")
     for ending in ("_wsvec.dat", "_tb.dat"):
-        if Path(stem + ending).exists() or Path(stem + ending + ".gz").exists():
+        if any(Path(stem + ending + packed).exists() for packed in PACKED):
             raise InputError(f"{stem}{ending} would be read together with the new files. Choose another seedname.")
     paths = []
     for ending, text in wannier90_texts(model).items():

@@ -31,7 +31,7 @@ from yuragi.models.structure import MARKER, Structure
 
 _HAMILTONIANS = ("_hr.dat", "_tb.dat")
 _ENDINGS = (*_HAMILTONIANS, "_wsvec.dat", ".win", ".wout", "_centres.xyz")
-_PACKED = (".xz", ".gz", "")  # of several forms of one file, the last here is taken
+PACKED = (".xz", ".gz", "")  # of several forms of one file, the last here is taken
 _SPINORS = "spin-orbit coupling is not supported, and spinors are never treated as orbitals"
 _SAME_CELL = 0.01  # Å; far above the rounding between the files of one run
 _SPIN_IN_NAME = re.compile(r"up|down|dn|dw|(?<=^wannier90\.)[12](?=_)", re.IGNORECASE)  # VASP numbers its two spins
@@ -63,7 +63,7 @@ def find_files(seedname: Path) -> dict[str, Path]:
 
 def _files_of_seed(folder: Path, stem: str) -> dict[str, Path]:
     files = {}
-    for ending, packed in product(_ENDINGS, _PACKED):
+    for ending, packed in product(_ENDINGS, PACKED):
         path = folder / f"{stem}{ending}{packed}"
         if path.is_file():
             files[ending] = path
@@ -73,7 +73,7 @@ def _files_of_seed(folder: Path, stem: str) -> dict[str, Path]:
 def _only_seedname(folder: Path) -> str:
     """The seedname of the one run in a folder. Hidden files do not count."""
     stems = set()
-    for ending, packed in product(_HAMILTONIANS, _PACKED):
+    for ending, packed in product(_HAMILTONIANS, PACKED):
         paths = folder.glob(f"[!.]*{ending}{packed}")
         stems |= {path.name.removesuffix(ending + packed) for path in paths if path.is_file()}
     if not stems:
