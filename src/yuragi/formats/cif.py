@@ -1,14 +1,16 @@
 """CIF files and commensurate magnetic CIF files: their sites, expanded by symmetry and held against their formula.
 
-data_salt                                   `cif_syntax` splits the file into tags and values
-_cell_length_a  5.64                        with b, c and the three angles
-_chemical_formula_sum  'Cl Na'              checked here, as is Z
-_cell_formula_units_Z  4
-_space_group_name_H-M_alt  'F m -3 m'       `cif_symmetry` gives the operations
-loop_                                       `cif_sites` reads these rows, and `cif_orbits` fills the cell from them
-_atom_site_label  _atom_site_fract_x  _atom_site_fract_y  _atom_site_fract_z
-Na1  0    0    0
-Cl1  0.5  0.5  0.5
+The parts of a file, and the modules that read them:
+
+    data_salt                                   `cif_syntax` splits the file into tags and values
+    _cell_length_a  5.64                        with b, c and the three angles
+    _chemical_formula_sum  'Cl Na'              checked here, as is Z
+    _cell_formula_units_Z  4
+    _space_group_name_H-M_alt  'F m -3 m'       `cif_symmetry` gives the operations
+    loop_                                       `cif_sites` reads these rows, and `cif_orbits` fills the cell from them
+    _atom_site_label  _atom_site_fract_x  _atom_site_fract_y  _atom_site_fract_z
+    Na1  0    0    0
+    Cl1  0.5  0.5  0.5
 """
 
 from pathlib import Path

@@ -1,13 +1,15 @@
 """The elements of a POSCAR file, which ASE then reads. Old files do not name them, and new ones name potentials.
 
-FeO                 the title
-4.3                 the scale
-0.0 0.5 0.5         the three lattice vectors
-0.5 0.0 0.5
-0.5 0.5 0.0
-Fe_pv O             the symbols: the line that is put right here, or added
-1 1                 the counts
-Direct              the kind of coordinates, and then the positions
+The head of such a file:
+
+    FeO                 the title
+    4.3                 the scale
+    0.0 0.5 0.5         the three lattice vectors
+    0.5 0.0 0.5
+    0.5 0.5 0.0
+    Fe_pv O             the symbols: the line that is put right here, or added
+    1 1                 the counts
+    Direct              the kind of coordinates, and then the positions
 """
 
 import re

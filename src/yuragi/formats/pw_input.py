@@ -1,15 +1,17 @@
 """The crystal in an input file of pw.x: the namelist &SYSTEM, and the cards below it.
 
-&SYSTEM
-  ibrav = 1, A = 2.88, nat = 2, ntyp = 2          with ibrav = 0, the card CELL_PARAMETERS gives the cell
-  starting_magnetization(1) = 0.5, starting_magnetization(2) = -0.5
-/
-ATOMIC_SPECIES
-Cr1  52.0  Cr.upf
-Cr2  52.0  Cr.upf
-ATOMIC_POSITIONS {crystal}
-Cr1  0    0    0
-Cr2  1/2  1/2  1/2
+For an antiferromagnet, whose two sublattices are two species:
+
+    &SYSTEM
+      ibrav = 1, A = 2.88, nat = 2, ntyp = 2          with ibrav = 0, the card CELL_PARAMETERS gives the cell
+      starting_magnetization(1) = 0.5, starting_magnetization(2) = -0.5
+    /
+    ATOMIC_SPECIES
+    Cr1  52.0  Cr.upf
+    Cr2  52.0  Cr.upf
+    ATOMIC_POSITIONS {crystal}
+    Cr1  0    0    0
+    Cr2  1/2  1/2  1/2
 """
 
 import re

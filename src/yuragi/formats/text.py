@@ -37,16 +37,16 @@ def number(word: str, where: str) -> float:
     if parts := _BARE_EXPONENT.fullmatch(spelling):
         spelling = f"{parts[1]}e{parts[2]}"
     try:
-        value = float(spelling)
+        parsed = float(spelling)
     except ValueError:
         if "**" in word:
             raise InputError(
                 f"{where}: `{word}` is a number that overflowed its Fortran field. Write the file again."
             ) from None
         raise InputError(f"{where}: `{word[:40]}` is not a number. Correct the line.") from None
-    if not math.isfinite(value):
+    if not math.isfinite(parsed):
         raise InputError(f"{where}: `{word}` is not a finite number. The calculation that wrote it failed; repeat it.")
-    return value
+    return parsed
 
 
 class Lines:

@@ -3,35 +3,46 @@
 A model is made in three stages:
 
 1. The hoppings are put on their lattice, or on a placeholder if no file gives one.
-2. Each function is named and put on a site, by its centre, its projection or the user's name for it.
-3. Each hopping is shared among its shortest images between those sites, in `wannier_images`.
+2. Each function is named and put on a site. This stage and the first are in `wannier_sites`.
+3. Each hopping is shared among its shortest images between those sites.
+
+A run on a mesh knows a hopping only up to a lattice vector of the mesh's supercell. Every choice among these images
+gives the same bands on the mesh, and other bands between its points. Wannier90 takes the shortest bonds between the
+centres, whose noise may break a tie that symmetry demands. Here they are measured between the sites, which keeps it.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, warn
+from yuragi.errors import InputError, note, warn
 from yuragi.files import write_text
-from yuragi.formats.hopping_files import Table
-from yuragi.formats.wannier_images import CENTRE_NOISE, WannierModels, with_inferred_sites, with_shared_images
-from yuragi.formats.wannier_run import PACKED, Geometry, WannierRun
+from yuragi.formats.wannier_run import PACKED, WannierRun
+from yuragi.formats.wannier_sites import CENTRE_NOISE, has_real_sites, placed_model, unplaced_model
 from yuragi.formats.wannier_writer import centres_lines, hr_lines, win_lines
 from yuragi.models import inferred_geometry, sites
-from yuragi.models.hopping_pattern import strays
-from yuragi.models.idealisation import idealised
-from yuragi.models.images import WannierMesh
+from yuragi.models.images import WannierMesh, largest_change, shared_among_images, spread_of_hoppings
 from yuragi.models.spinors import check_not_spinors
 from yuragi.models.structure import Structure
-from yuragi.models.symmetry import with_symmetric_markers
 from yuragi.models.symmetry_search import WANNIER_NOISE
 from yuragi.models.tight_binding import TightBinding, warn_of_units
 
-_IDEALISED_CELL = 0.05  # Å; how far the cell of a structure that is given may lie from that of the run
+_WANNIER90_TIE = 1e-5  # Å; bonds that differ by less are equally short to Wannier90
+_FAR_LONGER = 1.25  # the bonds of a `_wsvec.dat` over the shortest; more than a choice among near ties explains
+_DOUBTFUL_BANDS = 0.05  # eV; a change between the points of the mesh that shows the mesh to be too coarse
+_COMPARED_POINTS = 32  # random wave vectors, at which that change is sought
+_ROUNDING = 2e-6  # eV; of `_hr.dat`
+
+
+class WannierModels(NamedTuple):
+    """Two models with the same orbitals and the same bands on the mesh of the run."""
+
+    symmetric: TightBinding  # each hopping shared among its shortest images between the sites
+    as_written: TightBinding  # as Wannier90 would interpolate it
 
 
 def read_wannier90(
@@ -83,20 +94,20 @@ def read_models(
     follows_wsvec = not zone_centred and _has_usable_wsvec(run, mesh)
     table = run.with_listed_images() if follows_wsvec else run.table
 
-    model = _unplaced(run, table, structure, mesh)
+    model = unplaced_model(run, table, structure, mesh)
     warn_of_units(model, name)
     if check_spinors:
         check_not_spinors(model, table.path, WANNIER_NOISE, vouched=".win" in run.files)
         run.warn_if_one_spin()
-    model = _placed(model, run, structure, orbitals, idealise, may_recount=not zone_centred)
+    model = placed_model(model, run, structure, orbitals, idealise, may_recount=not zone_centred)
     model = _without_phases(model, name)
 
     models = WannierModels(model, model)
-    if not _has_real_sites(model):
-        return models if zone_centred else with_inferred_sites(model, mesh, name, follows_wsvec=follows_wsvec)
+    if not has_real_sites(model):
+        return models if zone_centred else _with_inferred_sites(model, mesh, name, follows_wsvec=follows_wsvec)
     if mesh:
         is_shared = len(table.values) > len(run.table.values)
-        models = with_shared_images(model, mesh, run, follows_wsvec=follows_wsvec, is_shared=is_shared)
+        models = _with_shared_images(model, mesh, run, follows_wsvec=follows_wsvec, is_shared=is_shared)
     cure = "Raise model.idealise, or give the ideal [structure]."
     inferred_geometry.warn_of_hidden_symmetry(models.symmetric, name, cure)
     return models
@@ -125,112 +136,90 @@ def _has_usable_wsvec(run: WannierRun, mesh: WannierMesh | None) -> bool:
     return True
 
 
-def _unplaced(run: WannierRun, table: Table, structure: Structure | None, mesh: WannierMesh | None) -> TightBinding:
-    """The hoppings on their lattice, with the names of the projections and no sites."""
-    cells, hoppings = table.hermitian()
-    if structure and run.cell is not None and np.abs(structure.cell - run.cell).max() > _IDEALISED_CELL:
-        raise InputError(f"the cell of [structure] is not that of {table.path.name}. Give the same, or leave it out.")
-    cell = structure.cell if structure else run.cell
-    if cell is None:
-        lattice = inferred_geometry.placeholder_structure(cells, hoppings, mesh)
-    else:
-        with located(table.path):
-            lattice = sites.bare_lattice(cell)
-    names = [projection.name for projection in run.setup.projections]
-    if len(names) != table.size:
-        names = sites.numbered_names(table.size)
-    return TightBinding(lattice, sites.unplaced_orbitals(names), cells, hoppings)
-
-
-def _placed(
-    model: TightBinding,
-    run: WannierRun,
-    structure: Structure | None,
-    orbitals: Sequence[str] | None,
-    idealise: bool | float | None,
-    *,
-    may_recount: bool,
-) -> TightBinding:
-    """The model with its functions named and on their sites, as far as the centres, projections or names tell.
-
-    may_recount: a function may be counted in another cell than its site's, if its hoppings put it there.
-    """
-    name = run.table.path.name
-    if model.structure.is_placeholder:
-        warn(
-            f"{name} comes with no lattice. Its symmetry is inferred from the hoppings; lengths, angles and the names "
-            "of k-points are nominal. Put the run's `.win` or `.wout` beside it."
-        )
-        geometry = Geometry(centres=None, atoms=structure, may_be_images=True)
-    else:
-        geometry = run.geometry(model.structure.cell)
-        atoms = structure
-        if atoms is None and geometry.atoms:
-            atoms = idealised(geometry.atoms, idealise, "model")
-        geometry = geometry._replace(atoms=atoms)
-        model = _on_sites(model, geometry, run)
-
-    model = _named(model, geometry.atoms, orbitals)
-    if not _has_real_sites(model):
-        return model
-    model = replace(model, structure=_with_ideal_sites(model.structure, geometry.atoms, idealise, name))
-    cells_are_in_doubt = geometry.may_be_images or geometry.centres is None
-    if may_recount and cells_are_in_doubt:
-        offsets = strays(model, model.structure.positions[model.sites])
-        model = inferred_geometry.recounted(model, offsets, name)
-    return model
-
-
-def _on_sites(model: TightBinding, geometry: Geometry, run: WannierRun) -> TightBinding:
-    """The model among its atoms, with each function at its centre, or else at its projection, or else unplaced."""
-    to_fractional = np.linalg.inv(model.structure.cell)
-    model = replace(model, structure=geometry.atoms or model.structure)
-    if geometry.centres is not None:
-        return sites.place_orbitals(model, geometry.centres @ to_fractional, geometry.atoms)
-    projections = run.setup.projections
-    if model.structure.is_placeholder or len(projections) != model.size:
-        return model
-    model = sites.place_orbitals(model, np.array([projection.centre for projection in projections]), geometry.atoms)
-    if len(set(model.sites)) > 1:
-        name = run.table.path.name
-        warn(f"With no `_centres.xyz` or `.wout`, each function of {name} is put where its projection is.")
-    return model
-
-
-def _named(model: TightBinding, atoms: Structure | None, orbitals: Sequence[str] | None) -> TightBinding:
-    """The model with the user's names, which also place the functions that no file has; or else with distinct ones."""
-    is_unplaced = (model.sites < 0).all()
-    if not orbitals:
-        return sites.with_distinct_names(sites.on_only_site(model, atoms) if is_unplaced else model)
-    if is_unplaced and atoms is None:
-        model = replace(model, structure=replace(model.structure, is_placeholder=True))  # the labels make the sites
-    with located("orbitals"):
-        return sites.name_orbitals(model, orbitals)
-
-
-def _has_real_sites(model: TightBinding) -> bool:
-    """Whether every function is on a site whose position means something."""
-    return not model.structure.is_placeholder and bool((model.sites >= 0).all())
-
-
-def _with_ideal_sites(
-    placed: Structure, atoms: Structure | None, idealise: bool | float | None, name: str
-) -> Structure:
-    """The structure with the sites that Wannier centres made moved to symmetric places. Atoms are there already."""
-    if atoms is None:
-        tolerance = CENTRE_NOISE if idealise is True or idealise is None else idealise
-        return idealised(placed, tolerance, "model")
-    if idealise is False:
-        return placed
-    with located(name):
-        return with_symmetric_markers(placed)
-
-
 def _without_phases(model: TightBinding, name: str) -> TightBinding:
     real_model = sites.with_real_orbitals(model, WANNIER_NOISE)
     if real_model is not model:
         warn(f"The functions of {name} carry arbitrary phases. They were removed, so the hoppings are real.")
     return real_model
+
+
+def _with_shared_images(
+    model: TightBinding, mesh: WannierMesh, run: WannierRun, *, follows_wsvec: bool, is_shared: bool
+) -> WannierModels:
+    """Both forms of a model whose functions are all on sites.
+
+    follows_wsvec: the model's hoppings lie where a `_wsvec.dat` puts them.
+    is_shared: that file has split at least one of them.
+    """
+    name = run.table.path.name
+    positions = model.structure.positions[model.sites]  # (function, 3), fractional
+    shared = shared_among_images(model, mesh, positions)
+    change = largest_change(model, shared)
+    if change < _ROUNDING:
+        return WannierModels(model, model)
+    if is_shared and spread_of_hoppings(model, positions) > _FAR_LONGER * spread_of_hoppings(shared, positions):
+        warn(
+            f"The `_wsvec.dat` of {name} puts hoppings on bonds that are far from the shortest between these sites. It "
+            "was followed, but the centres may be those of other cells or of another run."
+        )
+        return WannierModels(model, model)
+
+    what_moved = (
+        f"The hoppings of {name} were shared among their shortest images, from the {mesh} mesh and the sites. That "
+        f"moves up to {1e3 * change:.3g} meV of a hopping, and no band on that mesh."
+    )
+    if follows_wsvec or not run.setup.use_ws_distance:
+        note("images", f"{what_moved} `bands` shows the files as Wannier90 would, without this.")
+        models = WannierModels(symmetric=shared, as_written=model)
+    else:
+        note("images", f"There is no `_wsvec.dat`. {what_moved}")
+        models = WannierModels(symmetric=shared, as_written=_between_centres(shared, mesh, run))
+    _warn_if_images_matter(models, mesh, name)
+    return models
+
+
+def _between_centres(shared: TightBinding, mesh: WannierMesh, run: WannierRun) -> TightBinding:
+    """Wannier90 measures bonds between centres, and so picks other images where those lie far from their sites."""
+    cell = shared.structure.cell
+    centres = None if run.cell is None else run.geometry(cell).centres
+    if centres is None:
+        return shared
+    positions = shared.structure.positions[shared.sites]  # (function, 3), fractional
+    off_site = centres @ np.linalg.inv(cell) - positions
+    off_site -= np.rint(off_site)
+    if np.linalg.norm(off_site @ cell, axis=1).max() < CENTRE_NOISE:
+        return shared
+    note("images", "The centres lie off their sites. `bands` takes the images between them, as Wannier90 would.")
+    return shared_among_images(shared, mesh, positions + off_site, _WANNIER90_TIE)
+
+
+def _warn_if_images_matter(models: WannierModels, mesh: WannierMesh, name: str) -> None:
+    """Both choices of images are sound, so where their bands differ neither can be trusted."""
+    if models.symmetric is models.as_written:
+        return
+    k = np.random.default_rng(0).random((_COMPARED_POINTS, 3))
+    difference = np.abs(models.symmetric.energies(k) - models.as_written.energies(k)).max()
+    if difference > _DOUBTFUL_BANDS:
+        warn(
+            f"Between the points of its {mesh} mesh, the bands of {name} move by up to {difference:.2g} eV with the "
+            "choice of images: Wannier90's, or those that keep the symmetry. A finer Wannier mesh removes the doubt."
+        )
+
+
+def _with_inferred_sites(
+    model: TightBinding, mesh: WannierMesh | None, name: str, *, follows_wsvec: bool
+) -> WannierModels:
+    """Both forms of a model whose functions the files do not place, from the Hamiltonian's file of this `name`.
+
+    The hoppings then place them. That suffices for the symmetry, but not for the bands.
+    """
+    as_written, symmetric = inferred_geometry.with_inferred_sites(model, mesh, name)
+    if mesh and not follows_wsvec and model.size > 1:
+        warn(
+            f"{name} has no `_wsvec.dat`, and no centres to rebuild it from. If its functions lie on several sites, "
+            f"the bands between the points of its {mesh} mesh are less exact than Wannier90's."
+        )
+    return WannierModels(symmetric, as_written)
 
 
 def write_wannier90(model: TightBinding, seedname: str | PathLike[str]) -> list[Path]:
@@ -254,6 +243,6 @@ def wannier90_texts(model: TightBinding) -> dict[str, str]:
     files = {"_hr.dat": hr_lines(model)}
     if not model.structure.is_placeholder:
         files[".win"] = win_lines(model)
-    if _has_real_sites(model):
+    if has_real_sites(model):
         files["_centres.xyz"] = centres_lines(model)
     return {ending: "\n".join(lines) + "\n" for ending, lines in files.items()}

@@ -1,19 +1,21 @@
 """Wannier90's input file, `.win`: the cell, the atoms, the mesh and the projections.
 
-num_wann = 1                ! a keyword: `=`, `:` or a blank parts it from its value
-mp_grid : 8 8 1
-begin unit_cell_cart        ! a block, whose first line may name a unit
-  bohr
-  7.2  0.0   0.0
-  0.0  7.2   0.0
-  0.0  0.0  25.0
-end unit_cell_cart
-begin atoms_frac
-  Cu  0  0  0
-end atoms_frac
-begin projections
-  Cu: dx2-y2
-end projections
+It holds keywords and blocks, in any order and any case:
+
+    num_wann = 1                ! a keyword: `=`, `:` or a blank parts it from its value
+    mp_grid : 8 8 1
+    begin unit_cell_cart        ! a block, whose first line may name a unit
+      bohr
+      7.2  0.0   0.0
+      0.0  7.2   0.0
+      0.0  0.0  25.0
+    end unit_cell_cart
+    begin atoms_frac
+      Cu  0  0  0
+    end atoms_frac
+    begin projections
+      Cu: dx2-y2
+    end projections
 """
 
 import re

@@ -1,10 +1,12 @@
 """Wannier90's `_wsvec.dat`: for each element of the Hamiltonian, the images on which its bond is shortest.
 
-a title
--2  0  0   1  2     an element: R, m and n
-2                   how many images it has
-0  0  0             their shifts T, each a lattice vector of the mesh's supercell
-4  0  0
+Each element has an entry like this one:
+
+    a title
+    -2  0  0   1  2     an element: R, m and n
+    2                   how many images it has
+    0  0  0             their shifts T, each a lattice vector of the mesh's supercell
+    4  0  0
 """
 
 from dataclasses import replace
