@@ -113,4 +113,4 @@ def test_check_prints_each_shells_neighbours_and_fractions_are_exact():
     first, second = prepared.describe()["shells"].split("\n")
     assert first.startswith("Cr–Cr, shell 1: 3 neighbours at 3.9664 Å; of Cr1: Cr2 [")
     assert second == "Cr–Cr, distance 7.4 Å: 2 neighbours at 7.4000 Å; of Cr1: Cr1 [0, 0, -1], Cr1 [0, 0, 1]"
-    assert "P6/mmm" in prepared.inferred["structure"] and not prepared.warnings
+    assert "P6/mmm" in prepared.blank.inferred["structure"] and not prepared.warnings

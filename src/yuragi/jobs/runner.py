@@ -5,15 +5,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from yuragi.catalogue import are_current
 from yuragi.errors import InputError, collect_warnings, warn
 from yuragi.jobs.group import Group
 from yuragi.jobs.outline import OUTLINE, write_outline
 from yuragi.jobs.plan import Plan
 from yuragi.jobs.single import Single
 from yuragi.jobs.sweep import Sweep
-from yuragi.record import Record
-from yuragi.steps import Scheduler, ownership
+from yuragi.record import CHAIN, Record
+from yuragi.steps import Scheduler, document, ownership
 from yuragi.steps.cluster import Cluster
+from yuragi.steps.identity import without_unset
 from yuragi.steps.scheduler import outdated_message
 from yuragi.steps.step import Attempt, Step
 from yuragi.steps.store import Store
@@ -76,9 +78,12 @@ def run(plan: Plan, store: Store | None, cluster: Cluster | None) -> Record:
     """After `prepare_first`: the record of the whole job, stored if there is a store. The caller holds its lock."""
     began = time.perf_counter()
     preparing = sum(single.blank.seconds for single in plan.singles())
+    corrects_whole = store is not None and _holds_outdated(store, plan)
     with collect_warnings() as notices:
         for generation in generations(plan):
             _run_generation(plan, [single for single in generation if single.is_ready], store, cluster)
+        if corrects_whole and not notices:  # the scheduler tells of steps and points, but it looks up no whole job
+            warn(outdated_message([plan.job.get("task", CHAIN)]))
     for group in _groups(plan):
         record = group.gather()
         if store and group.place:
@@ -110,7 +115,8 @@ def _run_generation(plan: Plan, singles: Sequence[Single], store: Store | None, 
         if store:
             claim(plan, store, unprepared)
     if store:
-        _announce_plan(plan, store)
+        for group in _groups(plan):
+            write_outline(group.outline(), store.root / group.place)
         for single in singles:
             if single.record and single.place:  # it failed while it was prepared
                 store.save(single.record, single.place)
@@ -132,12 +138,12 @@ def _prepare(singles: Sequence[Single], scheduler: Scheduler) -> None:
             single.prepare(done)
 
 
-def _announce_plan(plan: Plan, store: Store) -> None:
-    """Leave the outlines by which a killed job opens; or, for a plain job, say if it corrects what stands there."""
-    for group in _groups(plan):
-        write_outline(group.outline(), store.root / group.place)
-    if isinstance(plan, Single) and store.look_up("", plan.blank).state == "outdated":
-        warn(outdated_message([plan.name]), at_once=True)
+def _holds_outdated(store: Store, plan: Plan) -> bool:
+    """Whether the folder has this job's answer, as a version gave it that has since been corrected."""
+    stored = document.read_if_sound(store.root)
+    if stored is None or not stored.record.converged or are_current(stored.record.revisions):
+        return False
+    return without_unset(stored.record.job) == without_unset(plan.job)
 
 
 def _store_whole(record: Record, place: str, store: Store) -> None:

@@ -127,16 +127,14 @@ def _encoded(text: str) -> bytes:
 
 def _obsolete(record: Record, folder: Path, previous: Document | None, written: dict[str, str]) -> list[str]:
     """yuragi's own files of the earlier result, which would pass for this one's."""
-    if previous is None:
-        return []
     inputs = {file["sha256"] for file in record.inputs}
     names = [
         name
-        for name, digest in previous.written.items()
+        for name, digest in (previous.written if previous else {}).items()
         if name not in written and digest not in inputs and ownership.is_as_written(folder, name, previous)
     ]
-    shows_this_result = record.converged and document.state_of(previous.record) == document.state_of(record)
-    if not shows_this_result and ownership.has_our_report(folder, previous):
+    is_same_answer = previous and record.converged and document.state_of(previous.record) == document.state_of(record)
+    if not is_same_answer and ownership.has_our_report(folder, previous):
         names.append(REPORT)
     return names
 
