@@ -35,6 +35,12 @@ def with_levels(model: TightBinding, symmetry: Symmetry, levels: Mapping[str, fl
     return with_hoppings(model, symmetry, [Hopping((0,), (label, label), level) for label, level in levels.items()])
 
 
+def with_shifted_levels(model: TightBinding, symmetry: Symmetry, shifts: Mapping[str, float]) -> TightBinding:
+    """The model with these on-site energies raised, in eV; equivalent orbitals follow."""
+    levels = np.diag(model.on_site).real
+    return with_levels(model, symmetry, {label: levels[model.index(label)] + shift for label, shift in shifts.items()})
+
+
 class Parameter(NamedTuple):
     """An independent matrix element. Changing it by 1 changes t by a pattern of squared norm `multiplicity`."""
 

@@ -1,6 +1,6 @@
 """On-site interactions between electrons."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,8 @@ from yuragi.models.tight_binding import TightBinding
 Strength = float | Mapping[str, float]
 
 LARGEST_STRENGTH = 40.0  # eV; more than the unscreened repulsion in a 4f shell
+
+_MOST_LISTED = 12  # orbitals in a message
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,33 @@ class Interaction:
     def is_real(self) -> bool:
         return not any(np.iscomplexobj(shell.u) for shell in self.shells)
 
+    def require_fit(self, model: TightBinding, made_for: TightBinding | None = None) -> None:
+        """Refuse a model whose orbitals these shells cannot be meant for.
+
+        made_for: the model whose orbitals the shells count, if it is known. It must have the same ones.
+        """
+        if made_for is not None and made_for.labels != model.labels:
+            raise InputError(
+                f"this interaction is among {_listed(made_for.labels)}, but the model has {_listed(model.labels)}. "
+                "Give U for the model's own orbitals."
+            )
+        orbitals = self.orbitals.tolist()
+        for orbital in orbitals:
+            if not 0 <= orbital < model.size:
+                raise InputError(
+                    f"this interaction acts on orbital {orbital}, but those of the model run from 0 to "
+                    f"{model.size - 1}. Make it for this model."
+                )
+        if len(set(orbitals)) < len(orbitals):
+            raise InputError("this interaction lists an orbital twice. Give one shell for each site.")
+        for shell in self.shells:
+            if len({model.orbitals[orbital].site for orbital in shell.orbitals}) > 1:
+                labels = [model.labels[orbital] for orbital in shell.orbitals]
+                raise InputError(
+                    f"a shell of this interaction joins {_listed(labels)}, which are not on one site. Make it for this "
+                    "model."
+                )
+
     def is_invariant(self, matrix: Array) -> bool:
         """Whether a real orthogonal change of all the model's orbitals leaves the interaction as it is."""
         for shell in self.shells:
@@ -61,6 +90,10 @@ class Interaction:
             if np.abs(u.ravel() - image.u.ravel()).max() > 1e-8 * np.abs(shell.u).max():
                 return False
         return True
+
+
+def _listed(labels: Sequence[str]) -> str:
+    return ", ".join([*labels[:_MOST_LISTED], "…"] if len(labels) > _MOST_LISTED else labels)
 
 
 def kanamori(

@@ -1,27 +1,30 @@
-"""The table [interaction]: Kanamori's parameters, for all orbitals or by name."""
+"""The table [interaction]: Kanamori's parameters, for all orbitals or by name, or the interaction of a result."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator
+from pydantic import PlainValidator, model_validator
 
-from yuragi.errors import located
+from yuragi.errors import InputError, located
 from yuragi.models.interaction import Interaction, kanamori
 from yuragi.models.tight_binding import TightBinding
-from yuragi.tables.schema import Form, Table, energy
+from yuragi.tables.schema import Form, energy
+from yuragi.tables.sources import ModelSource, Sources
 
 
 def _strength(value: Any) -> float | dict[str, float]:
     if not isinstance(value, dict):
         return energy(value)
-    return {name: energy(own) for name, own in value.items()}
+    return {name: energy(strength) for name, strength in value.items()}
 
 
 Strength = Annotated[Any, PlainValidator(_strength), Form("energy, or table by name", "eV")]
 
 
-class InteractionTable(Table):
-    U: Strength
-    J: Strength = 0.0
+class InteractionTable(ModelSource):
+    product = "interaction"
+
+    U: Strength | None = None
+    J: Strength | None = None
     U_prime: Strength | None = None
     J_prime: Strength | None = None
 
@@ -32,12 +35,30 @@ class InteractionTable(Table):
             return data
         places = {key: value for key, value in data.items() if key not in cls.model_fields and isinstance(value, dict)}
         data = {key: value for key, value in data.items() if key not in places}
-        for place, own in places.items():
-            for key, value in own.items():
+        for place, strengths in places.items():
+            for key, strength in strengths.items():
                 general = data.get(key, {})
-                data[key] = (general if isinstance(general, dict) else {"*": general}) | {place: value}
+                by_name = general if isinstance(general, dict) else {"*": general}
+                data[key] = by_name | {place: strength}
         return data
 
-    def build(self, model: TightBinding) -> Interaction:
-        with located("interaction"):
-            return kanamori(model, self.U, self.J, self.U_prime, self.J_prime)
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.result is None:
+            self.exactly_one("U", "result")
+            return self.with_defaults(J=self.J or 0.0)
+        for key, value in self:
+            if key != "result" and value is not None:
+                raise InputError(f"a `result` is a finished interaction, which takes no `{key}`. Remove one of them.")
+        return self
+
+    def build(self, sources: Sources, model: TightBinding) -> Interaction:
+        """The interaction among the orbitals of this model."""
+        if self.result is None:
+            with located("interaction"):
+                return kanamori(model, self.U, self.J, self.U_prime, self.J_prime)
+        interaction = sources.product(self.result, Interaction)
+        made_for = sources.product(self.result, TightBinding) if sources.offers(self.result, "electrons") else None
+        with located("interaction.result"):
+            interaction.require_fit(model, made_for)
+        return interaction

@@ -1,17 +1,17 @@
 """The tables that several tasks share: [model], [symmetry] and `mesh`."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from yuragi.errors import InputError, located, warn
-from yuragi.formats.hwave import interaction_of, read_hwave, read_hwave_interaction
-from yuragi.formats.hwave_input import read_hwave_input
+from yuragi.formats.hwave import read_hwave
 from yuragi.formats.skf import read_skf
 from yuragi.formats.wannier90 import WannierModels, read_models
-from yuragi.models.changes import BandShape, with_hoppings, with_levels
+from yuragi.models.changes import BandShape
 from yuragi.models.electron_lattice import ElectronLattice
+from yuragi.models.handing_on import require_same_crystal
 from yuragi.models.interaction import Interaction
 from yuragi.models.mesh import Mesh
 from yuragi.models.slater_koster import Bond, SlaterKoster
@@ -20,106 +20,18 @@ from yuragi.models.structure import Structure
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import EXACT, WANNIER_NOISE, find_symmetry
 from yuragi.models.tight_binding import TightBinding, warn_of_units
-from yuragi.models.written_out import Hopping, from_hoppings
-from yuragi.tables.schema import Energy, Form, Length, Table, UpToThree, energy
-from yuragi.tables.sources import EngineWork, Sources
+from yuragi.models.written_out import from_hoppings
+from yuragi.tables.model_parts import BondTable, ChangesTable, HoppingTable, HwaveTable
+from yuragi.tables.model_parts import PairKey as PairKey
+from yuragi.tables.schema import Energy, Form, Length, Table
+from yuragi.tables.sources import EngineWork, ModelSource, Sources
 from yuragi.tables.structure import IdealiseKey, StructureTable
 from yuragi.tables.wannier import WannierEngineTable
 
 
-def _amplitude(value: Any) -> float | list[float]:
-    if isinstance(value, list) and len(value) != 2:
-        raise InputError("a hopping is one number, or [real, imaginary].")
-    return [energy(part) for part in value] if isinstance(value, list) else energy(value)
+class ModelTable(ModelSource):
+    product = "electrons"
 
-
-class HoppingTable(Table):
-    R: UpToThree[Annotated[int, Field(ge=-1000, le=1000)]]
-    between: Annotated[list[str], Field(min_length=2, max_length=2)]
-    t: Annotated[Any, PlainValidator(_amplitude), Form("energy, or [real, imaginary]", "eV")]
-
-    def build(self) -> Hopping:
-        return Hopping(self.R, self.between, complex(*self.t) if isinstance(self.t, list) else self.t)
-
-
-PairKey = Annotated[list[str], Field(min_length=2, max_length=2)]
-
-
-class BondTable(Table):
-    pair: PairKey
-    distance: Annotated[Length, Field(gt=0)]
-    hopping: UpToThree[Energy]
-    overlap: Annotated[list[float], Field(max_length=3)] = Field(default_factory=list)
-    decay: float = 0.0
-    overlap_decay: float | None = None
-    orbitals: Annotated[list[Literal["s", "p", "d"]], Field(min_length=2, max_length=2)] | None = None
-    shell: Annotated[int, Field(ge=1, le=50)] | None = None
-
-
-class HwaveTable(Table):
-    transfer: str | None = None
-    geometry: str | None = None
-    coulomb_intra: str | None = None
-    coulomb_inter: str | None = None
-    hund: str | None = None
-    exchange: str | None = None
-    ising: str | None = None
-    pair_hop: str | None = None
-    input: str | None = None
-
-    @classmethod
-    def normalised(cls, data: Any) -> Any:
-        """`hwave = "run/input.toml"` is the same as `hwave = { input = "run/input.toml" }`."""
-        return {"input": data} if isinstance(data, str) else data
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        self.exactly_one("transfer", "input")
-        if self.input and (others := [key for key, name in self if name and key != "input"]):
-            raise InputError(f"`input` names H-wave's files itself. Remove `{others[0]}`, or name each file.")
-        return self
-
-    def interaction(self, sources: Sources, model: TightBinding) -> Interaction | None:
-        if self.input:
-            run = read_hwave_input(sources.path(self.input))
-            return interaction_of(model, run.interactions, run.mode) if run.interactions else None
-        names = self.model_dump(exclude={"transfer", "geometry", "input"}, exclude_none=True)
-        paths: dict[str, Any] = {key: sources.path(name) for key, name in names.items()}
-        return read_hwave_interaction(model, **paths) if paths else None
-
-
-class ChangesTable(Table):
-    """Applied in the order of these keys."""
-
-    hoppings: list[HoppingTable] = Field(default_factory=list)
-    level: dict[str, Energy] = Field(default_factory=dict)
-    shift: dict[str, Energy] = Field(default_factory=dict)
-    r: Annotated[float, Field(ge=0)] | None = None
-    W: Annotated[Energy, Field(gt=0)] | None = None
-    delta_E: Energy | None = None
-    orbital: str | None = None
-    other: str | None = None
-
-    def shape(self, model: TightBinding) -> BandShape | None:
-        return BandShape.of(model, self.orbital, self.other)
-
-    def apply(self, model: TightBinding, symmetry: Symmetry) -> TightBinding:
-        model = with_levels(
-            with_hoppings(model, symmetry, [row.build() for row in self.hoppings]), symmetry, self.level
-        )
-        levels = np.diag(model.on_site).real
-        model = with_levels(
-            model, symmetry, {name: levels[model.index(name)] + step for name, step in self.shift.items()}
-        )
-        shape = self.shape(model)
-        if (self.r, self.W, self.delta_E) == (None, None, None):
-            return model
-        if shape is None:
-            raise InputError("r, W and delta_E need an orbital that hops on a square lattice. Name it as `orbital`.")
-        return shape.changed(symmetry, r=self.r, W=self.W, delta_E=self.delta_E)
-
-
-class ModelTable(Table):
     electrons: float | None = None
     wannier90: str | None = None
     hwave: HwaveTable | None = None
@@ -137,6 +49,9 @@ class ModelTable(Table):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        if self.result is not None:
+            self._refuse_keys_of_other_sources()
+            return self
         rare = [key for key in ("skf", "first_principles") if getattr(self, key)]
         self.exactly_one("wannier90", "hwave", "bonds" if self.bonds else "hoppings", *rare)
         if self.cutoff and not self.skf:
@@ -147,13 +62,26 @@ class ModelTable(Table):
             raise InputError("`expand` applies to hoppings that are written out. Remove it.")
         if self.idealise is not None and self.wannier90 is None and self.hwave is None:
             raise InputError("`idealise` applies here to the atoms of `wannier90` or `hwave`. Move it to [structure].")
-        if bool(self.spin) != bool(self.first_principles and self.first_principles.spins):
+        return self
+
+    @model_validator(mode="after")
+    def _spin_is_known(self) -> Self:
+        is_polarised = bool(self.first_principles and self.first_principles.spins)
+        if bool(self.spin) != is_polarised:
             raise InputError(
                 '`spin`, "up" or "down", chooses between the two models that `first_principles.spins` makes.'
             )
         if self.spinors:
             raise InputError("spinors: spin-orbit coupling is not supported. Make the model without it.")
         return self
+
+    def _refuse_keys_of_other_sources(self) -> None:
+        for key, value in self:
+            if key not in ("result", "electrons", "changes") and value is not type(self).model_fields[key].default:
+                cure = "Move them to `changes.hoppings`." if key == "hoppings" else "Remove it."
+                raise InputError(
+                    f"a `result` is a finished model, which takes `electrons` and `changes` but no `{key}`. {cure}"
+                )
 
     def engine_work(
         self, sources: Sources, structure: StructureTable | None, *, takes_one_spin: bool = False
@@ -169,36 +97,25 @@ class ModelTable(Table):
         return {"model.first_principles": self.first_principles.work(sources, crystal, self.orbitals)}
 
     def build(
-        self,
-        sources: Sources,
-        structure: StructureTable | None,
-        search: "SymmetryTable",
-        *,
-        zone_centred: bool = False,
-        as_written: bool = False,
+        self, sources: Sources, structure: StructureTable | None, search: "SymmetryTable", *, as_written: bool = False
     ) -> tuple[TightBinding, Symmetry]:
-        """The model with its changes, and its symmetry. `zone_centred` and `as_written` are `read_wannier90`'s.
+        """The model with its changes and its filling, and its symmetry.
 
-        The symmetry is that which a solver would use, even if the model as written breaks it between its k-points.
+        A task that gives the model as its product passes both through `models.handing_on.handed_on`.
+
+        as_written: as for `read_wannier90`. The symmetry is still that which a solver would use, even if the model as
+            written breaks it between its k-points.
         """
-        source = repr((structure, zone_centred, self.model_dump(exclude={"electrons", "changes"})))
-        model, written = sources.remembered(source, lambda: self._read(sources, structure, zone_centred=zone_centred))
-        if changes := self.changes:
+        source = repr((structure, self.model_dump(exclude={"electrons", "changes"})))
+        forms = sources.remembered(source, lambda: self._read(sources, structure))
+        if self.changes:
             # The images of a hopping are the model's, even if the solver is told to use no symmetry.
             whole = sources.remembered(
-                f"{source} {search.tolerance}", lambda: find_symmetry(model, search.tolerance or 0.0)
+                f"{source} {search.tolerance}", lambda: find_symmetry(forms.symmetric, search.tolerance or 0.0)
             )
-            with located("model.changes"):
-                changed = changes.apply(model, whole)
-                written = changes.apply(written, whole) if as_written and written is not model else changed
-            model = changed
-            warn_of_units(model, "model.changes")
-        symmetry = sources.remembered(f"{source} {changes!r} {search!r}", lambda: search.find(model))
-        if as_written:
-            model = written
-        with located("model.electrons"):
-            electrons = model.electrons if self.electrons is None else self.electrons * (2 if self.spin else 1)
-            return model.with_electrons(electrons), symmetry
+            forms = _changed(forms, self.changes, whole, also_as_written=as_written)
+        symmetry = sources.remembered(f"{source} {self.changes!r} {search!r}", lambda: search.find(forms.symmetric))
+        return self._filled(forms.as_written if as_written else forms.symmetric), symmetry
 
     def written(self, structure: Structure) -> TightBinding:
         """The hoppings that are written out, without the bonds."""
@@ -206,8 +123,16 @@ class ModelTable(Table):
             rows = [row.build() for row in self.hoppings or []]
             return from_hoppings(structure, self.orbitals or [], rows, expand=self.expand)
 
+    def has_coupling(self, sources: Sources) -> bool:
+        """Whether the hoppings follow the atoms: those of `bonds`, of `skf`, or of a `result` that has a coupling."""
+        if self.result is not None:
+            return sources.offers(self.result, "coupling")
+        return bool(self.bonds or self.skf)
+
     def lattice(self, sources: Sources, table: StructureTable | None) -> ElectronLattice:
-        """The model of `bonds` or `skf`, with its overlap and its coupling."""
+        """The model of `bonds`, `skf` or `result`, with its overlap and its coupling, and without `changes`."""
+        if self.result is not None:
+            return self._lattice_of_result(self.result, sources, table)
         if table is None:
             raise InputError("structure: Slater-Koster bonds need this table, with `cell` and `sites`. Add it.")
         structure = table.build(sources)
@@ -223,41 +148,94 @@ class ModelTable(Table):
     def shape(self, model: TightBinding) -> BandShape | None:
         return (self.changes or ChangesTable()).shape(model)
 
-    def _read(self, sources: Sources, table: StructureTable | None, *, zone_centred: bool = False) -> WannierModels:
-        if self.bonds or self.skf:
-            if (lattice := self.lattice(sources, table)).overlap:
-                warn("The orbitals overlap. They were orthogonalised by Löwdin's method, which keeps the bands.")
-            with located("model"):
-                model = lattice.orthogonal()
-            warn_of_units(model, "model.bonds")
-            return WannierModels(model, model)
-        structure = table.build(sources) if table else None
-        options: dict[str, Any] = {
-            "orbitals": self.orbitals,
-            "structure": structure,
-            "check_spinors": self.spinors is None,
-            "idealise": self.idealise,
-        }
-        if self.wannier90 is not None:
-            return read_models(sources.path(self.wannier90), zone_centred=zone_centred, **options)
-        if files := self.hwave:
-            geometry = sources.path(files.geometry) if files.geometry else None
-            model = read_hwave(sources.path(files.transfer or files.input or ""), geometry, **options)
-        elif self.first_principles:
-            model = sources.made["model.first_principles"].models[self.spin == "down"]
-        elif structure is None:
-            raise InputError(
-                "structure: hoppings that are written out need this table, with `cell` and `sites`. Add it."
-            )
-        else:
-            model = self.written(structure)
-            if self.spinors is None:
-                check_not_spinors(model, "model.hoppings", EXACT)
-        return WannierModels(model, model)
-
     def interaction(self, sources: Sources, model: TightBinding) -> Interaction | None:
         """The interaction that the model's own files give, if any."""
         return self.hwave.interaction(sources, model) if self.hwave else None
+
+    def _filled(self, model: TightBinding) -> TightBinding:
+        """With `electrons`, if they are given. A model counts both spins, so those of one `spin` are doubled."""
+        if self.electrons is None:
+            return model
+        with located("model.electrons"):
+            return model.with_electrons(2 * self.electrons if self.spin else self.electrons)
+
+    def _read(self, sources: Sources, table: StructureTable | None) -> WannierModels:
+        """Both forms of the model, before its changes. Only for Wannier90's files may they differ."""
+        if self.wannier90 is not None:
+            options = self._reader_options(sources, table)
+            return read_models(sources.path(self.wannier90), zone_centred=False, **options)
+        if self.result is not None:
+            model = self._electrons_of_result(self.result, sources, table)
+        elif self.bonds or self.skf:
+            model = self._orthogonalised(sources, table)
+        elif self.hwave:
+            options = self._reader_options(sources, table)
+            geometry = sources.path(self.hwave.geometry) if self.hwave.geometry else None
+            model = read_hwave(sources.path(self.hwave.transfer or self.hwave.input or ""), geometry, **options)
+        elif self.first_principles:
+            model = sources.made["model.first_principles"].models[1 if self.spin == "down" else 0]
+        else:
+            model = self._typed_in(sources, table)
+        return WannierModels(model, model)
+
+    def _reader_options(self, sources: Sources, table: StructureTable | None) -> dict[str, Any]:
+        return {
+            "orbitals": self.orbitals,
+            "structure": table.build(sources) if table else None,
+            "check_spinors": self.spinors is None,
+            "idealise": self.idealise,
+        }
+
+    def _typed_in(self, sources: Sources, table: StructureTable | None) -> TightBinding:
+        if table is None:
+            raise InputError(
+                "structure: hoppings that are written out need this table, with `cell` and `sites`. Add it."
+            )
+        model = self.written(table.build(sources))
+        if self.spinors is None:
+            check_not_spinors(model, "model.hoppings", EXACT)
+        return model
+
+    def _orthogonalised(self, sources: Sources, table: StructureTable | None) -> TightBinding:
+        lattice = self.lattice(sources, table)
+        if lattice.overlap:
+            warn("The orbitals overlap. They were orthogonalised by Löwdin's method, which keeps the bands.")
+        with located("model"):
+            model = lattice.orthogonal()
+        warn_of_units(model, "model.bonds")
+        return model
+
+    def _electrons_of_result(self, result: str, sources: Sources, table: StructureTable | None) -> TightBinding:
+        model = sources.product(result, TightBinding)
+        _require_own_structure(model, sources, table)
+        warn_of_units(model, "model.result")
+        return model
+
+    def _lattice_of_result(self, result: str, sources: Sources, table: StructureTable | None) -> ElectronLattice:
+        if not sources.offers(result, "coupling"):
+            return ElectronLattice(self._filled(self._electrons_of_result(result, sources, table)))
+        lattice = sources.product(result, ElectronLattice)
+        _require_own_structure(lattice.hamiltonian, sources, table)
+        return replace(lattice, hamiltonian=self._filled(lattice.hamiltonian))
+
+
+def _require_own_structure(model: TightBinding, sources: Sources, table: StructureTable | None) -> None:
+    """Other tables may need [structure] beside a `result`, but the hoppings would not follow another one."""
+    if table is not None:
+        structure = table.build(sources)
+        with located("structure"):
+            require_same_crystal(model, structure)
+
+
+def _changed(
+    forms: WannierModels, changes: ChangesTable, symmetry: Symmetry, *, also_as_written: bool
+) -> WannierModels:
+    with located("model.changes"):
+        symmetric = as_written = changes.apply(forms.symmetric, symmetry)
+        if also_as_written and forms.as_written is not forms.symmetric:
+            as_written = changes.apply(forms.as_written, symmetry)
+    warn_of_units(symmetric, "model.changes")
+    return WannierModels(symmetric, as_written)
 
 
 class SymmetryTable(Table):
@@ -265,8 +243,11 @@ class SymmetryTable(Table):
     tolerance: Annotated[Energy, Field(ge=0)] | None = None
 
     def filled(self, source: ModelTable) -> Self:
-        default = WANNIER_NOISE if source.wannier90 is not None or source.first_principles else EXACT
-        return self if self.tolerance is not None else self.model_copy(update={"tolerance": default})
+        """With the default tolerance for this source. A `result` is exact, since its step has averaged the noise."""
+        if self.tolerance is not None:
+            return self
+        is_noisy = source.wannier90 is not None or source.first_principles is not None
+        return self.model_copy(update={"tolerance": WANNIER_NOISE if is_noisy else EXACT})
 
     def find(self, model: TightBinding) -> Symmetry:
         if not self.enabled:
@@ -281,21 +262,23 @@ def _mesh(value: Any) -> Any:
         if list(value) != ["conventional"]:
             raise InputError("the one key of this table is `conventional`, like { conventional = [32, 32, 2] }.")
         counts = value["conventional"]
-    if (
-        not isinstance(counts, list)
-        or not 1 <= len(counts) <= 3
-        or any(type(n) is not int or not 0 < n < 10**7 for n in counts)
-    ):
+    is_list = isinstance(counts, list) and 1 <= len(counts) <= 3
+    if not is_list or any(type(count) is not int or not 0 < count < 10**7 for count in counts):
         raise InputError(f"{value!r} is not a mesh. Give up to three positive whole numbers, like [32, 32, 1].")
     return value
 
 
+def _mesh_or_auto(value: Any) -> Any:
+    return value if value == "auto" else _mesh(value)
+
+
 MeshKey = Annotated[Any, PlainValidator(_mesh), Form("mesh")]
-MeshOrAuto = Annotated[
-    Any, PlainValidator(lambda value: value if value == "auto" else _mesh(value)), Form("mesh, or `auto`")
-]
+MeshOrAuto = Annotated[Any, PlainValidator(_mesh_or_auto), Form("mesh, or `auto`")]
 
 
 def build_mesh(key: Any, structure: Structure) -> Mesh:
+    """The mesh that a `MeshKey` stands for."""
     with located("mesh"):
-        return Mesh.conventional(structure, tuple(key["conventional"])) if isinstance(key, dict) else Mesh(tuple(key))
+        if isinstance(key, dict):
+            return Mesh.conventional(structure, tuple(key["conventional"]))
+        return Mesh(tuple(key))

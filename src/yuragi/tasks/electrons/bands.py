@@ -11,7 +11,9 @@ from yuragi.formats.wannier90 import wannier90_texts
 from yuragi.models import band_structure
 from yuragi.models.band_structure import MeshBands, bands, default_mesh, fermi_lines
 from yuragi.models.fermi_level import fermi_level
+from yuragi.models.handing_on import handed_on
 from yuragi.models.mesh import Mesh
+from yuragi.models.products import Products
 from yuragi.models.stored import model_arrays, path_arrays
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.tight_binding import TightBinding
@@ -44,6 +46,10 @@ class BandsJob(Job):
     def _defaults(self) -> Self:
         return self.with_defaults(symmetry=self.symmetry.filled(self.model))
 
+    def gives(self) -> set[str]:
+        # A later step would take one spin of a magnet for both.
+        return {"structure"} if self.model.spin else {"structure", "electrons"}
+
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
         return self.model.engine_work(sources, self.structure, takes_one_spin=True)
 
@@ -52,13 +58,15 @@ class BandsJob(Job):
         mesh = default_mesh(model) if self.mesh is None else tables.build_mesh(self.mesh, model.structure)
         if self.path and not np.ptp([padded(corner.k) for corner in self.path], axis=0)[periodic_axes(model)].any():
             raise InputError("path: its corners do not differ along any direction in which electrons hop.")
-        return BandsProblem(self, model, symmetry, mesh)
+        symmetric, _ = self.model.build(sources, self.structure, self.symmetry)
+        return BandsProblem(self, model, symmetric, symmetry, mesh)
 
 
 @dataclass(frozen=True, eq=False)
 class BandsProblem(Problem):
     job: BandsJob
     model: TightBinding  # as read: nothing is averaged
+    symmetric: TightBinding  # with the images that other tasks use
     symmetry: Symmetry
     mesh: Mesh
 
@@ -128,7 +136,8 @@ class BandsProblem(Problem):
             "temperature_K": job.temperature / KELVIN,
         }
         files = {f"model{ending}": text for ending, text in wannier90_texts(model).items()} if job.write_hr else {}
-        return Outcome(summary, arrays, files)
+        electrons = None if job.model.spin else handed_on(self.symmetric, self.symmetry)
+        return Outcome(summary, arrays, files, product_trees=Products(model.structure, electrons).to_trees())
 
 
 def _fermi_surface(model: TightBinding, mu: float) -> dict[str, Variable]:

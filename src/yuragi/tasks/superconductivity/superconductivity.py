@@ -149,7 +149,7 @@ class SuperconductivityJob(Job):
         if model.electrons is None:
             raise InputError("model.electrons: this key is required. Give the electrons per cell, of both spins.")
         from_files = table.interaction(sources, model)
-        interaction = self.interaction.build(model) if self.interaction else from_files
+        interaction = self.interaction.build(sources, model) if self.interaction else from_files
         if interaction is None or (from_files and self.interaction):
             raise InputError("interaction: give it once, in this table (like U = 3.0) or in H-wave's Coulomb files.")
         report_noise(symmetry)

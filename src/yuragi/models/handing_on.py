@@ -1,0 +1,44 @@
+"""Electrons as one step hands them to the next.
+
+A model does not know whether it was typed or came from Wannier functions, so a later step cannot tell noise from a
+small anisotropy that is meant. The step that does know therefore averages the noise away.
+"""
+
+import numpy as np
+
+from yuragi.errors import InputError
+from yuragi.models.structure import POSITION_TOLERANCE, Structure
+from yuragi.models.symmetry import Symmetry
+from yuragi.models.symmetry_search import EXACT
+from yuragi.models.tight_binding import TightBinding
+
+
+def handed_on(model: TightBinding, symmetry: Symmetry) -> TightBinding:
+    """The model in a form in which `find_symmetry` finds this symmetry with its default tolerance."""
+    return model if symmetry.tolerance <= EXACT else symmetry.average(model)
+
+
+def require_same_crystal(model: TightBinding, structure: Structure) -> None:
+    """Refuse a structure that is not the model's. The model may have further sites, such as bond centres."""
+    if model.structure.is_placeholder:
+        raise InputError(
+            "the files of model.result gave no lattice, and it cannot be added later. Move this table to the job that "
+            "reads them."
+        )
+    if not _has_sites_of(model.structure, structure):
+        raise InputError(
+            "this is not the structure of model.result, whose hoppings would not follow it. Remove this table, or "
+            "give it the same `result`."
+        )
+
+
+def _has_sites_of(whole: Structure, part: Structure) -> bool:
+    if np.abs(whole.cell - part.cell).max() > POSITION_TOLERANCE:
+        return False
+    elements = np.array(whole.elements, object)
+    for position, element in zip(part.positions, part.elements, strict=True):
+        apart = whole.positions - position  # (site, 3), fractional
+        distances = np.linalg.norm((apart - np.rint(apart)) @ whole.cell, axis=1)
+        if not ((distances < POSITION_TOLERANCE) & (elements == element)).any():
+            return False
+    return True
