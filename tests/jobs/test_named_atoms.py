@@ -12,7 +12,7 @@ from yuragi.models import Bond, SlaterKoster, Structure
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.phonons import Spring, from_springs, masses_of
 from yuragi.models.tight_binding import Orbital, TightBinding
-from yuragi.response.dynamics import fit_springs
+from yuragi.response.spring_fit import fit_springs
 from yuragi.tasks.atoms.quantum_nuclei import NucleusTable, _nuclei
 
 PLANE = replace(

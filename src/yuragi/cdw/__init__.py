@@ -8,18 +8,22 @@ from yuragi.cdw.landau import Landau
 from yuragi.cdw.ordered_checks import find_order
 from yuragi.cdw.solitons import soliton_lattice
 from yuragi.cdw.transition import calibrated, find_tc
-from yuragi.response.dynamics import Dynamics, fit_springs, unscreened
-from yuragi.response.everywhere import bare_everywhere
-from yuragi.response.everywhere import checked_chi_everywhere as chi_everywhere
+from yuragi.response.crystal import Crystal, Frequencies, Screening
+from yuragi.response.dynamics import Dynamics, unscreened
+from yuragi.response.everywhere import bare_everywhere, chi_everywhere
 from yuragi.response.line_widths import mode_couplings
+from yuragi.response.spring_fit import fit_springs
 from yuragi.response.susceptibility import Response
 
 __all__ = [
+    "Crystal",
     "Distortion",
     "Dynamics",
+    "Frequencies",
     "Landau",
     "ModeCoupling",
     "Response",
+    "Screening",
     "bare_everywhere",
     "calibrated",
     "chi_everywhere",

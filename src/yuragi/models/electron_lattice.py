@@ -100,6 +100,7 @@ class ElectronLattice:
     coupling: Coupling | None = None
     bonds: SlaterKoster | None = None  # if the integrals are known at every distance
     repulsion: Phonons | None = None  # the force constants of a pair potential that goes with them
+    calibration: float = 1.0  # a factor on χ that `coupling` holds already, and `bonds` do not
 
     @classmethod
     def from_bonds(cls, rigid: TightBinding, bonds: SlaterKoster) -> "ElectronLattice":

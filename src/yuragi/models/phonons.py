@@ -55,6 +55,7 @@ class Phonons:
     constants: Array  # (n_R, 3n, 3n), eV/Å²
     mesh: Mesh | None = None  # the wave vectors at which they were computed, if they are interpolated
     dipoles: Dipoles | None = None
+    bare: bool | None = None  # True if the electrons' χ is still to be added, False if they hold it; None if unknown
 
     @classmethod
     def from_mesh(cls, structure: Structure, masses: Array, mesh: Mesh, values: Array) -> "Phonons":
@@ -133,13 +134,16 @@ class Phonons:
         return signed_energies(np.linalg.eigvalsh(self.per_mass(self.at(q, directions))))
 
     def plus(self, other: "Phonons", factor: float = 1.0) -> "Phonons":
-        """These force constants and `factor` times the others. Only one of the two may have Born charges."""
+        """These force constants and `factor` times the others. Only one of the two may have Born charges.
+
+        Whether the sum is `bare` is not known.
+        """
         if other.dipoles and (self.dipoles or factor != 1):
             raise InputError("the dipole forces of Born charges cannot be scaled or added to others. Leave them out.")
         cells, places = gather_cells(np.vstack([self.cells, other.cells]))
         constants = np.zeros((len(cells), *self.constants.shape[1:]))
         np.add.at(constants, places, np.concatenate([self.constants, factor * other.constants]))
-        return replace(self, cells=cells, constants=constants, dipoles=self.dipoles or other.dipoles)
+        return replace(self, cells=cells, constants=constants, dipoles=self.dipoles or other.dipoles, bare=None)
 
     def with_sum_rule(self) -> "Phonons":
         """A uniform shift costs nothing: what it did cost is projected out of the on-site cell.
@@ -151,7 +155,7 @@ class Phonons:
         rest = np.eye(len(shifts)) - shifts @ shifts.T
         total = neutral.at(np.zeros(3))[0].real
         on_site = Phonons(self.structure, self.masses, np.zeros((1, 3), int), (rest @ total @ rest - total)[None])
-        return neutral.plus(on_site)
+        return replace(neutral.plus(on_site), bare=self.bare)
 
     def _with_dipoles(self, dipoles: Dipoles) -> "Phonons":
         """With other Born charges. The short-ranged constants make up for the change at the points of the mesh."""
@@ -189,7 +193,8 @@ class Phonons:
         dipoles = self.dipoles and replace(
             self.dipoles, positions=(self.dipoles.positions - shifts)[order], charges=self.dipoles.charges[order]
         )
-        return replace(self.from_blocks(structure, self.masses[order], pairs, blocks), mesh=self.mesh, dipoles=dipoles)
+        moved = self.from_blocks(structure, self.masses[order], pairs, blocks)
+        return replace(moved, mesh=self.mesh, dipoles=dipoles, bare=self.bare)
 
 
 class Spring(NamedTuple):

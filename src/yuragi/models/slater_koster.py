@@ -140,6 +140,12 @@ class SlaterKoster:
                 families.append(Family(bonds, (first, second), row.radial))
         return cls(structure, tuple(orbitals), _without_overruled(structure, rows, families))
 
+    @property
+    def feel_stretching(self) -> bool:
+        """Whether any hopping changes with the length of its bond."""
+        laws = [family.radial for family in self.families]
+        return any(not isinstance(law, Exponential) or law.decays[0] != 0 for law in laws)
+
     @cached_property
     def _layout(self) -> list[tuple[Array, Array, Array]]:
         """For each family, the two orbitals of every entry of its blocks, and whether the model has both."""

@@ -126,25 +126,23 @@ def _one_by_one(response: Response, q_mesh: Mesh, temperature: float, quantity: 
     return found
 
 
-def chi_everywhere(response: Response, temperature: float, q_mesh: Mesh | None = None) -> Array:
-    """χ, (N_q, 3n, 3n), on a mesh that by default is the response's own.
+def chi_everywhere(
+    response: Response, temperature: float, q_mesh: Mesh | None = None, *, mesh_check: bool = True
+) -> Array:
+    """χ in eV/Å², (N_q, 3n, 3n), on every point of a mesh of q.
 
-    The k mesh is taken as it is, as when a DFT run is to be repeated. `checked_chi_everywhere` also checks it.
+    response: the electrons on their mesh of k.
+    temperature: in eV.
+    q_mesh: by default, that of k.
+    mesh_check: warn if the k mesh is too coarse for the temperature, which is told at the q where χ is largest.
     """
     q_mesh = q_mesh or response.mesh
     if (last := _latest.get(response)) is None or last[:2] != (temperature, q_mesh):
         last = _latest[response] = temperature, q_mesh, _chi_everywhere(response, temperature, q_mesh)
-    return last[2].copy()
-
-
-def checked_chi_everywhere(response: Response, temperature: float, q_mesh: Mesh | None = None) -> Array:
-    """χ in eV/Å², (N_q, 3n, 3n), at a temperature in eV, on a mesh of q that by default is the response's own.
-
-    It warns if the k mesh is too coarse for the temperature, which it tells at the q where χ is largest.
-    """
-    chi = chi_everywhere(response, temperature, q_mesh)
-    peak = np.abs(chi).max(axis=(1, 2)).argmax()
-    response.check_chi(chi[peak], (q_mesh or response.mesh).points[peak], temperature)
+    chi = last[2].copy()
+    if mesh_check:
+        peak = np.abs(chi).max(axis=(1, 2)).argmax()
+        response.check_chi(chi[peak], q_mesh.points[peak], temperature)
     return chi
 
 

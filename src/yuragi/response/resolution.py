@@ -30,7 +30,7 @@ _is_watched: ContextVar[bool] = ContextVar("mesh_watch", default=True)
 
 @contextmanager
 def unwatched() -> Iterator[None]:
-    """Inside, χ and χ₀ do not check their own mesh. It is for a caller that checks what it makes of them."""
+    """Inside, χ and χ₀ do not check their own mesh. In its place, pass `mesh_check=False` to them."""
     with holding(_is_watched, False):
         yield
 

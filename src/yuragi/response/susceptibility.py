@@ -211,21 +211,26 @@ class Response:
         self._last = energies, temperature, (slopes, above[:, :, None], below[:, None])
         return self._last[2]
 
-    def bare(self, q: Array, temperature: float, bands: Array | slice = slice(None)) -> tuple[float, float]:
+    def bare(
+        self, q: Array, temperature: float, bands: Array | slice = slice(None), *, mesh_check: bool = True
+    ) -> tuple[float, float]:
         """χ₀ = −(1/N) Σ L in 1/eV, and the nesting function (1/N) Σ f′(a) f′(b) in 1/eV²; each per spin and cell."""
         energies = self.scattering(q).energies
         nesting = np.sum(self.occupied(temperature, energies)[1][:, bands].T @ self.occupied(temperature)[1][:, bands])
         chi0 = -self._slopes(energies, temperature)[0][:, bands][:, :, bands].sum() / self.mesh.size
-        self.check_bare(chi0, q, temperature, bands)
+        if mesh_check:
+            self.check_bare(chi0, q, temperature, bands)
         return chi0, nesting / self.mesh.size
 
     def check_bare(self, chi0: float, q: Array, temperature: float, bands: Array | slice) -> None:
         """Warn if a finer mesh would change this value of χ₀."""
-        self._bare_watch.check(self, temperature, chi0, lambda finer: finer.bare(q, temperature, bands)[0])
+        self._bare_watch.check(
+            self, temperature, chi0, lambda finer: finer.bare(q, temperature, bands, mesh_check=False)[0]
+        )
 
     def check_chi(self, chi: Array, q: Array, temperature: float) -> None:
         """Warn if a finer mesh would change this value of χ."""
-        self._chi_watch.check(self, temperature, chi, lambda finer: finer.chi(q, temperature))
+        self._chi_watch.check(self, temperature, chi, lambda finer: finer.chi(q, temperature, mesh_check=False))
 
     def in_full(self, block: Array) -> Array:
         """Matrices over the displacements that couple, with zeros for the others."""
@@ -234,14 +239,14 @@ class Response:
         full[..., moves[:, None], moves] = block
         return full
 
-    def chi(self, q: Array, temperature: float) -> Array:
+    def chi(self, q: Array, temperature: float, *, mesh_check: bool = True) -> Array:
         """In eV/Å², for both spins, (3n, 3n). At q = 0 the number of electrons is fixed."""
         if (key := (*_folded(q), temperature)) not in self._known_chi:
             if len(self._known_chi) == _KEPT_CHI:
                 del self._known_chi[next(iter(self._known_chi))]
             self._known_chi[key] = self._summed_chi(q, temperature)
         chi = self._known_chi[key].copy()
-        if self.model.coupling and len(self.model.coupling.moves):
+        if mesh_check and self.model.coupling and len(self.model.coupling.moves):
             self.check_chi(chi, q, temperature)
         return chi
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from yuragi.errors import InputError, located
@@ -11,10 +12,12 @@ from yuragi.first_principles import frozen_phonons
 from yuragi.first_principles.engine import mesh_for
 from yuragi.formats.phonon_files import read_phonons
 from yuragi.formats.phonopy_files import phonopy_yaml
-from yuragi.models.phonons import Phonons
+from yuragi.models.phonons import Phonons, Spring
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
+from yuragi.models.zone import padded
 from yuragi.record import Outcome
+from yuragi.response.crystal import Frequencies
 from yuragi.tables.engine import EngineTable
 from yuragi.tables.model import MeshKey, PairKey
 from yuragi.tables.schema import Form, Length, Table, Temperature, UpToThree
@@ -48,6 +51,10 @@ def _frequency(value: Any) -> str:
 class FrequenciesTable(Table):
     q: UpToThree[Fractional]
     energies: list[Annotated[str, PlainValidator(_frequency), Form("energy with its unit, or `?`")]]
+
+    def in_eV(self) -> list[float]:
+        """With NaN for those that are unknown."""
+        return [np.nan if text == "?" else quantity(text, ENERGY) for text in self.energies]
 
 
 class ScreeningTable(Table):
@@ -121,6 +128,15 @@ class PhononsTable(Table):
     @property
     def has_constants(self) -> bool:
         return bool(self.springs or self.force_constants or self.first_principles)
+
+    def spring_list(self) -> list[Spring]:
+        return [Spring(**vars(row)) for row in self.springs or []]
+
+    def given_frequencies(self) -> Frequencies | None:
+        if not self.frequencies:
+            return None
+        q = np.array([padded(row.q) for row in self.frequencies])
+        return Frequencies(q, [row.in_eV() for row in self.frequencies], self.measured_at)
 
     def engine_work(self, sources: Sources, structure: StructureTable | None) -> dict[str, EngineWork[Any]]:
         if self.first_principles is None:

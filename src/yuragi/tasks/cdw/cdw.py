@@ -13,8 +13,9 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.zone import padded
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome
+from yuragi.response.crystal import Crystal
 from yuragi.steps import Scheduler
-from yuragi.tables.crystal import AlloyTable, Crystal
+from yuragi.tables.crystal import AlloyTable, build_crystal
 from yuragi.tables.model import MeshKey, ModelTable, build_mesh
 from yuragi.tables.path import CornerTable
 from yuragi.tables.phonons import PhononsTable
@@ -68,7 +69,7 @@ class CdwJob(Job):
         return work | self.phonons.engine_work(sources, self.structure)
 
     def prepare(self, sources: Sources) -> "CdwProblem":
-        crystal = Crystal.of(sources, self.structure, self.model, self.phonons, self.alloy)
+        crystal = build_crystal(sources, self.structure, self.model, self.phonons, self.alloy)
         for key in "find_tc", "calibrate", "temperatures", "ordered":
             if getattr(self, key) and not crystal.adds_chi:
                 raise InputError(f"{key}: this {crystal.why_no_softening()}")

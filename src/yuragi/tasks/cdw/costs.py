@@ -9,7 +9,6 @@ from yuragi.cdw.ordered_checks import order_cost
 from yuragi.cdw.soft_modes import is_off_centre
 from yuragi.numerics.limits import Cost
 from yuragi.response.costs import Sizes, band_width, pole_count, poles_cost
-from yuragi.tables.model import build_mesh
 from yuragi.tables.supercell import build_supercell
 
 if TYPE_CHECKING:
@@ -30,8 +29,8 @@ def stages(problem: "CdwProblem") -> list[Cost]:
     sizes = Sizes(model, mesh)
     costs.append(Cost(f"mesh: {mesh}", "Use a coarser one.", sizes.memory, sizes.bands_seconds))
 
-    if run := crystal.table.screening:
-        run_mesh = build_mesh(run.mesh, crystal.structure)
+    if run := crystal.screening:
+        run_mesh = run.mesh
         q_mesh = (crystal.phonons and crystal.phonons.mesh) or run_mesh
         poles = pole_count(band_width(model) / run.temperature)
         what = f"phonons.screening.mesh: χ on {run_mesh}"

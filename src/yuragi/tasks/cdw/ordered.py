@@ -16,8 +16,8 @@ from yuragi.models.structure import Structure
 from yuragi.models.zone import KPath, legs_of
 from yuragi.numerics.fermi import smeared
 from yuragi.record import Outcome, Variable
+from yuragi.response.crystal import Crystal
 from yuragi.response.dynamics import Dynamics
-from yuragi.tables.crystal import Crystal
 from yuragi.tables.schema import Table
 from yuragi.tables.supercell import HexagonalSupercell, build_supercell
 

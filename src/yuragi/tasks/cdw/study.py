@@ -22,6 +22,7 @@ from yuragi.response.dynamics import Dynamics
 from yuragi.response.everywhere import bare_everywhere, chi_everywhere
 from yuragi.response.resolution import is_resolved, level_step, unwatched, warn_if_doubtful
 from yuragi.response.susceptibility import Response
+from yuragi.tables.crystal import spring_fit_keys
 from yuragi.tasks.cdw.ordered import mode_summary
 from yuragi.units import KELVIN
 
@@ -38,7 +39,10 @@ class Study:
         self.T = self.job.temperature or 0.0
         self.bands = np.unique(self.job.chi0_bands) - 1 if self.job.chi0_bands else slice(None)
         self.response = Response(self.crystal.model, problem.mesh) if self.crystal.model and problem.mesh else None
-        self.phonons = self.crystal.short(problem.mesh, self.summary) if self.crystal.phonons else None
+        self.phonons, fit = self.crystal.short_range(problem.mesh) if self.crystal.phonons else (None, None)
+        springs, convergence = spring_fit_keys(fit)
+        self.summary |= springs
+        self.summary["convergence"] |= convergence
         self.dynamics = None
         if self.crystal.adds_chi and self.response and self.phonons:
             self.dynamics = Dynamics(self.response, self.phonons, self.crystal.adds_d2)

@@ -13,12 +13,12 @@ from yuragi.models.mesh import Mesh
 from yuragi.numerics.limits import Cost
 from yuragi.progress import announce
 from yuragi.record import Outcome, Variable
+from yuragi.response.crystal import Crystal
 from yuragi.response.line_widths import check_meshes, coupling_cost, finer_meshes, mode_couplings
-from yuragi.response.susceptibility import Response
 from yuragi.steps import Scheduler
 from yuragi.superconductivity.isotropic import BCS, LOWEST, Eliashberg, eliashberg_cost, require_cutoff
 from yuragi.superconductivity.phonon_spectrum import PhononSpectrum
-from yuragi.tables.crystal import AlloyTable, Crystal
+from yuragi.tables.crystal import AlloyTable, build_crystal, spring_fit_keys
 from yuragi.tables.model import MeshKey, ModelTable, build_mesh
 from yuragi.tables.phonons import PhononsTable
 from yuragi.tables.schema import StatedEnergy, Table, Temperature
@@ -84,7 +84,7 @@ class PhononSuperconductivityJob(Job):
             with located(curve.label):
                 spectrum = PhononSpectrum.from_alpha2f(curve.energies, curve.values)
             return PhononProblem(self, spectrum, curve, smearings=smearings)
-        crystal = Crystal.of(sources, self.structure, self.model, self.phonons, self.alloy)
+        crystal = build_crystal(sources, self.structure, self.model, self.phonons, self.alloy)
         if not (crystal.model and crystal.model.coupling and crystal.phonons):
             raise InputError(f"phonons: this task {crystal.why_no_softening()}")
         meshes = [build_mesh(key, crystal.structure) for key in (self.mesh, self.q_mesh or self.mesh)]
@@ -123,8 +123,8 @@ class PhononProblem(Problem):
             costs.append(
                 replace(check, what=f"{check.what}, for mesh_check,", memory=check.memory + costs[-1].memory / 2)
             )
-        if run := crystal.table.screening:  # its χ takes about what λ would on the same meshes
-            run_mesh = build_mesh(run.mesh, crystal.structure)
+        if run := crystal.screening:  # its χ takes about what λ would on the same meshes
+            run_mesh = run.mesh
             run_q_mesh = (crystal.phonons and crystal.phonons.mesh) or run_mesh
             chi = coupling_cost(crystal.model, run_mesh, run_q_mesh, run.temperature)
             cure = "Give the mesh of the run that made the force constants."
@@ -138,7 +138,11 @@ class PhononProblem(Problem):
         assert crystal.model is not None and self.meshes and self.job.temperature
         mesh, q_mesh = self.meshes
         temperature = self.job.temperature
-        dynamics = crystal.dynamics(Response(crystal.model, mesh), summary)
+        short = crystal.short_range(mesh)
+        springs, convergence = spring_fit_keys(short.fit)
+        summary |= springs
+        summary["convergence"] |= convergence
+        dynamics = crystal.dynamics(mesh, short)
         couplings = mode_couplings(dynamics, q_mesh, temperature, adds_chi=crystal.adds_chi, mesh_check=False)
         summary |= {"dos_per_eV": couplings.dos, "model": crystal.describe()}
         summary["conventions"]["fermi_surface"] = (
