@@ -21,23 +21,39 @@ from yuragi.errors import InputError, warn
 PHASES = ("single-incommensurate", "single-third", "triple-incommensurate", "triple-third", "triple-root13")
 NORMAL = "normal"
 
-_SMALLEST, _LARGEST = 1e-30, 1e30  # of a coefficient; between them no free energy overflows
-_LARGEST_Q = 100.0
+# The sizes of a coefficient between which no free energy overflows.
+_SMALLEST = 1e-30
+_LARGEST = 1e30
+
+_LARGEST_Q = 100.0  # in K; beyond it, q is refused and not only warned of
+_ZONE_BOUNDARY = 0.5  # in K: the point M
 _TIE = 1e-11  # free energies that differ by less than this share are equal
 _STEPS_PER_DECADE = 8  # of the distance below the first onset, in the search for changes
+_MOST_STEPS = 200  # of that search
+_LOCK_IN_REACH = 1e7  # how far below the onsets a lock-in is sought, in units of their size
 
 
 class Minimum(NamedTuple):
-    amplitude: float  # zero if the normal state is lower
+    """The lowest state of one phase, in the units of the coefficients."""
+
+    amplitude: float  # φ; zero if the normal state is lower
     free_energy: float
-    angles: Array  # the phases of the three ψ
+    angles: Array  # the phases of the three ψ, (3,), in radians
 
 
 class Change(NamedTuple):
+    """Where one phase gives way to another as a₀ falls."""
+
     a0: float
-    above: str
+    above: str  # the phase on the warm side, or "normal"
     below: str
     entropy_jump: float  # S above less S below, over a′; zero if the change is continuous
+
+
+def incommensurate_of(name: str) -> str:
+    """The incommensurate phase that has as many waves as this one."""
+    single_or_triple = name.partition("-")[0]
+    return f"{single_or_triple}-incommensurate"
 
 
 def require_in_range(name: str, value: float) -> None:
@@ -50,7 +66,16 @@ def require_in_range(name: str, value: float) -> None:
 
 @dataclass(frozen=True)
 class Landau:
-    """McMillan's coefficients. Wave vectors are in units of the reciprocal vector K."""
+    """McMillan's coefficients. Wave vectors are in units of the reciprocal vector K.
+
+    q: the wave vector that the electrons favour.
+    b0, c0: the means of the cubic and of the quartic coefficient.
+    b1, c1: their first harmonics, which favour commensurate waves.
+    d0: the cross term; a positive one favours three waves over one.
+    e0, f0: the stiffness against a change of the wave vector along itself, and across.
+
+    The quadratic coefficient a₀ stands for the temperature, and is an argument of the methods.
+    """
 
     q: float
     c0: float
@@ -75,7 +100,7 @@ class Landau:
                 "this free energy is unbounded below. It needs c0 > 0, e0 ≥ 0, f0 ≥ 0, and 15 c0 − 8 d0 + 12 c1 > 0 "
                 "(with −6 c1 for c1 > 0)."
             )
-        if self.q > 0.5:
+        if self.q > _ZONE_BOUNDARY:
             warn(f"q = {self.q:g} lies outside the first zone. It is in units of the reciprocal vector, so M is 0.5.")
 
     @cached_property
@@ -86,8 +111,12 @@ class Landau:
         """What a wave pays, over φ², for a wave vector other than q."""
         if name.endswith("third"):
             return self.e0 * self.q**2 * (self.q - 1 / 3) ** 2
-        along, across = self.q * 3.5 / 13, self.q * 0.75**0.5 / 13  # q·p and |q × p|, for K₁ = 3p₁ − p₂
-        return self.e0 * (along - self.q**2) ** 2 + self.f0 * across**2 if name.endswith("13") else 0.0
+        if name.endswith("root13"):
+            # The commensurate wave vector p has K₁ = 3p₁ − p₂.
+            along = self.q * 3.5 / 13  # q·p
+            across = self.q * 0.75**0.5 / 13  # |q × p|
+            return self.e0 * (along - self.q**2) ** 2 + self.f0 * across**2
+        return 0.0
 
     def powers(self, name: str, angles: Array) -> tuple[Array, Array]:
         """F₃ and F₄ for phases (..., 3)."""
@@ -107,7 +136,11 @@ class Landau:
         waves = self._waves[name]
         cubic, quartic = waves.powers(waves.onset_angles)
         a0 = 2 * (cubic**2 / (4 * quartic * waves.count) - self.elastic(name))
-        return Change(float(a0), NORMAL, name, float(waves.count / 2 * (cubic / (2 * quartic)) ** 2))
+        return Change(float(a0), NORMAL, name, self._lost_entropy(name, cubic / (2 * quartic)))
+
+    def _lost_entropy(self, name: str, amplitude: Array | float) -> float:
+        """That of the normal state less the phase's, over a′: ∂F/∂a₀, which is φ²/2 for each wave."""
+        return float(self._waves[name].count / 2 * amplitude**2)
 
     def lowest(self, a0: float, names: Sequence[str] = PHASES) -> str:
         """The name of the lowest of these phases at a₀, or "normal".
@@ -122,6 +155,10 @@ class Landau:
                 f"At a0 = {a0:g}, {' and '.join(winners)} have the same free energy, so these coefficients do not "
                 "choose among them. The first is named."
             )
+        self._check_equal_amplitudes(a0, names)
+        return winners[0] if energy < 0 else NORMAL
+
+    def _check_equal_amplitudes(self, a0: float, names: Sequence[str]) -> None:
         # Three waves include a single one, so the comparison is with every phase, asked for or not.
         least = min(self.minimum(name, a0).free_energy for name in PHASES)
         for name in names:
@@ -131,7 +168,6 @@ class Landau:
                     f"At a0 = {a0:g}, the waves of {name} are lower with unequal amplitudes than any of the phases "
                     "treated, whose amplitudes are equal. The order named is not the true minimum."
                 )
-        return winners[0] if energy < 0 else NORMAL
 
     def _winners(self, a0: float, names: Sequence[str]) -> list[str]:
         """The phases that share the lowest free energy."""
@@ -148,28 +184,37 @@ class Landau:
             raise InputError(f"{below} does not lie below {above} at a0 = {cold:g}. Give a lower value.")
         # Above its onset a phase has F = 0, and two such would seem to cross anywhere.
         warm = max(min(warm, self.onset(below).a0), cold)
-        precision = 1e-15 * (warm - cold)
-        a0 = brentq(difference, cold, warm, xtol=precision, maxiter=500) if difference(warm) > 0 else warm
-        first, second = (self._waves[name].count / 2 * self.minimum(name, a0).amplitude ** 2 for name in (above, below))
-        return Change(a0, above, below, second - first)
+        a0 = warm
+        if difference(warm) > 0:
+            a0 = brentq(difference, cold, warm, xtol=1e-15 * (warm - cold), maxiter=500)
+        lost_above = self._lost_entropy(above, self.minimum(above, a0).amplitude)
+        lost_below = self._lost_entropy(below, self.minimum(below, a0).amplitude)
+        return Change(a0, above, below, lost_below - lost_above)
 
     def lock_in(self, name: str) -> Change | None:
         """Where a commensurate phase falls below the incommensurate one with as many waves, if it ever does."""
-        pair = [f"{name.partition('-')[0]}-incommensurate", name]
+        pair = [incommensurate_of(name), name]
         onsets = [self.onset(phase).a0 for phase in pair]
-        coldest = min(onsets) - 1e7 * (max(map(abs, onsets)) or self.c0)
-        return next((change for change in self._changes(coldest, pair) if change.below == name), None)
+        size = max(map(abs, onsets)) or self.c0
+        changes = self._changes(min(onsets) - _LOCK_IN_REACH * size, pair)
+        return next((change for change in changes if change.below == name), None)
 
     def lock_in_at_equal_amplitudes(self, name: str) -> float | None:
-        """The a₀ of the usual estimate, which gives the commensurate phase the incommensurate one's amplitude."""
+        """The a₀ of the usual estimate, which gives the commensurate phase the incommensurate one's amplitude.
+
+        It sets all phases to zero, so it is None for coefficients whose signs favour others.
+        """
         count = self._waves[name].count
-        cubic, quartic = self.powers(f"{name.partition('-')[0]}-incommensurate", np.zeros(3))
+        cubic, quartic = self.powers(incommensurate_of(name), np.zeros(3))
         more_cubic, more_quartic = np.subtract(self.powers(name, np.zeros(3)), (cubic, quartic))
+        # The two free energies are equal where ΔF₄φ² − ΔF₃φ + ΔF₂ = 0.
         roots = np.roots([more_quartic, -more_cubic, count * self.elastic(name)])
         amplitudes = roots.real[(roots.imag == 0) & (roots.real > 0)]
         if min(self.b0, self.b1, -self.c1) < 0 or not len(amplitudes):
             return None
-        return float((3 * cubic - 4 * quartic * amplitudes.min()) * amplitudes.min() / count)
+        # The incommensurate phase has that amplitude where 2F₂ = 3F₃φ − 4F₄φ².
+        amplitude = amplitudes.min()
+        return float((3 * cubic - 4 * quartic * amplitude) * amplitude / count)
 
     def sequence(self, coldest: float, names: Sequence[str] = PHASES) -> list[Change]:
         """The changes of the lowest of these phases as a₀ falls to `coldest`. Of equal phases, the first is taken."""
@@ -190,7 +235,8 @@ class Landau:
 
         warm = top
         for cold in steps:
-            if phase not in (winners := self._winners(cold, names)):
+            winners = self._winners(cold, names)
+            if phase not in winners:
                 yield from self._between(phase, winners[0], warm, cold, names)
                 phase = winners[0]
             warm = cold
@@ -218,4 +264,5 @@ def _cooling_steps(onsets: list[float], coldest: float) -> list[float]:
     if first >= top - coldest:
         return [coldest]
     count = int(_STEPS_PER_DECADE * np.log10((top - coldest) / first)) + 2
-    return [*(top - np.geomspace(first, top - coldest, min(count, 200))[:-1]).tolist(), coldest]
+    distances = np.geomspace(first, top - coldest, min(count, _MOST_STEPS))
+    return [*(top - distances[:-1]).tolist(), coldest]

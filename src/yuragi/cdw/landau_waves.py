@@ -16,9 +16,17 @@ from yuragi._types import Array
 
 _NUDGE = np.array([0.03, -0.02, 0.05])  # off a point of the grid, which symmetry may make a saddle
 _POLISHED = 2  # so many of the best points of the grid are followed downhill
+_ANGLES_PER_TURN = 24  # of the grid, along each of the three phases
+
+# The search among unequal amplitudes: so many ratios from 0 to 1, at every so many points of the grid of phases.
+_RATIOS = 11
+_STRIDE = 7
+_CLEARLY_LOWER = 1e-6  # relative
 
 
 class Cosines(NamedTuple):
+    """Σ weight Π φ_i^|n_i| cos(n·θ)."""
+
     weights: Array  # (terms,)
     orders: Array  # n, (terms, 3)
 
@@ -27,6 +35,7 @@ class Cosines(NamedTuple):
         return np.cos(angles @ self.orders.T) @ self.weights
 
     def slope(self, angles: Array) -> Array:
+        """The gradient of `at`, (3,), at phases (3,)."""
         return -(self.weights * np.sin(self.orders @ angles)) @ self.orders
 
     def with_amplitudes(self, amplitudes: Array, angles: Array) -> Array:
@@ -43,6 +52,8 @@ def _cosines(*terms: tuple[float, Array]) -> Cosines:
 
 @dataclass(frozen=True, eq=False)
 class Waves:
+    """The terms of the free energy beyond the quadratic one, for the waves of one phase."""
+
     count: int  # 1 or 3
     direct: float  # the weight of each φ_i⁴
     cross: float  # the weight of each φ_i² φ_j², i < j
@@ -53,17 +64,18 @@ class Waves:
     def of(cls, name: str, b0: float, b1: float, c0: float, c1: float, d0: float) -> "Waves":
         """Those of one of McMillan's phases, by its name."""
         count = 1 if name.startswith("single") else 3
-        each = np.eye(3)
-        cubic, umklapp = [], []
+        identity = np.eye(3)  # row i is the n of ψ_i
+        cubic = []
+        umklapp = []
         if count == 3:
             cubic.append((1.5 * b0, np.ones((1, 3))))  # ψ₁ψ₂ψ₃
         if name.endswith("third"):
-            cubic.append((b1 / 4, 3 * each[:count]))  # ψ₁³
+            cubic.append((b1 / 4, 3 * identity[:count]))  # ψ₁³
         if name == "triple-third":
-            umklapp.append((1.5 * c1, 3 * each - 1))  # ψ₁²ψ₂*ψ₃*
+            umklapp.append((1.5 * c1, 3 * identity - 1))  # ψ₁²ψ₂*ψ₃*
         if name == "triple-root13":
-            umklapp.append((0.5 * c1, 3 * each - np.roll(each, 1, axis=1)))  # ψ₁³ψ₂*
-        return cls(count, 3 * c0 / 8, 1.5 * c0 - d0, _cosines(*cubic), _cosines(*umklapp))
+            umklapp.append((0.5 * c1, 3 * identity - np.roll(identity, 1, axis=1)))  # ψ₁³ψ₂*
+        return cls(count, direct=3 * c0 / 8, cross=1.5 * c0 - d0, cubic=_cosines(*cubic), umklapp=_cosines(*umklapp))
 
     def powers(self, angles: Array) -> tuple[Array, Array]:
         """F₃ and F₄ for phases (..., 3)."""
@@ -73,17 +85,20 @@ class Waves:
     @cached_property
     def _candidates(self) -> Array:
         """The phases of the grid that no other beats in both F₃ and F₄, (n, 3). At any F₂ the best is among them."""
-        cubic, umklapp = (_rounded(terms, _grid()) for terms in (self.cubic, self.umklapp))
-        order = np.lexsort((umklapp, -cubic))
+        cubic = _rounded(self.cubic, _grid())
+        umklapp = _rounded(self.umklapp, _grid())
+        order = np.lexsort((umklapp, -cubic))  # by falling F₃
         least_so_far = np.minimum.accumulate(umklapp[order])
-        return _grid()[order[np.append(True, np.diff(least_so_far) < 0)]]
+        lowers_quartic = np.append(True, np.diff(least_so_far) < 0)
+        return _grid()[order[lowers_quartic]]
 
     @cached_property
     def _is_frustrated(self) -> bool:
         """If not, some phases put every cosine at its best at once, and they are the minimum."""
         angles = self._candidates[0]
-        gains = (self.cubic, 1), (self.umklapp, -1)
-        return any(len(terms.weights) and sign * _rounded(terms, angles) < 1 for terms, sign in gains)
+        cubic_falls_short = len(self.cubic.weights) and _rounded(self.cubic, angles) < 1
+        umklapp_falls_short = len(self.umklapp.weights) and _rounded(self.umklapp, angles) > -1
+        return bool(cubic_falls_short or umklapp_falls_short)
 
     @cached_property
     def onset_angles(self) -> Array:
@@ -94,6 +109,7 @@ class Waves:
             return self._candidates[ratios.argmax()]
 
         def cost(angles: Array) -> tuple[float, Array]:
+            """−F₃/√F₄, over its best value on the grid."""
             cubic, quartic = self.powers(angles)
             slope = self.cubic.slope(angles) - cubic / (2 * quartic) * self.umklapp.slope(angles)
             unit = -np.sqrt(quartic) * ratios.max()
@@ -124,17 +140,17 @@ class Waves:
 
         It tries a grid of ratios and of phases, so a state that is lower by very little may pass unseen.
         """
-        steps = np.linspace(0, 1, 11)
+        steps = np.linspace(0, 1, _RATIOS)
         shares = np.array([[1, second, third] for second in steps for third in steps])  # the amplitudes, over φ
         squares = shares**2
-        angles = _grid()[::7]
+        angles = _grid()[::_STRIDE]
         plain = self.direct * (squares**2).sum(axis=1) + self.cross * (squares * np.roll(squares, 1, 1)).sum(axis=1)
         quartic = plain[:, None] + self.umklapp.with_amplitudes(shares, angles)  # (ratios, phases)
         if quartic.min() <= 0:
             return True
         cubic = self.cubic.with_amplitudes(shares, angles)
         energies = _best_amplitude(quadratic * squares.sum(axis=1)[:, None], cubic, quartic)[1]
-        return bool(energies.min() < energy * (1 + 1e-6))
+        return bool(energies.min() < energy * (1 + _CLEARLY_LOWER))
 
 
 def _best_amplitude(quadratic: Array | float, cubic: Array, quartic: Array) -> tuple[Array, Array]:
@@ -160,4 +176,5 @@ def _polished(cost: Callable[[Array], tuple[float, Array]], starts: Array) -> Ar
 
 @cache
 def _grid() -> Array:
-    return 2 * np.pi * np.indices((24, 24, 24)).reshape(3, -1).T / 24
+    """Evenly spaced phases, (n, 3)."""
+    return 2 * np.pi * np.indices((_ANGLES_PER_TURN,) * 3).reshape(3, -1).T / _ANGLES_PER_TURN

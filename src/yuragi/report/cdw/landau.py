@@ -1,6 +1,7 @@
 """The report of the `landau` task."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,13 @@ PLOTTED = {
 
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
-    rows = {
-        f"at T = {round(own['temperature'], 12) + 0:.6g}": f"{own['from']} → {own['to']}, "
-        + (f"first order, entropy jump {own['entropy_jump']:.4g}" if own["first_order"] else "continuous")
-        for own in summary["sequence"]
-    }
-    return rows | {f"lowest at T = {summary['temperature']:.6g}": summary["order"]}
+    rows = {}
+    for change in summary["sequence"]:
+        temperature = round(change["temperature"], 12) + 0  # rounding would show a zero as −1e-17, or as −0
+        kind = f"first order, entropy jump {change['entropy_jump']:.4g}" if change["first_order"] else "continuous"
+        rows[f"at T = {temperature:.6g}"] = f"{change['from']} → {change['to']}, {kind}"
+    rows[f"lowest at T = {summary['temperature']:.6g}"] = summary["order"]
+    return rows
 
 
 def references(record: Record) -> list[str]:
@@ -28,33 +30,44 @@ def references(record: Record) -> list[str]:
 
 
 def sections(record: Record) -> Iterator[Section]:
+    yield _phases(record)
+    lock_ins = [_lock_in_row(name, change) for name, change in record.summary["lock_in"].items() if change]
+    if lock_ins:
+        caption = "From the incommensurate phase with as many waves, whatever else is lower there."
+        yield Section("Lock-in", caption, rows=lock_ins)
+
+
+def _phases(record: Record) -> Section:
     figure, (left, right) = panels(2, 3.8)
-    T, energies = record["temperature"], record["free_energy"]
-    for name, amplitude, energy in zip(record["phase"], record["amplitude"], energies, strict=True):
-        left.plot(T, energy - energies.min(axis=0), label=name)
-        right.plot(T, np.where(amplitude > 0, amplitude, np.nan))
-    right.plot(T, record["amplitude"][energies.argmin(axis=0), range(len(T))], ".", color="black", markersize=3)
-    for axes, name in (left, "free energy above the lowest"), (right, "amplitude φ; dots mark the stable phase"):
+    temperatures = record["temperature"]
+    energies = record["free_energy"]  # (phase, temperature)
+    amplitudes = record["amplitude"]
+    for name, amplitude, energy in zip(record["phase"], amplitudes, energies, strict=True):
+        left.plot(temperatures, energy - energies.min(axis=0), label=name)
+        right.plot(temperatures, np.where(amplitude > 0, amplitude, np.nan))
+    of_stable_phase = amplitudes[energies.argmin(axis=0), range(len(temperatures))]
+    right.plot(temperatures, of_stable_phase, ".", color="black", markersize=3)
+    for axes, label in (left, "free energy above the lowest"), (right, "amplitude φ; dots mark the stable phase"):
         for change in record.summary["sequence"]:
             axes.axvline(change["temperature"], color=GREY, linewidth=0.8)
-        axes.set(xlabel="temperature (the coefficients' unit)", ylabel=name)
+        axes.set(xlabel="temperature (the coefficients' unit)", ylabel=label)
     figure.legend(handles=left.lines[: len(energies)], loc="outside upper center", ncols=3)
     rows = [
-        {"phase": name} | {key.replace("_", " "): value for key, value in own.items() if key != "angles"}
-        for name, own in record.summary["phases"].items()
-    ]
-    yield Section("The phases", "The table is at the given a0.", figure, rows)
-    rows = [
         {
-            "to": name,
-            "temperature": own["temperature"],
-            "entropy jump": own["entropy_jump"],
-            "if the amplitudes were equal": own["at_equal_amplitudes"] or "",
+            "phase": name,
+            "amplitude": phase["amplitude"],
+            "free energy": phase["free_energy"],
+            "onset temperature": phase["onset_temperature"],
         }
-        for name, own in record.summary["lock_in"].items()
-        if own
+        for name, phase in record.summary["phases"].items()
     ]
-    if rows:
-        yield Section(
-            "Lock-in", "From the incommensurate phase with as many waves, whatever else is lower there.", rows=rows
-        )
+    return Section("The phases", "The table is at the given a0.", figure, rows)
+
+
+def _lock_in_row(name: str, change: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "to": name,
+        "temperature": change["temperature"],
+        "entropy jump": change["entropy_jump"],
+        "if the amplitudes were equal": change["at_equal_amplitudes"] or "",
+    }

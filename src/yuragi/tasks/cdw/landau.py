@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from yuragi.cdw.landau import PHASES, Change, Landau, require_in_range
-from yuragi.errors import located, warn
+from yuragi.cdw.landau import PHASES, Landau
+from yuragi.cdw.landau_cooling import LandauPhases, LockIn, PhaseChange, TemperatureScale, landau_phases
+from yuragi.errors import located
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
@@ -17,6 +18,12 @@ from yuragi.tables.structure import Fractional
 from yuragi.tasks.task import Job, Problem
 
 PhaseName = Literal["single-incommensurate", "single-third", "triple-incommensurate", "triple-third", "triple-root13"]
+
+_CONVENTIONS = {
+    "temperature": "a0 = a_prime (T − T_star); the sequence runs down to the given a0",
+    "waves": "plane waves of one amplitude, with their phases minimised; q in reciprocal vectors",
+    "entropy_jump": "above less below",
+}
 
 
 class CoefficientsTable(Table):
@@ -32,89 +39,82 @@ class CoefficientsTable(Table):
     a_prime: Annotated[float, Field(gt=0)] = 1.0
     T_star: float = 0.0
 
-    def temperature(self, a0: Any) -> Any:
-        return self.T_star + a0 / self.a_prime
-
 
 class LandauJob(Job):
     phases: Annotated[list[PhaseName], Field(min_length=1)] | None = None
     coefficients: CoefficientsTable
 
     def prepare(self, sources: Sources) -> "LandauProblem":
+        table = self.coefficients
+        scale = TemperatureScale(table.a_prime, table.T_star)
         with located("coefficients"):
-            theory = Landau(**self.coefficients.model_dump(exclude={"a0", "a_prime", "T_star"}))
-            for key in "a0", "a_prime", "T_star":
-                require_in_range(key, getattr(self.coefficients, key))
-        if self.coefficients.T_star > 0 > (temperature := self.coefficients.temperature(self.coefficients.a0)):
-            warn(f"a0 stands for T = {temperature:g}, which is below absolute zero. Check `a_prime` and `T_star`.")
-        return LandauProblem(theory, self.coefficients, list(dict.fromkeys(self.phases or PHASES)))
+            theory = Landau(**table.model_dump(exclude={"a0", "a_prime", "T_star"}))
+            scale.check(table.a0)
+        return LandauProblem(theory, table.a0, scale, list(dict.fromkeys(self.phases or PHASES)))
 
 
 @dataclass(frozen=True, eq=False)
 class LandauProblem(Problem):
     theory: Landau
-    table: CoefficientsTable
-    names: list[str]
+    a0: float
+    scale: TemperatureScale
+    phases: list[str]
 
     def describe(self) -> dict[str, str]:
-        return {"phases": ", ".join(self.names), "temperature": f"{self.table.temperature(self.table.a0):g}"}
+        return {"phases": ", ".join(self.phases), "temperature": f"{self.scale.temperature(self.a0):g}"}
 
     def costs(self) -> list[Cost]:
         return [Cost("the phases", "No key sets their size.", memory=2e7, seconds=0.5)]
 
-    def _row(self, change: Change) -> dict[str, Any]:
-        jump = self.table.a_prime * change.entropy_jump
-        return {
-            "temperature": self.table.temperature(change.a0),
-            "from": change.above,
-            "to": change.below,
-            "entropy_jump": jump,
-            "first_order": jump != 0,
-        }
-
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        theory, table = self.theory, self.table
-        minima = {name: theory.minimum(name, table.a0) for name in self.names}
-        onsets = {name: theory.onset(name) for name in self.names}
-        summary: dict[str, Any] = {
-            "order": theory.lowest(table.a0, self.names),
-            "temperature": table.temperature(table.a0),
-        }
-        summary["phases"] = {
-            name: own._asdict() | {"onset_temperature": table.temperature(onsets[name].a0)}
-            for name, own in minima.items()
-        }
-        summary["sequence"] = [self._row(change) for change in theory.sequence(table.a0, self.names)]
-        summary["lock_in"] = {
-            name: self._row(change) | {"at_equal_amplitudes": self._plane_wave(name)}
-            if (change := theory.lock_in(name))
-            else None
-            for name in self.names
-            if not name.endswith("incommensurate")
-        }
-        summary["conventions"] = {
-            "temperature": "a0 = a_prime (T − T_star); the sequence runs down to the given a0",
-            "waves": "plane waves of one amplitude, with their phases minimised; q in reciprocal vectors",
-            "entropy_jump": "above less below",
-        }
-        top = max(change.a0 for change in onsets.values())
-        grid = np.linspace(
-            min(table.a0, top - 0.1 * abs(table.a0) - 1e-9), max(table.a0, top + 0.15 * abs(top - table.a0)), 81
-        )
-        curves = np.array([[theory.minimum(name, a0)[:2] for a0 in grid] for name in self.names])
-        arrays = {
-            "phase": Variable(("phase",), np.array(self.names)),
-            "temperature": Variable(("temperature",), table.temperature(grid)),
-        }
-        arrays |= {
-            key: Variable(("phase", "temperature"), curves[..., i])
-            for i, key in enumerate(("amplitude", "free_energy"))
-        }
-        return Outcome(summary, arrays)
+        scale = self.scale
+        result = landau_phases(self.theory, self.a0, phases=self.phases, a_prime=scale.a_prime, T_star=scale.T_star)
+        return Outcome(_summary(result), _arrays(result))
 
-    def _plane_wave(self, name: str) -> float | None:
-        a0 = self.theory.lock_in_at_equal_amplitudes(name)
-        return None if a0 is None else self.table.temperature(a0)
+
+def _summary(result: LandauPhases) -> dict[str, Any]:
+    phases = {
+        name: {
+            "amplitude": minimum.amplitude,
+            "free_energy": minimum.free_energy,
+            "angles": minimum.angles,
+            "onset_temperature": result.onsets[name],
+        }
+        for name, minimum in result.minima.items()
+    }
+    return {
+        "order": result.order,
+        "temperature": result.temperature,
+        "phases": phases,
+        "sequence": [_change_row(change) for change in result.sequence],
+        "lock_in": {name: _lock_in_row(lock_in) for name, lock_in in result.lock_ins.items()},
+        "conventions": _CONVENTIONS,
+    }
+
+
+def _change_row(change: PhaseChange) -> dict[str, Any]:
+    return {
+        "temperature": change.temperature,
+        "from": change.above,
+        "to": change.below,
+        "entropy_jump": change.entropy_jump,
+        "first_order": change.is_first_order,
+    }
+
+
+def _lock_in_row(lock_in: LockIn | None) -> dict[str, Any] | None:
+    if lock_in is None:
+        return None
+    return _change_row(lock_in.change) | {"at_equal_amplitudes": lock_in.at_equal_amplitudes}
+
+
+def _arrays(result: LandauPhases) -> dict[str, Variable]:
+    return {
+        "phase": Variable(("phase",), np.array(list(result.minima))),
+        "temperature": Variable(("temperature",), result.curves.temperatures),
+        "amplitude": Variable(("phase", "temperature"), result.curves.amplitudes),
+        "free_energy": Variable(("phase", "temperature"), result.curves.free_energies),
+    }
 
 
 SCHEMA = LandauJob
