@@ -13,7 +13,9 @@ PLOTTED = {"delta": "δ", "free_energy": "$F_I − F_C$ ($Eφ^2$)"}
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
     rows = {"δ": f"{summary['delta']:.6f}, {summary['order']}", "F_I − F_C": f"{summary['free_energy']:.6f}"}
-    return rows | ({"wall spacing": f"{summary['spacing']:.6g} / |q − K/3|"} if summary["spacing"] else {})
+    if summary["spacing"]:
+        rows["wall spacing"] = f"{summary['spacing']:.6g} / |q − K/3|"
+    return rows
 
 
 def references(record: Record) -> list[str]:
@@ -21,12 +23,15 @@ def references(record: Record) -> list[str]:
 
 
 def sections(record: Record) -> Iterator[Section]:
+    summary = record.summary
     figure, (left, right) = panels(2)
-    left.plot(record["x"], 3 * record["theta"] / (2 * np.pi))
-    left.plot(record["x"], 3 * record.summary["delta"] * record["x"] / (2 * np.pi), color=GREY, linewidth=0.8)
+    step = 2 * np.pi / 3  # of θ across a wall
+    left.plot(record["x"], record["theta"] / step)
+    left.plot(record["x"], summary["delta"] * record["x"] / step, color=GREY, linewidth=0.8)
     left.set(xlabel="$x$ (1/|q − K/3|)", ylabel="θ (2π/3)")
     right.plot(record["t"], record["delta"])
-    right.plot(max(1 - (record.summary["Y"] / record.summary["Y_c"]) ** 2, 0), record.summary["delta"], "o")
+    t_of_job = max(1 - (summary["Y"] / summary["Y_c"]) ** 2, 0)
+    right.plot(t_of_job, summary["delta"], "o")
     right.set(xlabel="$t = 1 − (Y/Y_c)^2$", ylabel="δ")
     yield Section(
         "The soliton lattice",

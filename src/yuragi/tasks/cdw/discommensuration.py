@@ -6,12 +6,18 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from yuragi.cdw.solitons import LOCK_IN, soliton_lattice, solitons_near_lock_in
+from yuragi.cdw.solitons import LOCK_IN, Solitons, lock_in_strength, soliton_lattice, solitons_near_lock_in
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
 from yuragi.tables.sources import Sources
 from yuragi.tasks.task import Job, Problem
+
+_CONVENTIONS = {
+    "free_energy": "F_I − F_C = ⟨Y (1 − cos 3θ) + (θ′ − 1)²⟩ − 1, in units of Eφ², at a fixed amplitude",
+    "phase": "θ = δx + Σ harmonics_j sin 3jδx, with x in units of 1/|q − K/3|",
+    "t": "Y = Y_c √(1 − t)",
+}
 
 
 class DiscommensurationJob(Job):
@@ -24,7 +30,10 @@ class DiscommensurationJob(Job):
         return self
 
     def prepare(self, sources: Sources) -> "DiscommensurationProblem":
-        return DiscommensurationProblem(LOCK_IN * (1 - (self.t or 0.0)) ** 0.5 if self.Y is None else self.Y, self.t)
+        if self.t is not None:
+            return DiscommensurationProblem(lock_in_strength(self.t), self.t)
+        assert self.Y is not None
+        return DiscommensurationProblem(self.Y, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,27 +48,31 @@ class DiscommensurationProblem(Problem):
         return [Cost("the soliton lattice", "No key sets its size.", seconds=0.05)]
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        found = soliton_lattice(self.Y) if self.t is None else solitons_near_lock_in(self.t)
+        solitons = soliton_lattice(self.Y) if self.t is None else solitons_near_lock_in(self.t)
         summary = {
-            "delta": found.delta,
-            "free_energy": found.energy,
-            "harmonics": found.harmonics,
+            "delta": solitons.delta,
+            "free_energy": solitons.energy,
+            "harmonics": solitons.harmonics,
             "Y": self.Y,
             "Y_c": LOCK_IN,
+            "order": solitons.order,
+            "spacing": solitons.spacing if solitons.delta else None,
+            "conventions": _CONVENTIONS,
         }
-        summary |= {
-            "order": "incommensurate" if found.delta else "commensurate",
-            "spacing": found.spacing if found.delta else None,
-        }
-        summary["conventions"] = {
-            "free_energy": "F_I − F_C = ⟨Y (1 − cos 3θ) + (θ′ − 1)²⟩ − 1, in units of Eφ², at a fixed amplitude",
-            "phase": "θ = δx + Σ harmonics_j sin 3jδx, with x in units of 1/|q − K/3|",
-            "t": "Y = Y_c √(1 − t)",
-        }
-        x, t = np.linspace(0, 3 * found.spacing if found.delta else 10, 400), np.append(0, np.geomspace(1e-8, 1, 120))
-        arrays = {"x": Variable(("x",), x), "theta": Variable(("x",), found.phase(x), "rad"), "t": Variable(("t",), t)}
-        arrays["delta"] = Variable(("t",), np.array([solitons_near_lock_in(distance, 0).delta for distance in t]))
-        return Outcome(summary, arrays)
+        return Outcome(summary, _curves(solitons))
+
+
+def _curves(solitons: Solitons) -> dict[str, Variable]:
+    """θ(x) over three walls, and δ(t) all the way to lock-in."""
+    x = np.linspace(0, 3 * solitons.spacing if solitons.delta else 10, 400)
+    distances = np.append(0, np.geomspace(1e-8, 1, 120))
+    deltas = [solitons_near_lock_in(t, harmonics=0).delta for t in distances]
+    return {
+        "x": Variable(("x",), x),
+        "theta": Variable(("x",), solitons.phase(x), "rad"),
+        "t": Variable(("t",), distances),
+        "delta": Variable(("t",), np.array(deltas)),
+    }
 
 
 SCHEMA = DiscommensurationJob
