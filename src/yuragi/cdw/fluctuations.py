@@ -17,11 +17,17 @@ from scipy.special import zeta
 from yuragi._types import Array
 from yuragi.cdw.pseudogap import VELOCITY, Electrons, Scatterers
 from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.models.mesh_check import percent
 from yuragi.numerics.limits import Cost
 from yuragi.numerics.panels import gauss_panels
-from yuragi.response.resolution import percent
 
-_COLDEST, _HOTTEST = 1e-8, 1e4  # the temperatures that the integrals resolve
+# The temperatures that the integrals resolve.
+_COLDEST = 1e-8
+_HOTTEST = 1e4
+
+_LOG_LOWEST_TC = -16  # the search for the Tc of RPA ends at this logarithm, about 1e-7
+_COOLING = 0.99 ** np.arange(1, 700)  # T over the Tc of RPA, in the search for the true one: down to about 1e-3
+_TRIALS_OF_X2 = np.linspace(0, 1, 200, endpoint=False)[1:]  # as shares of the range in which R and ξ² are positive
 _GRID_TOLERANCE = 3e-3  # of the electrons' results, relative
 _GRID_STEPS = (0.12, 0.06, 0.03, 0.015)  # tried in turn, until two agree
 _FAILED = "the expansion in the fluctuations fails, since ξ² turns negative. Raise b."
@@ -32,8 +38,25 @@ def _graded(start: float, end: float) -> tuple[Array, Array]:
     return gauss_panels(start + (end - start) * np.append(0, np.geomspace(1e-9, 1, 40)), 12)
 
 
-class Fluctuations(NamedTuple):
+class _Expansion(NamedTuple):
+    """The electrons' response at one temperature, to first order in X² and p². Each term is times λ/ρ₀."""
+
     temperature: float
+    chi: float  # χ₀
+    A: float  # by which X² lowers it
+    c: float  # its dispersion
+    a: float  # by which X² lowers that
+
+    @property
+    def least_X2(self) -> float:
+        """That at which R vanishes; or zero, above the Tc of RPA."""
+        return max(self.chi - 1, 0.0) / self.A
+
+
+class Fluctuations(NamedTuple):
+    """The lattice at one temperature."""
+
+    temperature: float  # in half the band width
     X2: float  # the mean square of the displacement field
     R: float  # ω² of the soft mode, over its bare value
     xi2: float  # its dispersion: ω² ∝ R + ξ²p²
@@ -57,7 +80,7 @@ class ModeCoupling:
 
     coupling: float  # λ
     b: float  # the dispersion of the coupling, in units of 1/kF²
-    kF: float
+    kF: float  # in the radius of the zone
     phonon_energy: float = 0.0  # ħω_Q; zero is the classical limit
 
     def __post_init__(self) -> None:
@@ -74,26 +97,41 @@ class ModeCoupling:
         """λ/ρ₀, where ρ₀ = 3kF² counts both bands and one spin."""
         return self.coupling / (3 * self.kF**2)
 
-    def _coefficients(self, T: float) -> tuple[float, float, float, float]:
-        """χ₀, A, c and a, each times λ/ρ₀."""
-        k, weights = map(np.concatenate, zip(_graded(self.kF, 0), _graded(self.kF, 1), strict=True))
-        y, weights = np.abs(VELOCITY * (k - self.kF) / (2 * T)), 3 * k**2 * weights
-        t = np.tanh(y)
-        quartic = np.where(y < 1e-3, 2 / 3, (t - y * (1 - t**2)) / y**3)
-        chi, A = weights @ (t / y) / (2 * T), 3 * weights @ quartic / (16 * T**3)
-        c, a = 7 * zeta(3) / (48 * (np.pi * T) ** 2), 155 * zeta(5) / (384 * (np.pi * T) ** 4)
-        return self._strength * chi, self._strength * A, *(self.coupling * VELOCITY**2 * own for own in (c, a))
+    def _expansion(self, T: float) -> _Expansion:
+        inside, inside_weights = _graded(self.kF, 0)
+        outside, outside_weights = _graded(self.kF, 1)
+        k = np.concatenate([inside, outside])
+        weights = 3 * k**2 * np.concatenate([inside_weights, outside_weights])
 
-    def _state(self, T: float, X2: float, coefficients: tuple[float, ...]) -> Fluctuations:
-        chi, A, c, a = coefficients
-        R = max(1 - chi + A * X2, 0.0)
-        return Fluctuations(T, X2, R, self.b / self.kF**2 * (1 - R) + c - a * X2)
+        # χ₀ = ⟨tanh y / y⟩/2T and A = 3 ⟨(tanh y − y sech² y)/y³⟩/16T³, with y = |ε|/2T.
+        y = np.abs(VELOCITY * (k - self.kF) / (2 * T))
+        tanh = np.tanh(y)
+        quartic = np.where(y < 1e-3, 2 / 3, (tanh - y * (1 - tanh**2)) / y**3)  # its limit, where the terms cancel
+        chi = weights @ (tanh / y) / (2 * T)
+        A = 3 * weights @ quartic / (16 * T**3)
+
+        # These two are taken on the Fermi surface, and are over ρ₀v².
+        c = 7 * zeta(3) / (48 * (np.pi * T) ** 2)
+        a = 155 * zeta(5) / (384 * (np.pi * T) ** 4)
+        on_surface = self.coupling * VELOCITY**2
+        return _Expansion(T, self._strength * chi, self._strength * A, on_surface * c, on_surface * a)
+
+    def _state(self, expansion: _Expansion, X2: float) -> Fluctuations:
+        """The soft mode at a given X², which need not be the self-consistent one."""
+        R = max(1 - expansion.chi + expansion.A * X2, 0.0)
+        xi2 = self.b / self.kF**2 * (1 - R) + expansion.c - expansion.a * X2
+        return Fluctuations(expansion.temperature, X2, R, xi2)
+
+    def _softest_state(self, T: float) -> Fluctuations:
+        """With the least X² that keeps R from being negative."""
+        expansion = self._expansion(T)
+        return self._state(expansion, expansion.least_X2)
 
     def _excess(self, state: Fluctuations) -> float:
         """X² less what the modes that it gives would fluctuate."""
         p, weights = _graded(0, 1)
-        squares = state.R + state.xi2 * p**2
-        z = np.maximum(self.phonon_energy * np.sqrt(squares) / (2 * state.temperature), 1e-12)
+        squares = state.R + state.xi2 * p**2  # ω² of each mode, over the bare one
+        z = np.maximum(self.phonon_energy * np.sqrt(squares) / (2 * state.temperature), 1e-12)  # ħω/2T
         mean = float((3 * p**2 * weights) @ (z / np.tanh(z) / squares))
         return state.X2 - self._strength * state.temperature / 2 * mean
 
@@ -101,13 +139,14 @@ class ModeCoupling:
         """The temperature at which λχ₀ = ρ₀, so that the phonon vanishes with no fluctuations."""
 
         def excess(logarithm: float) -> float:
-            return self._coefficients(np.exp(logarithm))[0] - 1
+            return self._expansion(np.exp(logarithm)).chi - 1
 
-        if excess(-16) < 0:
+        if excess(_LOG_LOWEST_TC) < 0:
             raise InputError("coupling: it is so weak that Tc lies below 1e-7 of the band width. Raise it.")
         if excess(np.log(_HOTTEST / 10)) > 0:
             raise InputError("coupling: it is so strong that Tc lies far above the band width. Lower it, or raise kF.")
-        return float(np.exp(brentq(excess, -16, np.log(self._strength) + 1, xtol=1e-13)))
+        log_too_hot = np.log(self._strength) + 1  # χ₀ is below 1/2T
+        return float(np.exp(brentq(excess, _LOG_LOWEST_TC, log_too_hot, xtol=1e-13)))
 
     def critical(self) -> Fluctuations | None:
         """The state at the highest temperature with R = 0. None if the zero-point motion alone prevents the order."""
@@ -120,55 +159,71 @@ class ModeCoupling:
 
     @cached_property
     def _critical(self) -> Fluctuations | None:
-        def at(T: float) -> Fluctuations:
-            coefficients = self._coefficients(T)
-            return self._state(T, max(coefficients[0] - 1, 0.0) / coefficients[1], coefficients)
+        """Cool in small steps, until the X² that R = 0 needs is more than the modes fluctuate."""
+
+        def xi2(T: float) -> float:
+            return self._softest_state(T).xi2
+
+        def excess(T: float) -> float:
+            return self._excess(self._softest_state(T))
 
         hot = self.tc_rpa()
-        for cold in hot * 0.99 ** np.arange(1, 700):
-            if fails := at(cold).xi2 <= 0:
+        for cold in hot * _COOLING:
+            expansion_fails = xi2(cold) <= 0
+            if expansion_fails:
                 # The fluctuations diverge as ξ² vanishes, but the order may set in before they are large.
-                cold = brentq(lambda T: at(T).xi2, cold, hot, xtol=1e-14 * hot) * (1 + 1e-9)
-            if cold < hot and self._excess(at(cold)) > 0:
-                if self._excess(at(hot)) < 0:  # else the fluctuations are too weak to move Tc beyond rounding
-                    hot = brentq(lambda T: self._excess(at(T)), cold, hot, xtol=1e-14 * hot)
-                return at(hot)._replace(R=0.0)
-            if fails:
+                cold = brentq(xi2, cold, hot, xtol=1e-14 * hot) * (1 + 1e-9)
+            if cold < hot and excess(cold) > 0:
+                if excess(hot) < 0:  # else the fluctuations are too weak to move Tc beyond rounding
+                    hot = brentq(excess, cold, hot, xtol=1e-14 * hot)
+                return self._softest_state(hot)._replace(R=0.0)
+            if expansion_fails:
                 raise ConvergenceError(f"below T = {hot:.4g}, before the order sets in, {_FAILED}")
             hot = cold
         return None
 
     def _check_degenerate(self, T: float, name: str) -> None:
         """c and a are taken on the Fermi surface, which holds while the thermal shell is thin beside the band."""
-        if (edge := VELOCITY * min(self.kF, 1 - self.kF)) < 2 * T:
+        edge = VELOCITY * min(self.kF, 1 - self.kF)
+        if edge < 2 * T:
             warn(
                 f"{name} is over half the distance from the Fermi level to the band's edge, {edge:.3g}. The dispersion "
                 "ξ² is expanded about the Fermi surface, so what follows from it is only rough."
             )
 
     def solve(self, T: float) -> Fluctuations:
-        """The fluctuations at a temperature above Tc, in half the band width.
-
-        Of the roots in X², the smallest is the physical one, which iteration would not always find.
-        """
+        """The fluctuations at a temperature above Tc, in half the band width."""
         if not _COLDEST <= T <= _HOTTEST:
             raise InputError(f"T = {T:g} is not from {_COLDEST:g} to {_HOTTEST:g}. Give it in half the band width.")
-        chi, A, _, a = coefficients = self._coefficients(T)
-        low = max(chi - 1, 0.0) / A
-        first = self._state(T, low, coefficients)
-        if (first.xi2 > 0 and self._excess(first) > 0) or (chi > 1 and self._is_below_tc(T)):
+        expansion = self._expansion(T)
+        softest = self._state(expansion, expansion.least_X2)
+        fluctuates_too_little = softest.xi2 > 0 and self._excess(softest) > 0
+        if fluctuates_too_little or (expansion.chi > 1 and self._is_below_tc(T)):
             raise InputError(f"T = {T:g} lies in the ordered phase, which this theory does not treat.")
+        state = self._smallest_root(expansion, softest)
+        if state is None:
+            raise ConvergenceError(f"at T = {T:g}, {_FAILED}")
+        self._check_degenerate(T, "A temperature")
+        return state
 
-        span = first.xi2 / (self.b / self.kF**2 * A + a)  # of X², until ξ² vanishes
-        for high in low + span * np.linspace(0, 1, 200, endpoint=False)[1:] if span > 0 else ():
-            if self._excess(self._state(T, high, coefficients)) > 0:
-                root = brentq(
-                    lambda X2: self._excess(self._state(T, X2, coefficients)), low, high, xtol=1e-300, maxiter=2000
-                )
-                self._check_degenerate(T, "A temperature")
-                return self._state(T, root, coefficients)
+    def _smallest_root(self, expansion: _Expansion, softest: Fluctuations) -> Fluctuations | None:
+        """The self-consistent state of least X², which is the physical one; iteration would not always find it.
+
+        None if ξ² turns negative first.
+        """
+
+        def excess(X2: float) -> float:
+            return self._excess(self._state(expansion, X2))
+
+        span = softest.xi2 / (self.b / self.kF**2 * expansion.A + expansion.a)  # of X², until ξ² vanishes
+        if span <= 0:
+            return None
+        low = softest.X2
+        for high in softest.X2 + span * _TRIALS_OF_X2:
+            if excess(high) > 0:
+                return self._state(expansion, brentq(excess, low, high, xtol=1e-300, maxiter=2000))
             low = high
-        raise ConvergenceError(f"at T = {T:g}, {_FAILED}")
+        return None
 
     def _is_below_tc(self, T: float) -> bool:
         """Far below Tc the equations have roots again, which belong to no state."""
@@ -190,14 +245,15 @@ class ModeCoupling:
         scatterers = Scatterers(self.kF, T, self._strength * T / 2, state.R, state.xi2)
 
         def on_fermi_surface(step: float) -> Array:
-            dos, susceptibility, resistivity = scatterers.electrons(np.zeros(1), step)
-            return np.array([dos[0], susceptibility, resistivity])
+            electrons = scatterers.electrons(np.zeros(1), step)
+            return np.array([electrons.dos[0], electrons.susceptibility, electrons.resistivity])
 
         coarse = on_fermi_surface(_GRID_STEPS[0])
         for step in _GRID_STEPS[1:]:
             fine = on_fermi_surface(step)
             # The error goes as the square of the step, so it is a third of the change.
-            if (error := np.abs(coarse / fine - 1).max() / 3) < _GRID_TOLERANCE / 3:
+            error = np.abs(coarse / fine - 1).max() / 3
+            if error < _GRID_TOLERANCE / 3:
                 break
             coarse = fine
         if error > _GRID_TOLERANCE:

@@ -9,6 +9,21 @@ from yuragi.report.drawing import GREY, Section, panels
 
 PLOTTED = {"tc_mma": "$T_c$ with fluctuations", "tc_rpa": "$T_c$ in RPA"}
 
+# By the title of a section, the axis label of each array that it draws.
+_AGAINST_TEMPERATURE = {
+    "The lattice": {
+        "R": "soft mode, $ω^2/ω_Q^2$",
+        "X2": "fluctuation $⟨X^2⟩$",
+        "coherence_length": "coherence length (1/zone radius)",
+    },
+    "The electrons": {
+        "dos_at_fermi": "$ρ(0)/ρ_0$",
+        "spin_susceptibility": "$χ_s/2μ_B^2$",
+        "resistivity": "resistivity (e = ħ = 1)",
+    },
+}
+_DOS_CURVES = 4  # at most
+
 
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
@@ -26,30 +41,28 @@ def references(record: Record) -> list[str]:
 def sections(record: Record) -> Iterator[Section]:
     if not record.converged:
         return
-    groups = {
-        "The lattice": {
-            "R": "soft mode, $ω^2/ω_Q^2$",
-            "X2": "fluctuation $⟨X^2⟩$",
-            "coherence_length": "coherence length (1/zone radius)",
-        },
-        "The electrons": {
-            "dos_at_fermi": "$ρ(0)/ρ_0$",
-            "spin_susceptibility": "$χ_s/2μ_B^2$",
-            "resistivity": "resistivity (e = ħ = 1)",
-        },
-    }
+    for title, labels in _AGAINST_TEMPERATURE.items():
+        yield _against_temperature(record, title, labels)
+    yield _density_of_states(record)
+
+
+def _against_temperature(record: Record, title: str, labels: dict[str, str]) -> Section:
     order = np.argsort(record["temperature"])
-    for title, names in groups.items():
-        figure, row = panels(3, 3.0)
-        for axes, (key, name) in zip(row, names.items(), strict=True):
-            axes.plot(record["temperature"][order], record[key][order], marker="o", markersize=3)
-            for tc, line in ("tc_mma", "-"), ("tc_rpa", ":"):
-                axes.axvline(record.summary[tc], color=GREY, linewidth=0.8, linestyle=line)
-            axes.set(xlabel="$T$ / half the band width", ylabel=name)
-        yield Section(title, "The solid line is Tc with fluctuations, and the dotted one that of RPA.", figure)
+    figure, row = panels(len(labels), 3.0)
+    for axes, (key, label) in zip(row, labels.items(), strict=True):
+        axes.plot(record["temperature"][order], record[key][order], marker="o", markersize=3)
+        axes.axvline(record.summary["tc_mma"], color=GREY, linewidth=0.8)
+        axes.axvline(record.summary["tc_rpa"], color=GREY, linewidth=0.8, linestyle=":")
+        axes.set(xlabel="$T$ / half the band width", ylabel=label)
+    return Section(title, "The solid line is Tc with fluctuations, and the dotted one that of RPA.", figure)
+
+
+def _density_of_states(record: Record) -> Section:
+    order = np.argsort(record["temperature"])
+    evenly_spread = np.unique(np.linspace(0, len(order) - 1, _DOS_CURVES).round().astype(int))
     figure, (axes,) = panels(1)
-    for i in order[np.unique(np.linspace(0, len(order) - 1, 4).round().astype(int))]:
+    for i in order[evenly_spread]:
         axes.plot(record["energy"], record["dos"][i], label=f"T = {record['temperature'][i]:.4g}")
     axes.set(xlabel="energy / half the band width", ylabel="$ρ/ρ_0$")
     axes.legend()
-    yield Section("Density of states", "The fluctuations open a pseudogap above Tc.", figure)
+    return Section("Density of states", "The fluctuations open a pseudogap above Tc.", figure)
