@@ -2,11 +2,13 @@
 
 from yuragi.cdw.distortion import Distortion
 from yuragi.cdw.fitting import fit_bands, fit_bands_with_errors, fit_decay
+from yuragi.cdw.fluctuation_scan import FluctuationScan, scan_fluctuations
 from yuragi.cdw.fluctuations import ModeCoupling
 from yuragi.cdw.guests import rkky
 from yuragi.cdw.landau import Landau
+from yuragi.cdw.landau_cooling import LandauPhases, landau_phases
 from yuragi.cdw.ordered_checks import find_order
-from yuragi.cdw.solitons import soliton_lattice
+from yuragi.cdw.solitons import Solitons, soliton_lattice, solitons_near_lock_in
 from yuragi.cdw.transition import calibrated, find_tc
 from yuragi.response.crystal import Crystal, Frequencies, Screening
 from yuragi.response.dynamics import Dynamics, unscreened
@@ -19,11 +21,14 @@ __all__ = [
     "Crystal",
     "Distortion",
     "Dynamics",
+    "FluctuationScan",
     "Frequencies",
     "Landau",
+    "LandauPhases",
     "ModeCoupling",
     "Response",
     "Screening",
+    "Solitons",
     "bare_everywhere",
     "calibrated",
     "chi_everywhere",
@@ -33,8 +38,11 @@ __all__ = [
     "fit_bands_with_errors",
     "fit_decay",
     "fit_springs",
+    "landau_phases",
     "mode_couplings",
     "rkky",
+    "scan_fluctuations",
     "soliton_lattice",
+    "solitons_near_lock_in",
     "unscreened",
 ]
