@@ -1,4 +1,4 @@
-"""Pieces of work for the scheduler's tests. Each leaves a mark in a file, so that they can be counted on workers too."""
+"""Pieces of work for the scheduler's tests. Each leaves a mark in a file, so that those on workers count too."""
 
 import os
 from dataclasses import dataclass

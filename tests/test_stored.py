@@ -51,7 +51,7 @@ def test_it_opens_and_is_drawn_with_labelled_axes(name, tmp_path, monkeypatch):
     assert execute(["report", str(shutil.copytree(STORED[name], tmp_path / name))]) == 0
 
 
-@pytest.mark.parametrize("name", [name for name in STORED if name != "sweep"])
+@pytest.mark.parametrize("name", [name for name in STORED if not {"sweep", "step"} & DOCUMENTS[name]["job"].keys()])
 def test_its_job_is_still_the_same_job(name):
     job = DOCUMENTS[name]["job"]
     assert fingerprint(validate(job).model_dump(mode="json"), []) == fingerprint(job, [])

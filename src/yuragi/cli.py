@@ -141,7 +141,8 @@ def example(name: str | None = None, /) -> None:
         _show(examples.catalogue())
     else:
         job, *data = examples.copy(name, Path())
-        print(f"Wrote {job}{f' and {len(data)} data files' * bool(data)}. Next: yuragi run {job}")
+        beside = f" and {len(data)} data files" if data else ""
+        print(f"Wrote {job}{beside}. Next: yuragi run {job}")
 
 
 @app.command
@@ -217,7 +218,8 @@ def _progress() -> Iterator[None]:
     bar = Progress(
         *columns, TextColumn("{task.fields[detail]}", markup=False), console=Console(stderr=True), transient=True
     )
-    task, last = bar.add_task("", total=1, detail=""), time.monotonic()
+    task = bar.add_task("", total=1, detail="")
+    last = time.monotonic()  # when the run began, or when the log got its last line
 
     def listener(stage: str, fraction: float, detail: str) -> None:
         nonlocal last

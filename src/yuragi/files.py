@@ -11,7 +11,7 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
@@ -105,22 +105,39 @@ def read_text(path: Path, largest: int = LARGEST_TEXT) -> str:
     """The text of a file in any usual encoding, with "\\n" for line ends."""
     content = read_bytes(path, largest)
     refuse_pickle(path, content)
-    encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
-    if not encodings and (head := content[:200]).count(0) > len(head) // 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp932", "cp1252", "latin-1"]:
+    if encoding := _evident_encoding(content):
         try:
             text = content.decode(encoding)
         except UnicodeDecodeError:
-            continue
-        # Accented Latin letters often decode as Shift-JIS too, but not as runs of Japanese.
-        if encoding != "cp932" or re.search("[\u3040-\u30ff\u4e00-\u9fff]{2}", text):
-            break
+            raise InputError(
+                f"{path}: the file starts as {encoding} text but does not go on so. Copy it again."
+            ) from None
     else:
-        raise InputError(f"{path}: the file starts as {encodings[0]} text but does not go on so. Copy it again.")
+        text = _decoded_by_trial(content)
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file, or it is damaged. Check the path, or copy it again.")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    """By a byte order mark; or UTF-16 by its zeros, which are every second byte of Latin text."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:200]
+    if head.count(0) <= len(head) // 4:
+        return None
+    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+
+def _decoded_by_trial(content: bytes) -> str:
+    for encoding in "utf-8", "cp932", "cp1252":
+        with suppress(UnicodeDecodeError):
+            text = content.decode(encoding)
+            # Accented Latin letters often decode as Shift-JIS too, but not as runs of Japanese.
+            if encoding != "cp932" or re.search("[\u3040-\u30ff\u4e00-\u9fff]{2}", text):
+                return text
+    return content.decode("latin-1")  # it takes any bytes
 
 
 @contextmanager

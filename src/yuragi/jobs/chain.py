@@ -25,10 +25,9 @@ class Chain(Group):
             with located(f"step.{name}"):
                 self.steps[name] = make_step(keys)
         self.job = {"step": [{"name": name} | step.job for name, step in self.steps.items()]}
-        self._require_no_cycle()
         givers = {name: step if isinstance(step, Single) else None for name, step in self.steps.items()}
-        for name, step in self.steps.items():
-            for single in step.singles():
+        for name in self._parents_first():
+            for single in self.steps[name].singles():
                 single.labels.insert(0, f"step.{name}")
                 single.name = name
                 if single.position:
@@ -39,9 +38,9 @@ class Chain(Group):
         references = (reference for single in self.steps[name].singles() for reference in single.references)
         return list(dict.fromkeys(reference.name for reference in references if reference.name in self.steps))
 
-    def _require_no_cycle(self) -> None:
+    def _parents_first(self) -> list[str]:
         try:
-            TopologicalSorter({name: self._parents(name) for name in self.steps}).prepare()
+            return list(TopologicalSorter({name: self._parents(name) for name in self.steps}).static_order())
         except CycleError as error:
             cycle = error.args[1][::-1]
             path = ", which needs ".join(f"`{name}`" for name in cycle[1:])

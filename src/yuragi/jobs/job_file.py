@@ -16,7 +16,10 @@ from yuragi.jobs.toml_places import with_its_line
 from yuragi.tables.faults import checked
 from yuragi.tasks.task import Job
 
-_DEEPEST = 20
+_DEEPEST = 20  # no real key comes near it, and far deeper ones exhaust Python's stack
+_LARGEST = 2**63  # NumPy's whole numbers end here
+_SMALLEST = 1e-100  # the cube of a smaller number would be lost to underflow
+_UNBOUNDED_KEYS = ("seed", "max_work")
 
 
 def read_job(path: Path) -> dict[str, Any]:
@@ -50,19 +53,29 @@ def blaming(path: Path, changed: Iterable[str]) -> Iterator[None]:
 def _require_shallow(value: Any, key: tuple[str, ...] = ()) -> None:
     if len(key) > _DEEPEST:
         raise InputError(f"{'.'.join(key[:4])}…: this key is nested over {_DEEPEST} deep. Check it.")
-    if isinstance(value, dict | list):
-        for name, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            if isinstance(inner, dict | list):
-                _require_shallow(inner, (*key, str(name)))
+    for name, inner in _members(value):
+        if isinstance(inner, dict | list):
+            _require_shallow(inner, (*key, str(name)))
+
+
+def _members(value: Any) -> Iterable[tuple[Any, Any]]:
+    """The keys of a table or the indices of a list, with their values; nothing for anything else."""
+    if isinstance(value, dict):
+        return value.items()
+    return enumerate(value) if isinstance(value, list) else ()
 
 
 def key_parts(key: str) -> list[str]:
     """`interaction.U."Cu:dz2"` → its three parts. Quotes are needed only around a part with a dot."""
-    pieces = key.split('"')
-    parts = [part.strip() for i, piece in enumerate(pieces) for part in ([piece] if i % 2 else piece.split("."))]
-    if len(pieces) % 2 == 0 or not any(parts) or len(parts) > 2 * _DEEPEST:
+    pieces = key.split('"')  # every second one stood in quotes
+    parts = []
+    for number, piece in enumerate(pieces):
+        parts += [piece] if number % 2 else piece.split(".")
+    named = [part.strip() for part in parts if part.strip()]
+    has_open_quote = len(pieces) % 2 == 0
+    if has_open_quote or not named or len(parts) > 2 * _DEEPEST:
         raise InputError(f"`{key[:80]}` is not a key. Write it like interaction.U.")
-    return [part for part in parts if part]
+    return named
 
 
 def assign(data: dict[str, Any], key: str, value: Any) -> None:
@@ -106,12 +119,11 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
 
 
 def _require_bounded(value: Any, key: str) -> None:
-    if isinstance(value, dict | list):
-        for name, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            _require_bounded(inner, f"{key}[{name}]" if isinstance(value, list) else f"{key}.{name}")
-    elif isinstance(value, int | float) and 2**63 <= abs(value) < math.inf and not key.endswith(("seed", "max_work")):
+    for name, inner in _members(value):
+        _require_bounded(inner, f"{key}[{name}]" if isinstance(value, list) else f"{key}.{name}")
+    if isinstance(value, int | float) and _LARGEST <= abs(value) < math.inf and not key.endswith(_UNBOUNDED_KEYS):
         raise InputError(f"{key[1:]}: this number is too large. Check it, and its unit.")
-    elif isinstance(value, float) and 0 < abs(value) < 1e-100:
+    if isinstance(value, float) and 0 < abs(value) < _SMALLEST:
         raise InputError(f"{key[1:]}: this number is too small to compute with. Write 0 if that is meant.")
 
 
@@ -120,6 +132,7 @@ def schema_of(task: str) -> type[Job]:
 
 
 def validate(data: dict[str, Any]) -> Job:
+    """The keys of one task, checked by its schema."""
     _require_shallow(data)
     _require_bounded(data, "")
     with located("task"):

@@ -4,7 +4,7 @@ While such a job runs, its outline stands in its folder. So what a killed job ha
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -81,18 +81,21 @@ class Outline:
         for name, step in record.steps.items():
             record.warnings += [f"{name}: {message}" for message in step.warnings]
             record.inferred = record.inferred | {f"{name}: {topic}": text for topic, text in step.inferred.items()}
-
         failures = {name: step.failure for name, step in record.steps.items() if step.failure}
-        answered = record.steps.keys() - failures.keys()
-        untried = {}
-        for entry in self.entries:
-            if entry.name not in record.steps:
-                lacking = [name for name in entry.parents if name not in answered]
-                untried[entry.name] = f"it waits for the step `{lacking[0]}`." if lacking else NOT_YET
-        if unsolved := failures | untried:
+        unsolved = failures | self._untried(tried=record.steps.keys(), failed=failures.keys())
+        if unsolved:
             record.summary["unsolved"] = unsolved
-            first = next(iter(failures), None) or next(name for name in untried if untried[name] == NOT_YET)
-            record.failure = f"step.{first}: {unsolved[first]}"
+            cause = next(name for name in unsolved if name in failures or unsolved[name] == NOT_YET)
+            record.failure = f"step.{cause}: {unsolved[cause]}"
+
+    def _untried(self, tried: Collection[str], failed: Collection[str]) -> dict[str, str]:
+        """Why each of the other steps has no record, by name."""
+        reasons = {}
+        for entry in self.entries:
+            if entry.name not in tried:
+                lacking = [name for name in entry.parents if name not in tried or name in failed]
+                reasons[entry.name] = f"it waits for the step `{lacking[0]}`." if lacking else NOT_YET
+        return reasons
 
 
 def _row(entry: Entry, part: Record | None) -> dict[str, Any]:

@@ -44,14 +44,19 @@ def prepare_first(plan: Plan) -> None:
 def survey(plan: Plan, store: Store) -> None:
     """After `prepare_first`: note what the store holds, and prepare whatever needs no more than that."""
     for generation in generations(plan):
-        for single in (single for single in generation if single.is_ready):
-            if single.engine_work is None:
-                single.list_engine_work()
-            made = {step: _stored(single, key, step, store) for key, step in single.engine_steps.items()}
-            if _is_unprepared(single) and all(made.values()):
-                single.prepare({step: Attempt(record) for step, record in made.items() if record})
-            if single.step and single.step.place:
-                single.record = _stored(single, "", single.step, store)
+        for single in generation:
+            if single.is_ready:
+                _survey_one(single, store)
+
+
+def _survey_one(single: Single, store: Store) -> None:
+    if single.engine_work is None:
+        single.list_engine_work()
+    made = {step: _stored(single, key, step, store) for key, step in single.engine_steps.items()}
+    if _is_unprepared(single) and all(made.values()):
+        single.prepare({step: Attempt(record) for step, record in made.items() if record})
+    if single.step and single.step.place:
+        single.record = _stored(single, "", single.step, store)
 
 
 def _stored(single: Single, key: str, step: Step, store: Store) -> Record | None:
@@ -84,18 +89,24 @@ def run(plan: Plan, store: Store | None, cluster: Cluster | None) -> Record:
             _run_generation(plan, [single for single in generation if single.is_ready], store, cluster)
         if corrects_whole and not notices:  # the scheduler tells of steps and points, but it looks up no whole job
             warn(outdated_message([plan.job.get("task", CHAIN)]))
+    whole = _gathered(plan, store)
+    record = replace(whole, warnings=[*notices, *whole.warnings])
+    record.seconds = preparing + time.perf_counter() - began
+    if store:
+        _store_whole(record, "", store)
+    return record
+
+
+def _gathered(plan: Plan, store: Store | None) -> Record:
+    """The record of the whole. Those of the groups inside it are stored on the way."""
+    if isinstance(plan, Single) and plan.error:
+        raise plan.error  # a plain job that was refused has nothing to keep
     for group in _groups(plan):
         record = group.gather()
         if store and group.place:
             _store_whole(record, group.place, store)
     assert plan.record is not None
-    if isinstance(plan, Single) and plan.error:
-        raise plan.error
-    record = replace(plan.record, warnings=[*notices, *plan.record.warnings])
-    record.seconds = preparing + time.perf_counter() - began
-    if store:
-        _store_whole(record, "", store)
-    return record
+    return plan.record
 
 
 def first_refusal(plan: Plan) -> Exception | None:
@@ -115,11 +126,7 @@ def _run_generation(plan: Plan, singles: Sequence[Single], store: Store | None, 
         if store:
             claim(plan, store, unprepared)
     if store:
-        for group in _groups(plan):
-            write_outline(group.outline(), store.root / group.place)
-        for single in singles:
-            if single.record and single.place:  # it failed while it was prepared
-                store.save(single.record, single.place)
+        _store_prepared(plan, singles, store)
     by_step = {single.step: single for single in singles if single.step}
     title = "Sweep" if any(single.position for single in singles) else "Steps"
     for step, attempt in scheduler.solve(title, list(by_step)):
@@ -136,6 +143,15 @@ def _prepare(singles: Sequence[Single], scheduler: Scheduler) -> None:
     for single in filter(_is_unprepared, singles):
         with single.failing_alone():
             single.prepare(done)
+
+
+def _store_prepared(plan: Plan, singles: Sequence[Single], store: Store) -> None:
+    """The outlines by which a killed job opens, and the steps that failed while they were prepared."""
+    for group in _groups(plan):
+        write_outline(group.outline(), store.root / group.place)
+    for single in singles:
+        if single.record and single.place:
+            store.save(single.record, single.place)
 
 
 def _holds_outdated(store: Store, plan: Plan) -> bool:

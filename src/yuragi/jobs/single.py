@@ -55,6 +55,7 @@ class Single:
         self.is_point = False
         self.parents: dict[str, Single] = {}
         self.has_children = False
+        self.generation = 0  # how many steps must end, one after another, before it can start
 
         self.engine_work: dict[str, EngineWork[Any]] | None = None
         self.engine_steps: dict[str, Step] = {}
@@ -78,18 +79,13 @@ class Single:
         return self.home
 
     @property
-    def generation(self) -> int:
-        """How many steps must end, one after another, before it can start."""
-        return max((parent.generation + 1 for parent in self.parents.values()), default=0)
-
-    @property
     def is_ready(self) -> bool:
         return all(parent.record and parent.record.converged for parent in self.parents.values())
 
     def link(self, steps: Mapping[str, "Single | None"], outside: Outside) -> None:
         """Find what each `result` key stands for, and refuse a product that will not be there.
 
-        steps: those of the same job, by name; None for one that is a sweep.
+        steps: those of the same job, by name; None for one that is a sweep. Its parents must be linked before it.
         """
         with self._listening():
             for reference in self.references:
@@ -106,6 +102,7 @@ class Single:
                         )
                     require_kind(reference.kind, parent.keys.gives(), f"the step `{name}`, a {parent.keys.task} task,")
                     self.parents[name] = parent
+                    self.generation = max(self.generation, parent.generation + 1)
                     parent.has_children = True
 
     def list_engine_work(self) -> None:
@@ -116,7 +113,9 @@ class Single:
                         require_kind(reference.kind, parent.record.product_trees, f"the step `{reference.name}`")
                     self._supplies[reference.name] = Supply(parent.record.identity, parent.record.product_trees)
                     self.blank.revisions |= parent.record.revisions
-            self._sources = replace(self._sources, supplies=self._supplies)
+            # A table's model also depends on how its step names the sites, so steps do not share what they remember.
+            memo = self._sources.memo.setdefault(self.name, {})
+            self._sources = replace(self._sources, supplies=self._supplies, memo=memo)
             self.engine_work = self.keys.engine_work(self._sources)
         revisions = revisions_of(self.keys.task)
         self.engine_steps = {

@@ -14,6 +14,8 @@ from unicodedata import normalize
 from yuragi.jobs.toml_places import Place, excerpt
 
 _LONGEST_SEARCH = 10**6  # characters; each repair that is tried parses the file again
+_LONGEST_LINE = 2000  # each pattern is tried at every place in the line
+_LONGEST_SHOWN = 70
 _NEAR = 24  # characters before the fault in which a slip may start, beyond its own length
 
 _START = r"(?<=[=\[,\s])"  # of a value
@@ -123,25 +125,42 @@ def _first_fault(lines: list[str]) -> Place | None:
 def _repaired(lines: list[str], fault: Place) -> tuple[Place, str] | None:
     """Where the slip starts and what to write, if a known repair helps. One that mends the whole line comes first."""
     line = lines[fault.line - 1]
-    if len(line) > 2000 or sum(map(len, lines)) > _LONGEST_SEARCH:
+    if len(line) > _LONGEST_LINE or sum(map(len, lines)) > _LONGEST_SEARCH:
         return None
     partial = None
     for slip, match, written in _repairs(line, fault.column - 1):
-        mended = line[: match.start()] + written + line[match.end() :]
-        then = _first_fault([*lines[: fault.line - 1], mended, *lines[fault.line :]])
-        if then and then.line == fault.line:  # the same slip may come again in the line
-            throughout = line[: match.start()] + _everywhere(slip, line, match.start())
-            later = _first_fault([*lines[: fault.line - 1], throughout, *lines[fault.line :]])
-            if later is None or later.line > fault.line:
-                mended, then = throughout, later
+        mended, next_fault = _tried(lines, fault.line, slip, match)
         start = match.start() + len(match[0]) - len(match[0].lstrip(" "))
-        shown = mended.strip() if "#" in written else mended.split("#")[0].strip()
-        advice = Place(fault.line, start + 1), f"{slip.what}. Write {shown if len(shown) <= 70 else written.strip()}"
-        if then is None or then.line > fault.line:
+        advice = Place(fault.line, start + 1), f"{slip.what}. Write {_to_show(mended, written)}"
+        if next_fault is None or next_fault.line > fault.line:
             return advice
-        if not partial and then.column - 1 > max(match.start() + len(written), fault.column - 1):
+        gets_further = next_fault.column - 1 > max(match.start() + len(written), fault.column - 1)
+        if gets_further and not partial:
             partial = advice
     return partial
+
+
+def _tried(lines: list[str], number: int, slip: Slip, match: re.Match[str]) -> tuple[str, Place | None]:
+    """The line of this number with the slip repaired, and where the parser stops then."""
+    line = lines[number - 1]
+
+    def fault_with(changed: str) -> Place | None:
+        return _first_fault([*lines[: number - 1], changed, *lines[number:]])
+
+    once = line[: match.start()] + slip.mended(match) + line[match.end() :]
+    fault = fault_with(once)
+    if fault and fault.line == number:  # the same slip may come again in the line
+        throughout = line[: match.start()] + _everywhere(slip, line, match.start())
+        later = fault_with(throughout)
+        if later is None or later.line > number:
+            return throughout, later
+    return once, fault
+
+
+def _to_show(mended: str, written: str) -> str:
+    """The whole line if it is short, and else only what was repaired."""
+    line = mended if "#" in written else _without_remark(mended)
+    return line.strip() if len(line.strip()) <= _LONGEST_SHOWN else written.strip()
 
 
 def _repairs(line: str, column: int) -> Iterator[tuple[Slip, re.Match[str], str]]:
@@ -157,36 +176,66 @@ def _everywhere(slip: Slip, line: str, start: int) -> str:
 
 
 def _by_its_words(message: str, lines: list[str], place: Place) -> tuple[Place, str]:
-    """For faults that lie in more than one line, or that no repair knows."""
+    """For faults that lie in more than one line, or that no repair knows. `message` is the parser's own."""
     line = lines[place.line - 1]
-    rest = line[place.column - 1 :].split("#")[0].strip()
-    first_column = Place(place.line, len(line) - len(line.lstrip()) + 1)
+    if cure := _fault_of_whole_line(message, line):
+        return _first_word(line, place), cure
+    return _unended(message, lines, place) or (place, _fault_of_value(message, line, place))
+
+
+def _without_remark(line: str) -> str:
+    return line.split("#")[0]
+
+
+def _first_word(line: str, place: Place) -> Place:
+    return Place(place.line, len(line) - len(line.lstrip()) + 1)
+
+
+def _fault_of_whole_line(message: str, line: str) -> str | None:
     if line.lstrip().startswith("```"):
-        return first_column, "this line is the fence of a Markdown page. Remove it, and the one at the end."
+        return "this line is the fence of a Markdown page. Remove it, and the one at the end."
     if "twice" in message or ("overwrite" in message and line.lstrip().startswith("[")):
-        return first_column, "this table stands twice. Merge the two; tables that may repeat are written [[like_this]]."
+        return "this table stands twice. Merge the two; tables that may repeat are written [[like_this]]."
     if "overwrite" in message or "Duplicate" in message:
-        return first_column, "a key is given twice in this table. Remove one."
-    if not rest and line.split("#")[0].count("{") > line.split("#")[0].count("}"):
+        return "a key is given twice in this table. Remove one."
+    return None
+
+
+def _unended(message: str, lines: list[str], place: Place) -> tuple[Place, str] | None:
+    """A brace, a quote or a bracket that is still open at the fault; or a list that goes on without its comma."""
+    line = lines[place.line - 1]
+    rest = _without_remark(line[place.column - 1 :]).strip()
+    if not rest and _without_remark(line).count("{") > _without_remark(line).count("}"):
         return place, "a table in braces must close on its own line. Join the lines, or write it under a [heading]."
     if "Illegal character '\\n'" in message:
         return place, "a quote in this line is never closed. Add the missing one."
-    if opened := _unclosed(lines, place):
-        before = next(n for n in range(place.line - 1, 0, -1) if lines[n - 1].split("#")[0].strip())
-        if rest and not re.match(r"\s*(\[+[\w.]+\]+\s*$|[\w.\"]+\s*=)", line):
-            end = len(lines[before - 1].split("#")[0].rstrip())
-            if "Unclosed" in message and place == first_column:
-                return Place(before, end + 1), "a comma is missing between this entry of the list and the next. Add it."
-        else:
-            return opened, "this bracket is never closed. Add the ] that ends the list."
-    if re.match(r"(?i)(none|null)\b", rest) or (not rest and line.split("#")[0].rstrip().endswith("=")):
-        return place, "this key has no value. Give one, or remove the key to get its default."
+    bracket = _unclosed(lines, place)
+    if bracket is None:
+        return None
+    starts_key_or_table = re.match(r"\s*(\[+[\w.]+\]+\s*$|[\w.\"]+\s*=)", line)
+    if not rest or starts_key_or_table:
+        return bracket, "this bracket is never closed. Add the ] that ends the list."
+    if "Unclosed" in message and place == _first_word(line, place):
+        cure = "a comma is missing between this entry of the list and the next. Add it."
+        return _end_of_last_entry(lines, place), cure
+    return None
+
+
+def _end_of_last_entry(lines: list[str], place: Place) -> Place:
+    number = next(number for number in range(place.line - 1, 0, -1) if _without_remark(lines[number - 1]).strip())
+    return Place(number, len(_without_remark(lines[number - 1]).rstrip()) + 1)
+
+
+def _fault_of_value(message: str, line: str, place: Place) -> str:
+    rest = _without_remark(line[place.column - 1 :]).strip()
+    if re.match(r"(?i)(none|null)\b", rest) or (not rest and _without_remark(line).rstrip().endswith("=")):
+        return "this key has no value. Give one, or remove the key to get its default."
     if re.match(r"[-+*/^(]|(sqrt|pi|np|math)\b", rest):
-        return place, "nothing in a job is evaluated. Write the number itself."
+        return "nothing in a job is evaluated. Write the number itself."
     if rest and not rest[0].isascii():
-        return place, f"the character {character_name(rest[0], '?').lower()} may stand only in quotes. Retype it."
+        return f"the character {character_name(rest[0], '?').lower()} may stand only in quotes. Retype it."
     reason = re.sub(r" \(at [^()]*\)$", "", message)
-    return place, f"this is not TOML ({reason[0].lower()}{reason[1:80]}). A line is `key = value`, or a [heading]."
+    return f"this is not TOML ({reason[0].lower()}{reason[1:80]}). A line is `key = value`, or a [heading]."
 
 
 def _unclosed(lines: list[str], fault: Place) -> Place | None:

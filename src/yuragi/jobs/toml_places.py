@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 from unicodedata import combining, east_asian_width
 
@@ -21,13 +21,24 @@ class Place(NamedTuple):
 
 def excerpt(lines: list[str], place: Place) -> str:
     """The line with its number, and below it a pointer at the column."""
-    line, column = lines[place.line - 1].rstrip(), place.column - 1
-    start = max(column - _WIDTH + 20, 0) if len(line) > _WIDTH else 0
-    shown = "".join(c if c.isprintable() else " " for c in line[start : start + _WIDTH])
-    before = sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in shown[: column - start])
-    left, right = "…" * (start > 0), "…" * (len(line) > start + _WIDTH)
+    line = lines[place.line - 1].rstrip()
+    column = place.column - 1
+    start = (
+        max(column - _WIDTH + 20, 0) if len(line) > _WIDTH else 0
+    )  # of a long line, 20 characters follow the pointer
+    shown = "".join(character if character.isprintable() else " " for character in line[start : start + _WIDTH])
+    before = sum(map(_cells, shown[: column - start]))
+    left = "…" if start > 0 else ""
+    right = "…" if len(line) > start + _WIDTH else ""
     margin = f"{place.line:>4} | "
     return f"{margin}{left}{shown}{right}\n{'| ':>{len(margin)}}{' ' * (before + len(left))}^"
+
+
+def _cells(character: str) -> int:
+    """How wide a terminal draws it."""
+    if combining(character):
+        return 0
+    return 2 if east_asian_width(character) in "WF" else 1
 
 
 def with_its_line(message: str, text: str, changed: Collection[Key]) -> str:
@@ -40,10 +51,7 @@ def with_its_line(message: str, text: str, changed: Collection[Key]) -> str:
     if not key or any(key[: len(other)] == other[: len(key)] for other in changed):
         return message
     keys, values = _places(text)
-    # Readers name a key from inside its table, so the tables above it may be left out.
-    endings = [known for known in keys if known[-len(key) :] == key]
-    if key not in keys and len(endings) == 1:
-        key = endings[0]
+    key = _completed(key, keys)
     is_about_value = key in values and "unknown key" not in message and "belongs" not in message
     while key and key not in keys:  # one that is missing: show its table
         key = key[:-1]
@@ -52,6 +60,12 @@ def with_its_line(message: str, text: str, changed: Collection[Key]) -> str:
     place = values[key] if is_about_value else keys[key]
     lines = text.split("\n")
     return f"{message}\n{excerpt(lines, place)}"
+
+
+def _completed(key: Key, known: Collection[Key]) -> Key:
+    """Readers name a key from inside its table, so the tables above it may be left out."""
+    endings = [other for other in known if other[-len(key) :] == key]
+    return endings[0] if key not in known and len(endings) == 1 else key
 
 
 def _with_step_number(key: Key, text: str) -> Key:
@@ -76,49 +90,92 @@ def _named_key(message: str) -> Key:
 
 def _places(text: str) -> tuple[dict[Key, Place], dict[Key, Place]]:
     """Of each key, and of each value, in a text that is valid TOML."""
-    keys: dict[Key, Place] = {}
-    values: dict[Key, Place] = {}
-    repeats: dict[Key, int] = {}  # the last entry of each [[list of tables]]
-    table: Key = ()
-    opened: list[tuple[Key, int | None]] = []  # lists with their current entry, and tables in braces
-    awaited: Key | None = None  # the key whose value comes next
-    words: list[tuple[str, Place]] = []  # of the key or the heading that is being read
-    line, line_start = 1, 0
+    scanner = _Scanner()
+    for word, place in _tokens(text):
+        scanner.take(word, place)
+    return scanner.keys, scanner.values
+
+
+def _tokens(text: str) -> Iterator[tuple[str, Place]]:
+    """Strings, brackets, signs, line ends and bare words, without the remarks."""
+    line = 1
+    line_start = 0
     for token in _TOKEN.finditer(text):
-        word, place = token[0], Place(line, token.start() - line_start + 1)
-        if breaks := word.count("\n"):
-            line, line_start = line + breaks, token.start() + word.rindex("\n") + 1
-        is_in_list = bool(opened) and opened[-1][1] is not None
-        if word.startswith("#") or (word == "\n" and not words):
-            continue
-        if opened and word in "]}":
-            opened.pop()
-            awaited = None
+        word = token[0]
+        if not word.startswith("#"):
+            yield word, Place(line, token.start() - line_start + 1)
+        if "\n" in word:
+            line += word.count("\n")
+            line_start = token.start() + word.rindex("\n") + 1
+
+
+class _Open(NamedTuple):
+    """A list, or a table in braces, whose end has not come yet."""
+
+    key: Key
+    entry: int | None  # the list's current one; None for a table
+
+
+class _Scanner:
+    """Follows the tokens, and knows at each which key it belongs to."""
+
+    def __init__(self) -> None:
+        self.keys: dict[Key, Place] = {}
+        self.values: dict[Key, Place] = {}
+        self._table: Key = ()  # of the last heading
+        self._repeats: dict[Key, int] = {}  # the last entry of each [[list of tables]]
+        self._open: list[_Open] = []
+        self._awaited: Key | None = None  # the key whose value comes next
+        self._words: list[tuple[str, Place]] = []  # of the key or the heading that is being read
+
+    def take(self, word: str, place: Place) -> None:
+        if word == "\n":
+            self._end_line()
+        elif self._open and word in "]}":
+            self._open.pop()
+            self._awaited = None
         elif word == ",":
-            owner, entry = opened[-1]
-            opened[-1] = owner, None if entry is None else entry + 1
-            awaited = None if entry is None else (*owner, str(entry + 1))
-        elif awaited:
-            values[awaited] = place
-            keys.setdefault(awaited, place)
-            if word in "[{":
-                opened.append((awaited, 0 if word == "[" else None))
-            awaited = (*awaited, "0") if word == "[" else None
+            self._next_entry()
+        elif self._awaited:
+            self._start_value(self._awaited, word, place)
         elif word == "=":
-            awaited = opened[-1][0] if opened else table
-            for part in _parts(words):
-                awaited = (*awaited, part)
-                keys.setdefault(awaited, words[0][1])
-            words = []
-        elif word == "\n":
-            if words[0][0] == "[":
-                table = _heading(words, repeats)
-                for depth in range(1, len(table) + 1):
-                    keys.setdefault(table[:depth], words[0][1])
-            words = []
-        elif not is_in_list:
-            words.append((word, place))
-    return keys, values
+            self._end_key()
+        elif not self._open or self._open[-1].entry is None:  # in a list, further words are the rest of a value
+            self._words.append((word, place))
+
+    def _end_line(self) -> None:
+        if self._words and self._words[0][0] == "[":
+            self._table = _heading(self._words, self._repeats)
+            self._mark(self._table)
+        self._words = []
+
+    def _end_key(self) -> None:
+        above = self._open[-1].key if self._open else self._table
+        self._awaited = (*above, *_parts(self._words))
+        self._mark(self._awaited)
+        self._words = []
+
+    def _mark(self, key: Key) -> None:
+        """A key, and any table that it opens, stands where its first word does."""
+        for depth in range(1, len(key) + 1):
+            self.keys.setdefault(key[:depth], self._words[0][1])
+
+    def _start_value(self, key: Key, word: str, place: Place) -> None:
+        self.values[key] = place
+        self.keys.setdefault(key, place)
+        self._awaited = None
+        if word == "[":
+            self._open.append(_Open(key, 0))
+            self._awaited = (*key, "0")
+        elif word == "{":
+            self._open.append(_Open(key, None))
+
+    def _next_entry(self) -> None:
+        key, entry = self._open[-1]
+        self._awaited = None
+        if entry is not None:
+            self._open[-1] = _Open(key, entry + 1)
+            self._awaited = (*key, str(entry + 1))
 
 
 def _parts(words: list[tuple[str, Place]]) -> list[str]:

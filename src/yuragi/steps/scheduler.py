@@ -1,6 +1,6 @@
 """The one scheduler. It looks each step up in the store, has the missing ones done, and stores them as they end."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,9 +16,9 @@ from yuragi.steps import ownership
 from yuragi.steps.checkpoint import Checkpoint
 from yuragi.steps.cluster import Cluster, connect
 from yuragi.steps.identity import digest
-from yuragi.steps.queue import Queue
+from yuragi.steps.queue import walk
 from yuragi.steps.step import Attempt, Step, step_of_call, value_of_call
-from yuragi.steps.store import WORK, Store, checkpoints_of
+from yuragi.steps.store import WORK, Fetched, Store, checkpoints_of
 from yuragi.steps.workers import InProcess, OnCluster, Workers
 
 Value = TypeVar("Value")
@@ -66,62 +66,54 @@ class Scheduler:
         twins: dict[str, list[Step]] = {}
         for step in steps:
             twins.setdefault(step.blank.identity, []).append(step)
-        missing = []
-        outdated: list[Step] = []
-        for same in twins.values():
-            record, is_outdated = self._stored(same)
-            if record:
-                yield from ((step, Attempt(record)) for step in same)
-            else:
-                missing.append(same[0])
-                outdated += same[:1] if is_outdated else []
-        if outdated:
-            warn(outdated_message([step.name for step in outdated]), at_once=True)
-        for first, done in self._do(title, missing, len(twins)):
-            for step in twins[first.blank.identity]:
-                if self._store and step.place:
-                    self._store.save(done.record, step.place)
-                yield step, done
-
-    def _stored(self, same: list[Step]) -> tuple[Record | None, bool]:
-        """The record of these steps if the folder of any holds it; and whether one holds it under another revision."""
-        store = self._store
-        if store is None:
-            return None, False
-        lookups = {step.place: store.look_up(step.place, step.blank) for step in same if step.place}
-        lacking = [place for place, lookup in lookups.items() if lookup.state != "stored"]
-        for place in lacking:
-            stored = lookups[place].document
-            if stored and not store.force and not place.startswith(f"{WORK}/"):
-                ownership.require_unedited(store.root / place, stored)
-        sound = [lookup.document for lookup in lookups.values() if lookup.state == "stored" and lookup.document]
-        if not sound:
-            return None, any(lookup.state == "outdated" for lookup in lookups.values())
-        record = store.read(sound[0], whole=bool(lacking) or any(step.keeps_arrays for step in same))
-        for place in lacking:
-            store.save(record, place)
-        return record, False
-
-    def _do(self, title: str, steps: list[Step], total: int) -> Iterator[tuple[Step, Attempt]]:
-        """`total` counts the steps that were stored too, for the progress bar."""
-        lanes: list[tuple[Workers, list[Step]]] = [(InProcess(self._for), steps)]
-        if self._cluster and steps:
-            # Too few steps to fill the workers stay here, if each can fill them with its own pieces.
-            are_few = len(steps) < max(self._cluster.slots(), 2)
-            kept = [step for step in steps if step.spreads and are_few]
-            sent = [step for step in steps if not (step.spreads and are_few)]
-            # A worker has another working folder, and does the pieces of its step itself.
-            store = self._store and replace(self._store, root=self._store.root.absolute())
-            alone = replace(self, _store=store, _cluster=None)
-            workers = OnCluster(self._cluster, alone._for_worker, needs_arrays=self._store is not None)
-            lanes = [(workers, sent), (InProcess(self._for), kept)]
-        count = total - len(steps)
-        for lane, members in lanes:
-            for ended in _walk(lane, members):
+        missing = yield from self._take_stored(twins.values())
+        count = len(twins) - len(missing)
+        for workers, share in self._shares(missing):
+            for ended in walk(workers, share):
+                for step, done in ended:
+                    yield from self._keep(done, twins[step.blank.identity])
                 count += len(ended)
-                yield from ended
-                if count < total and (total > 1 or lane.status()):
-                    announce(title, count / total, f"{count} of {total}{lane.status()}")
+                # A lone step in this process shows its own progress.
+                if count < len(twins) and (len(twins) > 1 or workers.status()):
+                    announce(title, count / len(twins), f"{count} of {len(twins)}{workers.status()}")
+
+    def _take_stored(self, twins: Iterable[list[Step]]) -> Generator[tuple[Step, Attempt], None, list[Step]]:
+        """Yields the steps that the store holds, and returns one of each identity that it lacks."""
+        missing = []
+        outdated = []
+        for same in twins:
+            first = same[0]
+            places = [step.place for step in same if step.place]
+            fetched = self._store.fetch(places, first.blank, whole=first.keeps_arrays) if self._store else Fetched()
+            if fetched.record:
+                yield from ((step, Attempt(fetched.record)) for step in same)
+            else:
+                missing.append(first)
+            if fetched.is_outdated:
+                outdated.append(first.name)
+        if outdated:
+            warn(outdated_message(outdated), at_once=True)
+        return missing
+
+    def _keep(self, done: Attempt, same: list[Step]) -> Iterator[tuple[Step, Attempt]]:
+        for step in same:
+            if self._store and step.place:
+                self._store.save(done.record, step.place)
+            yield step, done
+
+    def _shares(self, steps: list[Step]) -> list[tuple[Workers, list[Step]]]:
+        """Who does which steps, in turn."""
+        if self._cluster is None or not steps:
+            return [(InProcess(self._for), steps)]
+        # Too few steps to fill the workers stay here, if each can fill them with its own pieces.
+        are_few = len(steps) < max(self._cluster.slots(), 2)
+        kept = [step for step in steps if step.spreads and are_few]
+        sent = [step for step in steps if step not in kept]
+        # A worker has another working folder, and does the pieces of its step itself.
+        store = replace(self._store, root=self._store.root.absolute()) if self._store else None
+        remote = replace(self, _store=store, _cluster=None)
+        workers = OnCluster(self._cluster, remote._for_worker, needs_arrays=store is not None)
+        return [(workers, sent), (InProcess(self._for), kept)]
 
     def _for(self, step: Step) -> "Scheduler":
         """The scheduler for a step's own pieces."""
@@ -131,27 +123,6 @@ class Scheduler:
         """The same on a worker, which keeps those pieces only if it sees the job's folder."""
         is_seen = self._store is not None and self._store.is_reachable
         return replace(self._for(step), _store=self._store if is_seen else None)
-
-
-def _walk(workers: Workers, steps: list[Step]) -> Iterator[list[tuple[Step, Attempt]]]:
-    """After each wait, the steps that have ended. Each worker goes on from its last point to the nearest."""
-    queue = Queue(steps)
-    running: set[Step] = set()
-    ended: list[tuple[Step, Attempt]] = []
-    while queue or running or ended:
-        # Idle workers get their next steps first, and work while the last ones are stored.
-        holders = list(ended)
-        while queue and workers.has_room():
-            last, done = holders.pop() if holders else (None, None)
-            if last and done and last.position and queue.has_neighbour_of(last.position):
-                step, start = queue.take_nearest(last.position), done.start
-            else:
-                step, start = queue.take_fresh(running), None
-            running.add(step)
-            workers.submit(step, start)
-        yield ended
-        ended = workers.finished() if running else []
-        running -= {step for step, _ in ended}
 
 
 def outdated_message(names: Sequence[str]) -> str:

@@ -13,7 +13,7 @@ of their own, in the user's cache.
 import hashlib
 import json
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -34,6 +34,11 @@ class Lookup(NamedTuple):
 
     state: State
     document: Document | None = None
+
+
+class Fetched(NamedTuple):
+    record: Record | None = None
+    is_outdated: bool = False  # there is none, but there is one of another revision
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,30 @@ class Store:
         is_whole = not stored.is_edited and ownership.is_as_written(self.root / place, DATA, stored)
         return Lookup("stored" if is_whole else "absent", stored)
 
+    def fetch(self, places: Sequence[str], coming: Record, *, whole: bool) -> Fetched:
+        """A step's record, if any of its folders holds it; it is then copied into the others.
+
+        A step has several folders if several points of a sweep share it. One that the user has edited is refused.
+        """
+        sound = None
+        lacking = []
+        is_outdated = False
+        for place in places:
+            state, stored = self.look_up(place, coming)
+            if state == "stored":
+                sound = stored
+                continue
+            lacking.append(place)
+            is_outdated |= state == "outdated"
+            if stored and not self.force and not _is_work(place):
+                ownership.require_unedited(self.root / place, stored)
+        if sound is None:
+            return Fetched(None, is_outdated)
+        record = self.read(sound, whole=whole or bool(lacking))
+        for place in lacking:
+            self.save(record, place)
+        return Fetched(record)
+
     def read(self, stored: Document, *, whole: bool) -> Record:
         """Unless `whole`, the record has its summary and its products, but no arrays and no files."""
         if whole:
@@ -72,7 +101,7 @@ class Store:
 
     def save(self, record: Record, place: str) -> None:
         """Once a step has its answer, its checkpoints have served."""
-        if place.startswith(f"{WORK}/"):
+        if _is_work(place):
             self._save_work(record, place)
         else:
             folder.save(record, self.root / place, force=self.force)
@@ -115,6 +144,11 @@ class Store:
     def place_of_files(self, name: str, identity: object) -> Path:
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         return self.root.absolute() / f"{name}-{digest[:20]}"
+
+
+def _is_work(place: str) -> bool:
+    """Pieces of work and checkpoints are yuragi's alone, and are replaced without asking."""
+    return place.startswith(f"{WORK}/")
 
 
 def checkpoints_of(identity: str) -> str:

@@ -16,12 +16,15 @@ def _words(value: Any) -> Iterator[str]:
     """Every key and text of a job. An orbital like "O2:px" gives its parts."""
     if isinstance(value, str):
         yield from (part.strip() for part in value.split(":"))
-    elif isinstance(value, dict | list):
-        for inner in [*value, *value.values()] if isinstance(value, dict) else value:
+    elif isinstance(value, dict):
+        yield from _words([*value, *value.values()])
+    elif isinstance(value, list):
+        for inner in value:
             yield from _words(inner)
 
 
 def checked(schema: type[Schema], data: Any) -> Schema:
+    """The table of these keys. A [structure] is given all the job's words, which show how it names the sites."""
     try:
         return schema.model_validate(data, context=frozenset(_words(data)))
     except ValidationError as error:
@@ -44,34 +47,46 @@ def _homes(kind: Any, key: str, path: str = "") -> Iterator[str]:
 def _misplaced(fault: Mapping[str, Any], schema: type[Table]) -> str | None:
     """A key that is added at the end of a file falls into its last table, where it is unknown or taken for a name."""
     parts = [str(part) for part in fault["loc"]]
-    if unknown := re.search(r"unknown key `([^`]+)`", fault["msg"]):
+    unknown = re.search(r"unknown key `([^`]+)`", fault["msg"])
+    if unknown:
         parts.append(unknown[1])
     elif fault["type"] == "missing" or len(parts) != 2:
         return None
-    *tables, key = parts
-    homes = sorted(set(_homes(schema, key)), key=len)
-    if not homes or ".".join(tables) in homes or (homes[0] and not unknown):
+    table = ".".join(parts[:-1])
+    key = parts[-1]
+    homes = sorted(set(_homes(schema, key)), key=len)  # the job itself is "", and comes first
+    if not homes or table in homes:
         return None
-    if not homes[0]:
+    if homes[0] == "":
         cure = "belongs to the job itself, and TOML puts it into the table before it. Move it above the first table."
-    else:
+    elif unknown:
         cure = f"belongs in {' or '.join(f'[{home}]' for home in homes[:3])}. Move it there."
-    return f"{'.'.join(tables)}{': ' if tables else ''}unknown key `{key}`. It {cure}"
+    else:
+        return None
+    return _keyed(table, f"unknown key `{key}`. It {cure}")
 
 
-def _retyped(kind: str, value: Any) -> str | None:
-    """What to write in place of a value that means the right thing, and has the wrong one of TOML's types."""
+def _keyed(key: str, message: str) -> str:
+    return f"{key}: {message}" if key else message
+
+
+def _retyped_number(kind: str, value: Any) -> str | None:
+    """What to write in place of a value that means the right number, and has the wrong one of TOML's types."""
     text = value.strip() if isinstance(value, str) else ""
-    if kind == "bool_type":
-        return f"this should be true or false, with no quotes, not {value!r:.60}."
     if kind == "int_type" and isinstance(value, float) and value.is_integer():
         return f"this should be a whole number, with no point. Write {value:.0f}."
     if kind in ("int_type", "float_type") and re.fullmatch(r"[-+]?\d{1,20}(\.\d+)?([eE][-+]?\d+)?", text):
         return f"this should be a number, with no quotes. Write {text}."
-    if kind == "float_type" and (percent := re.fullmatch(r"([-+]?\d{1,9}(\.\d+)?) ?%", text)):
+    percent = re.fullmatch(r"([-+]?\d{1,9}(\.\d+)?) ?%", text)
+    if kind == "float_type" and percent:
         return f"this should be a number, not a percentage. Write {float(percent[1]) / 100:g}."
-    if kind == "list_type" and re.fullmatch(r"[A-Za-z][\w:.-]{0,40}", text):
-        return f'this should be a list, even of one entry, like ["{text}"].'
+    return None
+
+
+def _retyped_container(kind: str, value: Any) -> str | None:
+    """The same for a list or a table."""
+    if kind == "list_type" and isinstance(value, str) and re.fullmatch(r"[A-Za-z][\w:.-]{0,40}", value.strip()):
+        return f'this should be a list, even of one entry, like ["{value.strip()}"].'
     if kind == "list_type" and isinstance(value, dict):
         return "this should be a list of tables. Head each with double brackets, or put the braces in square ones."
     if kind == "model_type" and isinstance(value, list) and value and isinstance(value[0], dict):
@@ -79,29 +94,34 @@ def _retyped(kind: str, value: Any) -> str | None:
     return None
 
 
+def _in_words(fault: Mapping[str, Any]) -> str:
+    """What is wrong, and the cure."""
+    kind = fault["type"]
+    value = fault["input"]
+    shown = repr(value)[:60]
+    if kind == "value_error":  # one of our own validators
+        return str(fault["ctx"]["error"])
+    if kind == "missing":
+        return "this key is required. Add it; `yuragi example` lists jobs that show how."
+    if kind == "literal_error":
+        choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        return f"{shown} is not known. {suggest(str(value), choices)}"
+    if kind == "bool_type":
+        return f"this should be true or false, with no quotes, not {shown}."
+    if advice := _retyped_number(kind, value) or _retyped_container(kind, value):
+        return advice
+    if kind in ("model_type", "dict_type"):
+        return f"this should be a table of keys, not {shown}."
+    words = fault["msg"].replace("Input", "this").replace("List", "this list").replace(" after validation", "")
+    return f"{words}." if kind.startswith("too_") else f"{words}, not {shown}."
+
+
 def explained(error: ValidationError, schema: type[Table]) -> InputError:
-    """The first fault, as `key: what is wrong and the cure`."""
+    """The first fault, as `key: what is wrong and the cure`. A misspelt key comes first, since it causes others."""
     faults = error.errors(include_url=False)
     for fault in faults:
         if advice := _misplaced(fault, schema):
             return InputError(advice)
     fault = min(faults, key=lambda fault: "unknown key" not in fault["msg"])
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"]).lstrip(".")
-    kind, found = fault["type"], repr(fault["input"])[:60]
-    if kind == "value_error":
-        message = str(fault["ctx"]["error"])
-    elif kind == "missing":
-        message = "this key is required. Add it; `yuragi example` lists jobs that show how."
-    elif kind == "literal_error":
-        choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        message = f"{found} is not known. {suggest(str(fault['input']), choices)}"
-    elif retyped := _retyped(kind, fault["input"]):
-        message = retyped
-    elif kind in ("model_type", "dict_type"):
-        message = f"this should be a table of keys, not {found}."
-    else:
-        message = (
-            f"{fault['msg'].replace('Input', 'this').replace('List', 'this list').replace(' after validation', '')}"
-        )
-        message += "." if kind.startswith("too_") else f", not {found}."
-    return InputError(f"{key}: {message}" if key else message)
+    return InputError(_keyed(key, _in_words(fault)))

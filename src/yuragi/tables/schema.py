@@ -10,6 +10,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSeriali
 from yuragi.errors import InputError, suggest
 from yuragi.units import ENERGY, LENGTH, quantity
 
+_KEYS_BESIDE_A_TASK = ("sweep", "cluster")  # they are taken out of a job before its task sees it
+
 
 @dataclass(frozen=True)
 class Form:
@@ -59,8 +61,8 @@ class Table(BaseModel):
         data = cls.normalised(data)
         for key in data if isinstance(data, dict) else ():
             if key not in cls.model_fields:
-                known = [*cls.model_fields, *(("sweep", "cluster", "step") if "task" in cls.model_fields else ())]
-                raise InputError(f"unknown key `{key}`. {suggest(str(key), known)}")
+                beside = _KEYS_BESIDE_A_TASK if "task" in cls.model_fields else ()
+                raise InputError(f"unknown key `{key}`. {suggest(str(key), [*cls.model_fields, *beside])}")
         return data
 
     @classmethod
@@ -74,15 +76,20 @@ class Table(BaseModel):
         return self
 
     def exactly_one(self, *keys: str) -> None:
-        if len(given := [key for key in keys if getattr(self, key) is not None]) != 1:
-            found = f", not {' and '.join(given)} together" * bool(given)
-            raise InputError(f"give one of {', '.join(f'`{key}`' for key in keys)}{found}.")
+        """Refuse a table that has none of these keys, or several."""
+        given = [key for key in keys if getattr(self, key) is not None]
+        if len(given) != 1:
+            clash = f", not {' and '.join(given)} together" if given else ""
+            raise InputError(f"give one of {', '.join(f'`{key}`' for key in keys)}{clash}.")
 
 
 def unit_of(kind: Any, parts: list[str]) -> str:
     """Of a bare number at these parts of a key, below a table or another type; empty if it has none."""
-    if isinstance(kind, type) and issubclass(kind, Table):
-        names = [part for part in parts if part in kind.model_fields]  # the others are indices and labels
-        hints = get_type_hints(kind, include_extras=True)
-        return unit_of(hints[names[0]], parts[parts.index(names[0]) + 1 :]) if names else ""
-    return kind.unit if isinstance(kind, Form) else max((unit_of(own, parts) for own in get_args(kind)), default="")
+    if isinstance(kind, Form):
+        return kind.unit
+    if not (isinstance(kind, type) and issubclass(kind, Table)):
+        return max((unit_of(argument, parts) for argument in get_args(kind)), default="")
+    for position, part in enumerate(parts):
+        if part in kind.model_fields:  # the parts before it are indices and labels
+            return unit_of(get_type_hints(kind, include_extras=True)[part], parts[position + 1 :])
+    return ""

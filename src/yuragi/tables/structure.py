@@ -41,12 +41,16 @@ StrainKey = dict[Axis, Annotated[float, Field(ge=-0.3, le=0.3)]]
 
 
 def along_axes(values: dict[Axis, float]) -> Array:
-    if len(letters := "".join(values)) != len(set(letters)):
+    """The values along x, y and z, (3,); zero where none is given."""
+    letters = "".join(values)
+    if len(letters) != len(set(letters)):
         raise InputError("`ab` stands for both `a` and `b`. Give one or the others.")
-    return np.array([sum(own for name, own in values.items() if axis in name) for axis in "abc"], float)
+    by_letter = {letter: value for name, value in values.items() for letter in name}
+    return np.array([by_letter.get(letter, 0.0) for letter in "abc"], float)
 
 
 def _numbers(value: Any, shapes: Sequence[tuple[int, ...]], kinds: str, wanted: str) -> Any:
+    """The value, if it is an array of one of these shapes and of one of these of NumPy's kinds, like "if"."""
     try:
         array = np.array(value)
     except ValueError:
@@ -197,13 +201,15 @@ class StructureTable(ModelSource):
 
     def _named(self, structure: Structure, keys_results: bool) -> Structure:
         """Repeated, and labelled as the job means it."""
-        chosen = by_file = self._repeated(structure)
-        if structure.aliases and self.labels != "file":
-            chosen = by_number = self._repeated(numbered_by_element(structure))
-            if self.labels is None:
-                chosen = as_the_job_names_it(by_file, by_number, self._words)
-                if keys_results:
-                    warn_of_other_keys(chosen, by_number)
+        by_file = self._repeated(structure)
+        chosen = by_file
+        if structure.aliases and self.labels == "numbered":
+            chosen = self._repeated(numbered_by_element(structure))
+        elif structure.aliases and self.labels is None:
+            by_number = self._repeated(numbered_by_element(structure))
+            chosen = as_the_job_names_it(by_file, by_number, self._words)
+            if keys_results:
+                warn_of_other_keys(chosen, by_number)
         if self.labels != "numbered":
             warn_of_lookalikes(by_file, self._words)
         note_labels(chosen)
