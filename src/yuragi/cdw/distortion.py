@@ -56,7 +56,7 @@ class Distortion:
 
     def __init__(self, dynamics: Dynamics, supercell: Supercell, temperature: float, *, exact: bool = False) -> None:
         model = dynamics.response.model
-        if model.coupling is None or (exact and (model.bonds is None or dynamics.scale != 1)):
+        if model.coupling is None or (exact and (model.bonds is None or dynamics.scale * model.calibration != 1)):
             raise InputError(
                 "a distortion needs a coupling; the exact one needs Slater-Koster bonds, and no calibration."
             )

@@ -15,6 +15,8 @@ from yuragi.models.structure import Structure, numbered
 from yuragi.models.supercell import Supercell, match_sites
 from yuragi.steps import HERE, Scheduler
 
+_SYMMETRY_TOLERANCE = 1e-4  # Å, for phonopy's search
+
 
 def _forces(engine: Espresso, structure: Structure) -> Array | None:
     return engine.ground_state(structure, derivatives=True).forces
@@ -23,33 +25,49 @@ def _forces(engine: Espresso, structure: Structure) -> Array | None:
 def frozen_phonons(
     engine: Espresso, structure: Structure, supercell: Supercell, step: float = 0.02, *, scheduler: Scheduler = HERE
 ) -> Phonons:
-    """The engine's mesh is that of the supercell, through Γ; its spins are those of `structure`. `step` is in Å."""
+    """The force constants of a crystal. They hold the χ of the engine's electrons, so they are not `bare`.
+
+    engine: its mesh is that of the supercell, and goes through Γ. Its spins are those of `structure`.
+    structure: the crystal.
+    supercell: in which one atom at a time is displaced.
+    step: the displacement, in Å.
+    scheduler: for the engine's runs, one for each displacement.
+    """
+    phonopy = _with_displacements(structure, engine.spins, supercell, step)
+    points = phonopy.supercell.positions @ np.linalg.inv(structure.cell)  # of the supercell's atoms, fractional
+    sites, cells, _ = match_sites(structure.cell, points, structure.positions)
+
+    spins = None if engine.spins is None else engine.spins.astype(float)[sites]
+    supercell_engine = replace(engine, through_gamma=True, spins=spins)
+    displaced = [
+        Structure(atoms.cell, atoms.scaled_positions, numbered(atoms.symbols))
+        for atoms in phonopy.supercells_with_displacements
+    ]
+    phonopy.forces = scheduler.values("Displacements", [partial(_forces, supercell_engine, one) for one in displaced])
+    phonopy.produce_force_constants(calculate_full_force_constants=False)
+    phonopy.symmetrize_force_constants()
+
+    # The rows of phonopy's constants belong to atoms that may lie in other cells than the structure's.
+    row_atoms = replace(structure, positions=structure.positions + cells[phonopy.primitive.p2s_map])
+    phonons = Phonons.from_supercell(row_atoms, masses_of(structure), supercell.matrix, points, phonopy.force_constants)
+    return replace(phonons.on(structure), bare=False)
+
+
+def _with_displacements(structure: Structure, spins: Array | None, supercell: Supercell, step: float) -> Any:
+    """phonopy's object for the crystal, with the displacements that its symmetry asks for."""
     try:
         from phonopy import Phonopy
         from phonopy.structure.atoms import PhonopyAtoms
     except ImportError:
         raise InputError('frozen phonons need phonopy. In the checkout, run: pip install ".[phonons]"') from None
-    spins = None if engine.spins is None else engine.spins.astype(float)
     atoms = PhonopyAtoms(
         symbols=list(structure.species),
         cell=structure.cell,
         scaled_positions=structure.positions,
-        magnetic_moments=spins,
+        magnetic_moments=None if spins is None else spins.astype(float),
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a supercell with less symmetry than the cell
-        model: Any = Phonopy(atoms, supercell.matrix.T, np.eye(3), symprec=1e-4)
-        model.generate_displacements(step)
-    points = model.supercell.positions @ np.linalg.inv(structure.cell)
-    sites, cells, _ = match_sites(structure.cell, points, structure.positions)
-    large = replace(engine, through_gamma=True, spins=None if spins is None else spins[sites])
-    moved = [
-        Structure(own.cell, own.scaled_positions, numbered(own.symbols)) for own in model.supercells_with_displacements
-    ]
-    model.forces = scheduler.values("Displacements", [partial(_forces, large, displaced) for displaced in moved])
-    model.produce_force_constants(calculate_full_force_constants=False)
-    model.symmetrize_force_constants()
-    home = replace(structure, positions=structure.positions + cells[model.primitive.p2s_map])
-    return Phonons.from_supercell(home, masses_of(structure), supercell.matrix, points, model.force_constants).on(
-        structure
-    )
+        phonopy = Phonopy(atoms, supercell.matrix.T, np.eye(3), symprec=_SYMMETRY_TOLERANCE)
+        phonopy.generate_displacements(step)
+    return phonopy

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, suggest
+from yuragi.errors import InputError, suggest, warn
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
 from yuragi.models.slater_koster import SlaterKoster
@@ -19,6 +19,7 @@ from yuragi.models.tight_binding import TightBinding, gather_cells
 from yuragi.models.written_out import named_orbitals
 
 _DEPENDENT = 1e-6  # an eigenvalue of the overlap below this makes the orbitals linearly dependent
+_SAME_HOPPING = 1e-3  # eV; two hoppings that were typed with three decimals may differ by this
 
 
 class Coupling(Protocol):
@@ -31,6 +32,9 @@ class Coupling(Protocol):
 
     def at(self, q: Array) -> Array:
         """The terms, (operators, n_R, moves, n, n): of the hopping, then of the overlap if there is one."""
+
+    def times(self, factor: float) -> "Coupling":
+        """The same, stronger by this factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +52,12 @@ class TwoCentre:
         return cls(cells, moves, terms[:, :, moves])
 
     def at(self, q: Array) -> Array:
-        return self.terms + np.exp(2j * np.pi * self.cells @ q)[:, None, None, None] * self.terms[
-            :, ::-1
-        ].conj().swapaxes(3, 4)
+        adjoint = self.terms[:, ::-1].conj().swapaxes(3, 4)  # D(−R)†, since the cells in reverse are their negatives
+        phases = np.exp(2j * np.pi * self.cells @ q)
+        return self.terms + phases[:, None, None, None] * adjoint
+
+    def times(self, factor: float) -> "TwoCentre":
+        return replace(self, terms=factor * self.terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +81,9 @@ class Tabulated:
         ):
             total += phase * weights * block
         return (total * self.cell_weights).transpose(1, 0, 3, 2)[None]
+
+    def times(self, factor: float) -> "Tabulated":
+        return replace(self, shift_weights=factor * self.shift_weights)
 
     def simplified(self) -> Coupling:
         """The same as a two-centre coupling, if it is one."""
@@ -149,6 +159,32 @@ class ElectronLattice:
             steps[chosen] += step
         model = model.with_terms(np.zeros((1, 3), int), np.diag(steps)[None])
         return replace(self, hamiltonian=model.with_electrons((model.electrons or 0.0) + electrons))
+
+    def with_chi_scaled(self, factor: float) -> "ElectronLattice":
+        """The same with a coupling that gives `factor` times the χ, which is quadratic in it."""
+        if factor == 1 or self.coupling is None:
+            return self
+        return replace(self, coupling=self.coupling.times(factor**0.5), calibration=self.calibration * factor)
+
+    def with_hamiltonian(self, hamiltonian: TightBinding) -> "ElectronLattice":
+        """This coupling on other electrons in the same orbitals, such as those with other levels or another filling."""
+        if self.overlap:
+            raise InputError("the coupling's orbitals overlap, so it fits only its own electrons. Remove [model].")
+        if hamiltonian.labels != self.hamiltonian.labels:
+            raise InputError(
+                f"the coupling is among the orbitals {', '.join(self.hamiltonian.labels)}, and the model has "
+                f"{', '.join(hamiltonian.labels)}. Give the same ones, in the same order."
+            )
+        difference = self.hamiltonian.with_terms(hamiltonian.cells, -hamiltonian.hoppings)
+        largest = np.abs(difference.hoppings[difference.cells.any(axis=1)]).max(initial=0)
+        if largest > _SAME_HOPPING:
+            warn(
+                f"The model's hoppings differ by up to {largest:.2g} eV from those that the coupling was made for. It "
+                "holds only if the orbitals are the same, with the same signs."
+            )
+        return replace(
+            self, hamiltonian=replace(hamiltonian, structure=self.structure, orbitals=self.hamiltonian.orbitals)
+        )
 
     def orthogonal(self) -> TightBinding:
         """The same bands to about 1e-6 eV, in Löwdin's orbitals: S^−½ H S^−½."""

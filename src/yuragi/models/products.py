@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from yuragi.errors import note
 from yuragi.models.bonds import Bonds
 from yuragi.models.dipoles import Dipoles
 from yuragi.models.electron_lattice import ElectronLattice, Tabulated, TwoCentre
 from yuragi.models.interaction import Interaction, Shell
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
+from yuragi.models.slater_koster import Exponential, Family, Radial, SlaterKoster
 from yuragi.models.spins import SingleIon, Spin, SpinModel
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital, TightBinding
@@ -41,6 +43,20 @@ class Products:
     @classmethod
     def from_trees(cls, trees: Mapping[str, Tree]) -> "Products":
         return cls(**{kind: KINDS[kind].from_tree(tree) for kind, tree in trees.items() if kind in KINDS})
+
+
+def trees_of_lattice(model: ElectronLattice) -> dict[str, Tree]:
+    """The products `electrons` and, if it has one, `coupling`, of electrons whose orbitals may overlap.
+
+    The overlap is stored with the `electrons`. They are orthogonalised when they are read, so that only a step that
+    takes them pays for it.
+    """
+    trees = {"electrons": _electrons_tree(model.hamiltonian)}
+    if model.overlap:
+        trees["electrons"]["overlap"] = _electrons_tree(model.overlap)
+    if model.coupling:
+        trees["coupling"] = _coupling_tree(model)
+    return trees
 
 
 def _structure_tree(structure: Structure) -> Tree:
@@ -79,7 +95,11 @@ def _electrons_tree(model: TightBinding) -> Tree:
 
 def _electrons(tree: Tree) -> TightBinding:
     orbitals = tuple(Orbital(site, name) for site, name in tree["orbitals"])
-    return TightBinding(_structure(tree["structure"]), orbitals, tree["cells"], tree["hoppings"], tree["electrons"])
+    model = TightBinding(_structure(tree["structure"]), orbitals, tree["cells"], tree["hoppings"], tree["electrons"])
+    if "overlap" not in tree:
+        return model
+    note("model", "The orbitals of the result overlap. They were orthogonalised by Löwdin's method.")
+    return ElectronLattice(model, overlap=_electrons(tree["overlap"])).orthogonal()
 
 
 def _interaction_tree(interaction: Interaction) -> Tree:
@@ -141,6 +161,7 @@ def _phonons_tree(phonons: Phonons) -> Tree:
         "masses": phonons.masses,
         "cells": phonons.cells,
         "constants": phonons.constants,
+        "bare": phonons.bare,
     }
     if mesh := phonons.mesh:
         tree["mesh"] = {"shape": list(mesh.shape), "axes": mesh.axes}
@@ -164,11 +185,68 @@ def _phonons(tree: Tree) -> Phonons:
         geometry = stored["cell"], stored["positions"]
         summed_axes = tuple(stored["summed_axes"])
         dipoles = Dipoles(*geometry, stored["charges"], stored["dielectric"], stored["split"], summed_axes)
-    return Phonons(_structure(tree["structure"]), tree["masses"], tree["cells"], tree["constants"], mesh, dipoles)
+    structure = _structure(tree["structure"])
+    return Phonons(structure, tree["masses"], tree["cells"], tree["constants"], mesh, dipoles, tree.get("bare"))
+
+
+def _law_tree(law: Radial) -> Tree | None:
+    """How the integrals depend on the distance r; None for a Python caller's own function, which has no stored form.
+
+    Each law gives the hopping and the overlap, each σ, π and δ: (2, 3).
+    exponential: values exp(−decays (r − distance)), with one decay for the hopping and one for the overlap.
+    b_spline: Σ_i coefficients[i] B_i(r), for the B-splines of this degree on these knots, as de Boor defines them.
+    """
+    if isinstance(law, Exponential):
+        return {"exponential": {"values": law.values.tolist(), "distance": law.distance, "decays": law.decays.tolist()}}
+    from scipy.interpolate import BSpline
+
+    if isinstance(law, BSpline):
+        return {"b_spline": {"knots": law.t, "coefficients": law.c, "degree": int(law.k)}}
+    return None
+
+
+def _law(tree: Tree) -> Radial:
+    if stored := tree.get("exponential"):
+        return Exponential(np.array(stored["values"], float), stored["distance"], np.array(stored["decays"], float))
+    from scipy.interpolate import BSpline
+
+    stored = tree["b_spline"]
+    return BSpline(stored["knots"], stored["coefficients"], stored["degree"])
+
+
+def _bonds_tree(bonds: SlaterKoster) -> Tree | None:
+    """None if a law has no stored form. A later step that needs the bonds is then refused."""
+    families = [
+        {
+            "ends": family.bonds.ends,
+            "cells": family.bonds.cells,
+            "momenta": [int(momentum) for momentum in family.momenta],
+            "law": _law_tree(family.radial),
+        }
+        for family in bonds.families
+    ]
+    if any(family["law"] is None for family in families):
+        return None
+    return {
+        "structure": _structure_tree(bonds.structure),
+        "orbitals": [[orbital.site, orbital.name] for orbital in bonds.orbitals],
+        "families": families,
+    }
+
+
+def _bonds(tree: Tree) -> SlaterKoster:
+    orbitals = tuple(Orbital(site, name) for site, name in tree["orbitals"])
+    families = tuple(
+        Family(Bonds(family["ends"], family["cells"]), tuple(family["momenta"]), _law(family["law"]))
+        for family in tree["families"]
+    )
+    return SlaterKoster(_structure(tree["structure"]), orbitals, families)
 
 
 def _coupling_tree(model: ElectronLattice) -> Tree:
-    tree = {"hamiltonian": _electrons_tree(model.hamiltonian)}
+    tree = {"hamiltonian": _electrons_tree(model.hamiltonian), "calibration": model.calibration}
+    if model.bonds:
+        tree["bonds"] = _bonds_tree(model.bonds)
     if model.overlap:
         tree["overlap"] = _electrons_tree(model.overlap)
     if model.repulsion:
@@ -198,7 +276,9 @@ def _coupling(tree: Tree) -> ElectronLattice:
         _electrons(tree["hamiltonian"]),
         overlap=_electrons(tree["overlap"]) if "overlap" in tree else None,
         coupling=coupling,
+        bonds=_bonds(tree["bonds"]) if tree.get("bonds") else None,
         repulsion=_phonons(tree["repulsion"]) if "repulsion" in tree else None,
+        calibration=tree.get("calibration", 1.0),
     )
 
 

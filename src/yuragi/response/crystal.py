@@ -24,6 +24,7 @@ from yuragi.response.spring_fit import SpringFit, fit_springs
 from yuragi.response.susceptibility import Response
 
 _LARGEST_MISS = 0.05  # of the highest given frequency; springs that miss one by more are warned of
+_SAME_PLACE = 0.1  # Å, as when force constants are put on another description of their crystal
 
 
 class Screening(NamedTuple):
@@ -95,6 +96,9 @@ class Crystal:
         """
         given = phonons if isinstance(phonons, Phonons) else None
         springs = () if isinstance(phonons, Phonons) else tuple(phonons or ())
+        if given and model and model.coupling:
+            with located("phonons"):
+                given = _on_atoms_of(model, given)
         structure = _atoms(model, given, springs, structure)
         if model and model.hamiltonian.electrons is None:
             raise InputError("model.electrons: this key is required. Count both spins, per cell.")
@@ -266,6 +270,28 @@ def _atoms(
     if structure and springs:
         return structure
     raise InputError("give [model] for the electrons, [phonons] for the force constants, or both.")
+
+
+def have_same_sites(first: Structure, second: Structure) -> bool:
+    """Whether two structures have one cell, with their sites at the same places and in the same order."""
+    if first.positions.shape != second.positions.shape:
+        return False
+    return bool(max(np.abs(first.cell - second.cell).max(), np.abs(first.xyz - second.xyz).max()) < _SAME_PLACE)
+
+
+def _on_atoms_of(model: ElectronLattice, phonons: Phonons) -> Phonons:
+    """The force constants, with the atoms counted as the model's coupling counts them."""
+    if phonons.structure is model.structure:
+        return phonons
+    if model.bonds:
+        return phonons.on(model.structure)
+    # EPW counts the atoms as its force constants do, so to reorder those could only do harm.
+    if not have_same_sites(model.structure, phonons.structure):
+        raise InputError(
+            "the force constants and the coupling are for other atoms, or list them in another order. Give those of "
+            "one run, and give the model the structure of the force constants."
+        )
+    return phonons
 
 
 def _is_bare(phonons: Phonons, said: bool | None, model: ElectronLattice | None) -> bool | None:

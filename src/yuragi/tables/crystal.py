@@ -8,10 +8,12 @@ from pydantic import Field
 from yuragi.errors import InputError, located, warn
 from yuragi.formats.epw import hoppings_as_in_epw, read_epw
 from yuragi.formats.wannier90 import read_unchanged
-from yuragi.models.electron_lattice import ElectronLattice
+from yuragi.models.electron_lattice import ElectronLattice, Tabulated
 from yuragi.models.phonons import Phonons
+from yuragi.models.products import Products, trees_of_lattice
 from yuragi.models.tight_binding import Orbital, TightBinding
-from yuragi.response.crystal import Crystal, Screening
+from yuragi.record import Tree
+from yuragi.response.crystal import Crystal, Screening, have_same_sites
 from yuragi.response.spring_fit import SpringFit
 from yuragi.tables.model import ModelTable, SymmetryTable, build_mesh
 from yuragi.tables.phonons import PhononsTable
@@ -72,6 +74,38 @@ def build_crystal(
     return alloy.apply(crystal) if alloy else crystal
 
 
+def crystal_kinds(model: ModelTable | None, phonons: PhononsTable) -> set[str]:
+    """The kinds of products that `crystal_trees` gives, as far as the keys tell.
+
+    They cannot tell whether `model.result` has a coupling. If it has none, a step that asks for it is refused later.
+    """
+    takes_coupling = phonons.coupling is not None and phonons.coupling.result is not None
+    kinds = {"structure"}
+    if model or takes_coupling:
+        kinds.add("electrons")
+    if takes_coupling or (model and (model.bonds or model.skf or model.result) and not phonons.has_epw_files):
+        kinds.add("coupling")
+    if phonons.has_constants:
+        kinds.add("phonons")
+    return kinds
+
+
+def crystal_trees(crystal: Crystal, short: Phonons | None, table: PhononsTable, scale: float = 1.0) -> dict[str, Tree]:
+    """The products of a job on this crystal.
+
+    short: the force constants of `Crystal.short_range`, which say whether they are bare.
+    scale: of χ, if the job calibrated it.
+    """
+    # A pair repulsion is no force constants without D2, and travels inside the coupling.
+    trees = Products(structure=crystal.structure, phonons=None if crystal.adds_d2 else short).to_trees()
+    model = crystal.model
+    if model is None:
+        return trees
+    if table.has_epw_files or isinstance(model.coupling, Tabulated):  # it may be gigabytes
+        model = replace(model, coupling=None)
+    return trees | trees_of_lattice(model.with_chi_scaled(scale))
+
+
 def spring_fit_keys(fit: SpringFit | None) -> tuple[dict[str, Any], dict[str, Any]]:
     """What a result says of fitted springs: the keys of its summary, and those of its `convergence`."""
     if fit is None:
@@ -89,18 +123,41 @@ def _warn_if_decay_is_left_out(model: ModelTable) -> None:
 
 
 def _read(sources: Sources, structure: StructureTable | None, model: ModelTable | None, table: PhononsTable) -> _Parts:
+    if model and model.changes:
+        raise InputError("model.changes: here the force constants would not follow. Use [alloy] to move levels.")
+    coupling_result = table.coupling.result if table.coupling else None
+    if model and model.has_coupling(sources):
+        is_named_twice = coupling_result is not None and coupling_result == model.result
+        if table.coupling and not is_named_twice:
+            raise InputError("phonons.coupling: the model's bonds are the coupling already. Remove one of them.")
+        return _with_force_constants(sources, model.lattice(sources, structure), table)
+    if coupling_result is not None:
+        return _with_force_constants(sources, _take_coupling(sources, coupling_result, structure, model), table)
     if model is None:
         return _Parts(None, table.read(sources, structure.build(sources) if structure else None))
-    if model.changes:
-        raise InputError("model.changes: here the force constants would not follow. Use [alloy] to move levels.")
-    if model.bonds or model.skf:
-        if table.coupling:
-            raise InputError("phonons.coupling: the model's bonds are the coupling already. Remove one of them.")
-        electrons = model.lattice(sources, structure)
-        return _Parts(electrons, table.read(sources, electrons.structure))
-    if table.coupling:
+    if table.has_epw_files:
         return _read_epw_run(sources, structure, model, table)
     return _read_uncoupled(sources, structure, model, table)
+
+
+def _with_force_constants(sources: Sources, electrons: ElectronLattice, table: PhononsTable) -> _Parts:
+    """Only bonds tell which atom is which. `Crystal.of` holds any other coupling against the force constants."""
+    return _Parts(electrons, table.read(sources, electrons.structure if electrons.bonds else None))
+
+
+def _take_coupling(
+    sources: Sources, result: str, structure: StructureTable | None, model: ModelTable | None
+) -> ElectronLattice:
+    """With the electrons of [model], or else with those that the coupling was made for."""
+    lattice = sources.product(result, ElectronLattice)
+    atoms = structure.build(sources) if structure else None
+    hamiltonian = model.build(sources, structure, SymmetryTable(enabled=False))[0] if model else None
+    with located("phonons.coupling.result"):
+        if lattice.coupling is None:
+            raise InputError("these electrons do not follow the atoms. Name a result that has a coupling.")
+        if atoms and not have_same_sites(lattice.structure, atoms):
+            raise InputError("it is for other atoms than [structure], and would not follow them. Remove that table.")
+        return lattice.with_hamiltonian(hamiltonian) if hamiltonian else lattice
 
 
 def _read_epw_run(sources: Sources, structure: StructureTable | None, model: ModelTable, table: PhononsTable) -> _Parts:
@@ -108,13 +165,14 @@ def _read_epw_run(sources: Sources, structure: StructureTable | None, model: Mod
     if model.wannier90 is None:
         raise InputError("phonons.coupling: EPW's coupling needs model.wannier90, the files of the same run.")
     phonons = table.read(sources, None)
-    assert phonons is not None and table.coupling is not None  # the table's validator has seen to it
+    files = table.coupling
+    assert phonons and files and files.epmatwp is not None and files.wigner is not None  # the validators saw to it
     if phonons.dipoles and phonons.dipoles.is_polar:
         raise InputError(
             "phonons.coupling: this crystal has Born charges, and the long-range (Fröhlich) coupling that EPW "
             "takes out with `lpolar` is not supported. If it ran without `lpolar`, set `dipoles = false`."
         )
-    wigner = sources.path(table.coupling.wigner)
+    wigner = sources.path(files.wigner)
     cells, hoppings, cell = read_unchanged(sources.path(model.wannier90), zone_centred=True)
     cells, hoppings = hoppings_as_in_epw(cells, hoppings, wigner)
 
@@ -128,7 +186,7 @@ def _read_epw_run(sources: Sources, structure: StructureTable | None, model: Mod
     orbitals = tuple(Orbital(None, f"w{number}") for number in range(1, hoppings.shape[1] + 1))
     with located("model.electrons"):
         hamiltonian = TightBinding(phonons.structure, orbitals, cells, hoppings, model.electrons)
-    coupling = read_epw(sources.path(table.coupling.epmatwp), wigner, len(orbitals), len(phonons.masses))
+    coupling = read_epw(sources.path(files.epmatwp), wigner, len(orbitals), len(phonons.masses))
     return _Parts(ElectronLattice(hamiltonian, coupling=coupling), phonons)
 
 
@@ -139,6 +197,6 @@ def _read_uncoupled(
     hamiltonian, _ = model.build(sources, structure, SymmetryTable(enabled=False))
     phonons = table.read(sources, structure.build(sources) if structure and table.first_principles else None)
     if phonons and not hamiltonian.structure.is_placeholder:
-        with located("phonons.force_constants"):
+        with located("phonons.force_constants" if table.result is None else "phonons.result"):
             phonons.on(replace(phonons.structure, cell=hamiltonian.structure.cell))
     return _Parts(ElectronLattice(hamiltonian), phonons)

@@ -21,14 +21,31 @@ from yuragi.response.crystal import Frequencies
 from yuragi.tables.engine import EngineTable
 from yuragi.tables.model import MeshKey, PairKey
 from yuragi.tables.schema import Form, Length, Table, Temperature, UpToThree
-from yuragi.tables.sources import EngineWork, Sources
+from yuragi.tables.sources import EngineWork, ModelSource, Sources
 from yuragi.tables.structure import Fractional, IdealiseKey, StructureTable, SupercellKey
 from yuragi.units import ENERGY, quantity
 
+_ENGINE_SPACING = 0.2  # 1/Å, between the k-points of a supercell for which no mesh is given
+_KEYS_OF_FILES = ("calculator", "born", "dipoles", "idealise")
+_KEYS_BESIDE_A_RESULT = ("result", "bare", "screening", "coupling", "masses", "sum_rule")
 
-class CouplingTable(Table):
-    epmatwp: str
-    wigner: str
+
+class CouplingTable(ModelSource):
+    """EPW's two files, or a result."""
+
+    product = "coupling"
+
+    epmatwp: str | None = None
+    wigner: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.exactly_one("epmatwp", "result")
+        if self.result is not None and self.wigner is not None:
+            raise InputError("a `result` is a finished coupling, which takes no `wigner`. Remove it.")
+        if self.result is None and self.wigner is None:
+            raise InputError("`epmatwp` needs `wigner`, the Wigner-Seitz file of the same run. Add it.")
+        return self
 
 
 class SpringTable(Table):
@@ -45,7 +62,9 @@ class SpringTable(Table):
 
 
 def _frequency(value: Any) -> str:
-    return value if value == "?" else f"{quantity(value, ENERGY, needs_unit=value != 0)!r} eV"
+    if value == "?":
+        return value
+    return f"{quantity(value, ENERGY, needs_unit=value != 0)!r} eV"
 
 
 class FrequenciesTable(Table):
@@ -71,7 +90,8 @@ class FrozenPhononTable(EngineTable):
     def work(self, sources: Sources, structure: Structure, supercell: Supercell) -> EngineWork[Phonons]:
         with located("phonons.first_principles"):
             engine = self.espresso(sources, structure, "forces")
-            engine = engine if self.mesh else replace(engine, mesh=mesh_for(supercell.repeat(structure), 0.2))
+            if not self.mesh:
+                engine = replace(engine, mesh=mesh_for(supercell.repeat(structure), _ENGINE_SPACING))
 
         def account(phonons: Phonons) -> Outcome:
             files = {"phonopy_params.yaml": phonopy_yaml(phonons, supercell)}
@@ -80,7 +100,9 @@ class FrozenPhononTable(EngineTable):
         return EngineWork("Frozen phonons", partial(frozen_phonons, engine, structure, supercell, self.step), account)
 
 
-class PhononsTable(Table):
+class PhononsTable(ModelSource):
+    product = "phonons"
+
     force_constants: str | None = None
     first_principles: FrozenPhononTable | None = None
     unit_cell: str | None = None
@@ -99,7 +121,11 @@ class PhononsTable(Table):
     idealise: IdealiseKey | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _one_source(self) -> Self:
+        if self.result is not None:
+            for key, value in self:
+                if key not in _KEYS_BESIDE_A_RESULT and value is not None:
+                    raise InputError(f"a `result` has finished force constants, which take no `{key}`. Remove it.")
         if self.force_constants is not None and self.springs:
             raise InputError("give `force_constants` or `springs`, not both.")
         if self.first_principles and (self.force_constants is not None or self.springs or self.unit_cell or self.bare):
@@ -108,17 +134,26 @@ class PhononsTable(Table):
             )
         if self.first_principles and self.supercell is None:
             raise InputError("`first_principles` needs the `supercell` in which atoms are displaced, like [2, 2, 2].")
+        return self
+
+    @model_validator(mode="after")
+    def _chi_is_counted_once(self) -> Self:
         if self.frequencies and not self.springs:
             raise InputError("`frequencies` fit the `springs`. List those too.")
         if self.frequencies and bool(self.bare) != (self.measured_at is not None):
             raise InputError(
                 "bare springs are fitted with χ at the temperature `measured_at`; others need no such key."
             )
-        if self.screening and self.bare is not False:
+        is_left_to_the_result = self.result is not None and self.bare is None
+        if self.screening and self.bare is not False and not is_left_to_the_result:
             raise InputError("`screening` takes χ out of force constants that hold it. Set bare = false, or remove it.")
-        if self.coupling and self.force_constants is None:
+        return self
+
+    @model_validator(mode="after")
+    def _files_have_their_keys(self) -> Self:
+        if self.has_epw_files and self.force_constants is None and self.result is None:
             raise InputError("EPW's coupling needs the `force_constants` of its run, which also give the atoms.")
-        for key in "calculator", "born", "dipoles", "idealise":
+        for key in _KEYS_OF_FILES:
             if getattr(self, key) is not None and self.force_constants is None:
                 raise InputError(f"`{key}` says how to read `force_constants`. Give those, or remove it.")
         if self.born and self.dipoles is False:
@@ -127,7 +162,11 @@ class PhononsTable(Table):
 
     @property
     def has_constants(self) -> bool:
-        return bool(self.springs or self.force_constants or self.first_principles)
+        return bool(self.springs or self.force_constants or self.first_principles or self.result)
+
+    @property
+    def has_epw_files(self) -> bool:
+        return self.coupling is not None and self.coupling.result is None
 
     def spring_list(self) -> list[Spring]:
         return [Spring(**vars(row)) for row in self.springs or []]
@@ -148,8 +187,13 @@ class PhononsTable(Table):
         return {"phonons.first_principles": work}
 
     def read(self, sources: Sources, structure: Structure | None) -> Phonons | None:
+        """The force constants of a file, an engine or a result; on the atoms of `structure`, if that is given."""
         if self.first_principles:
             return sources.made["phonons.first_principles"]
+        if self.result is not None:
+            phonons = sources.product(self.result, Phonons)
+            with located("phonons.result"):
+                return phonons.on(structure) if structure else phonons
         if self.force_constants is None:
             return None
         phonons = read_phonons(
