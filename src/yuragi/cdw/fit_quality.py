@@ -17,10 +17,13 @@ _NULL = 1e-6  # of the largest singular value; a direction with less is not fixe
 _NEGLIGIBLE = 2e-3  # eV; no error below this is warned of
 _POOR = 0.04  # rms miss over the width of the bands; sound fits of two-centre integrals have a third of this
 _LOOSE = 0.2  # eV, or 1/Å for a decay; a standard error over this, and over half the value, is warned of
+_FREE_SHARE = 0.05  # a parameter with a larger component along the directions that are not fixed is itself not fixed
+_SAME_BANDS = 2e-4  # eV; two k-points whose bands all agree to this are taken as images of each other
+_MOST_NAMED = 6  # parameters in one warning
 
 
 class FitQuality(NamedTuple):
-    """Energies are in eV."""
+    """The errors of a fit to bands, where it has no data. Energies are in eV."""
 
     held_out: Array | None  # the miss at each k when it is left out of the fit, (n_k, n); None if one is indispensable
     zone_error: float | None  # rms over the whole zone of what the parameters' errors do to the bands
@@ -40,34 +43,46 @@ class Linearised:
     """A least-squares problem at its minimum."""
 
     def __init__(self, slopes: Array, misses: Array, independent: int) -> None:
-        """slopes: (rows, parameters). misses: (rows,). independent: how many of the rows are no copies of others."""
-        self.left, values, right = np.linalg.svd(slopes, full_matrices=False)
-        is_fixed = values > _NULL * values.max(initial=0)
-        self.left = self.left[:, is_fixed]
+        """slopes: J, (rows, parameters).
+
+        misses: r, (rows,).
+        independent: how many of the rows are no copies of others.
+        """
+        left, singular_values, right = np.linalg.svd(slopes, full_matrices=False)
+        is_fixed = singular_values > _NULL * singular_values.max(initial=0)
+        self._left = left[:, is_fixed]  # H = left @ left.T
         self.free = right[~is_fixed].T  # (parameters, directions that the data do not fix)
         variance = misses @ misses / max(independent - is_fixed.sum(), 1)
         # The covariance of the parameters is spread @ spread.T.
-        self.spread = np.sqrt(variance) * right[is_fixed].T / values[is_fixed]
+        self.spread = np.sqrt(variance) * right[is_fixed].T / singular_values[is_fixed]
 
     def standard_errors(self, names: Sequence[str]) -> dict[str, float | None]:
         """Of the first parameters, by these names. Where several share a name, the largest."""
-        errors = np.where(np.linalg.norm(self.free, axis=1) > 0.05, np.inf, np.linalg.norm(self.spread, axis=1))
-        largest = {name: max(errors[i] for i, other in enumerate(names) if other == name) for name in names}
-        return {name: float(error) if np.isfinite(error) else None for name, error in largest.items()}
+        is_free = np.linalg.norm(self.free, axis=1) > _FREE_SHARE
+        errors = np.where(is_free, np.inf, np.linalg.norm(self.spread, axis=1))
+        largest: dict[str, float] = {}
+        for name, error in zip(names, errors.tolist(), strict=False):
+            largest[name] = max(error, largest.get(name, 0.0))
+        return {name: error if np.isfinite(error) else None for name, error in largest.items()}
 
     def held_out(self, misses: Array, groups: Array) -> Array | None:
-        """The weighted `misses`, (n_k, n), with each group of k left out in turn. They are the first rows."""
-        left = self.left[: misses.size].reshape(*misses.shape, -1)
+        """The misses with each group of k left out in turn; None if the fit cannot do without one.
+
+        misses: weighted, (n_k, n). They are the first rows of the problem.
+        groups: the number of each k's group, (n_k,).
+        """
+        left = self._left[: misses.size].reshape(*misses.shape, -1)  # (n_k, n, fixed directions)
         held = np.empty_like(misses)
         for group in range(groups.max() + 1):
-            chosen = groups == group
-            directions, values, _ = np.linalg.svd(left[chosen].reshape(misses[chosen].size, -1), full_matrices=False)
-            leverages = values**2  # the eigenvalues of H_gg
+            is_left_out = groups == group
+            in_fit = misses[is_left_out].ravel()
+            rows = left[is_left_out].reshape(len(in_fit), -1)
+            directions, singular_values, _ = np.linalg.svd(rows, full_matrices=False)
+            leverages = singular_values**2  # the eigenvalues of H_gg
             if leverages.max(initial=0) > 1 - 1e-9:
                 return None
-            flat = misses[chosen].ravel()
-            growth = directions @ (leverages / (1 - leverages) * (directions.T @ flat))
-            held[chosen] = (flat + growth).reshape(-1, misses.shape[1])
+            growth = directions @ (leverages / (1 - leverages) * (directions.T @ in_fit))
+            held[is_left_out] = (in_fit + growth).reshape(-1, misses.shape[1])
         return held
 
 
@@ -78,8 +93,9 @@ def equivalent_points(energies: Array) -> Array:
     recent: list[int] = []  # the first points of the groups whose sums are still near
     count = 0
     for point in order:
-        recent = [other for other in recent if (energies[point] - energies[other]).mean() < 2e-4]
-        twin = next((other for other in recent if np.abs(energies[point] - energies[other]).max() < 2e-4), None)
+        recent = [other for other in recent if (energies[point] - energies[other]).mean() < _SAME_BANDS]
+        twins = (other for other in recent if np.abs(energies[point] - energies[other]).max() < _SAME_BANDS)
+        twin = next(twins, None)
         if twin is None:
             recent.append(point)
             groups[point] = count
@@ -91,7 +107,8 @@ def equivalent_points(energies: Array) -> Array:
 
 def warn_of_parameters(errors: dict[str, float | None], values: dict[str, float], cure: str) -> None:
     """Of those that the data do not fix, or fix only loosely."""
-    if unfixed := [name for name, error in errors.items() if error is None]:
+    unfixed = [name for name, error in errors.items() if error is None]
+    if unfixed:
         warn(f"The bands given do not fix {_listed(unfixed)}, so those values are arbitrary. {cure}")
     loose = [
         f"{name} (± {error:.2g})"
@@ -104,7 +121,8 @@ def warn_of_parameters(errors: dict[str, float | None], values: dict[str, float]
 
 def warn_of_bands(quality: FitQuality, misses: Array, energies: Array) -> None:
     """Of a fit that is poor, or that is good only where it has data."""
-    fitted, width = rms(misses), float(np.ptp(energies))
+    fitted = rms(misses)
+    width = float(np.ptp(energies))
     if fitted > max(_POOR * width, _NEGLIGIBLE):
         warn(
             f"The fit misses bands that are {width:.3g} eV wide by {fitted:.2g} eV (rms). Check that k is in reduced "
@@ -127,4 +145,6 @@ def warn_of_bands(quality: FitQuality, misses: Array, energies: Array) -> None:
 
 
 def _listed(names: list[str]) -> str:
-    return "; ".join(names[:6]) + (f"; and {len(names) - 6} more" if len(names) > 6 else "")
+    listed = "; ".join(names[:_MOST_NAMED])
+    others = len(names) - _MOST_NAMED
+    return f"{listed}; and {others} more" if others > 0 else listed

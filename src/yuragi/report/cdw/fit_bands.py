@@ -14,17 +14,14 @@ PLOTTED = {
 
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
-    rows = {
-        "rms error": f"{summary['rms_eV']:.3g} eV"
-        + (f"; {near:.3g} eV near the Fermi level" if (near := summary["rms_in_window_eV"]) else "")
-    }
-    if (held_out := summary.get("band_error_eV")) is not None:
-        rows["at k-points left out"] = f"{held_out:.3g} eV"
+    rows = {"rms error": f"{summary['rms_eV']:.3g} eV"}
+    if summary["rms_in_window_eV"]:
+        rows["rms error"] += f"; {summary['rms_in_window_eV']:.3g} eV near the Fermi level"
+    if summary.get("band_error_eV") is not None:
+        rows["at k-points left out"] = f"{summary['band_error_eV']:.3g} eV"
     if "change_rms_eV" in summary:
-        rows["under strain"] = (
-            f"a change of {summary['change_rms_eV']:.2g} eV is missed by {summary['change_miss_rms_eV']:.2g} eV, both "
-            "rms"
-        )
+        change = f"a change of {summary['change_rms_eV']:.2g} eV"
+        rows["under strain"] = f"{change} is missed by {summary['change_miss_rms_eV']:.2g} eV, both rms"
     return rows | {"model": "in model.toml, to paste into a job"}
 
 
@@ -42,8 +39,8 @@ def sections(record: Record) -> Iterator[Section]:
     figure.legend([given[0], fitted[0]], ["given", "fitted"], loc="outside upper center", ncols=2)
     right.plot((record["fitted"] - record["given"]).ravel(), record["given"].ravel(), ".", markersize=3)
     right.set(xlabel="miss (eV)")
-    rows = [
-        {"pair": "-".join(own["pair"])} | {key: own.get(key, "") for key in ("distance", "hopping", "overlap", "decay")}
-        for own in record.summary["bonds"]
-    ]
+    rows = []
+    for bond in record.summary["bonds"]:
+        numbers = {key: bond.get(key, "") for key in ("distance", "hopping", "overlap", "decay")}
+        rows.append({"pair": "-".join(bond["pair"])} | numbers)
     yield Section("The fit", "Integrals are σ, π, δ, in eV and Å.", figure, rows)
