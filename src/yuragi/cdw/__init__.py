@@ -8,6 +8,7 @@ from yuragi.cdw.guests import rkky
 from yuragi.cdw.landau import Landau
 from yuragi.cdw.landau_cooling import LandauPhases, landau_phases
 from yuragi.cdw.ordered_checks import find_order
+from yuragi.cdw.slater_koster_fit import SlaterKosterFit, fit_slater_koster
 from yuragi.cdw.solitons import Solitons, soliton_lattice, solitons_near_lock_in
 from yuragi.cdw.transition import calibrated, find_tc
 from yuragi.response.crystal import Crystal, Frequencies, Screening
@@ -28,6 +29,7 @@ __all__ = [
     "ModeCoupling",
     "Response",
     "Screening",
+    "SlaterKosterFit",
     "Solitons",
     "bare_everywhere",
     "calibrated",
@@ -37,6 +39,7 @@ __all__ = [
     "fit_bands",
     "fit_bands_with_errors",
     "fit_decay",
+    "fit_slater_koster",
     "fit_springs",
     "landau_phases",
     "mode_couplings",

@@ -8,6 +8,7 @@ _HOMES: dict[str, str] = {
     # From a crystal to its electrons.
     # From a crystal to its magnetism.
     # Electrons and the lattice.
+    "bands_to_fit": "engine_bands",
     # Crystals at rest, and quantum nuclei.
 }
 
