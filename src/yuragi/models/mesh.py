@@ -11,6 +11,10 @@ from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
 
+_EQUALLY_SHORT = 1e-4  # Å; images of a cell whose lengths differ by less share its term
+_INSIDE = 5e-3  # Å; keeps a bond of exactly half a period out of the resolved reach
+_NO_PERIOD = 1000  # stretches a period along which nothing is coupled, so that it is never the shortest
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
@@ -31,14 +35,17 @@ class Mesh:
     @classmethod
     def of_supercell(cls, supercell: Array) -> "Mesh":
         """The mesh that is periodic in a supercell, whose vectors are the rows, in lattice vectors."""
-        matrix, columns = np.array(supercell, np.int64), np.eye(3, dtype=np.int64)
+        matrix = np.array(supercell, np.int64)
+        columns = np.eye(3, dtype=np.int64)
         # Euclid's algorithm on rows and columns makes the matrix diagonal; the column steps give the new axes.
         for i in range(3):
             while matrix[i, i + 1 :].any() or matrix[i + 1 :, i].any():
-                rest = np.where(matrix[i:, i:], np.abs(matrix[i:, i:]), np.iinfo(np.int64).max)
-                row, column = (i + int(index) for index in np.unravel_index(rest.argmin(), rest.shape))
+                # The smallest entry that is left, zeros aside, becomes the pivot.
+                sizes = np.where(matrix[i:, i:], np.abs(matrix[i:, i:]), np.iinfo(np.int64).max)
+                row, column = (i + int(index) for index in np.unravel_index(sizes.argmin(), sizes.shape))
                 matrix[[i, row]] = matrix[[row, i]]
-                matrix[:, [i, column]], columns[:, [i, column]] = matrix[:, [column, i]], columns[:, [column, i]]
+                matrix[:, [i, column]] = matrix[:, [column, i]]
+                columns[:, [i, column]] = columns[:, [column, i]]
                 for j in range(i + 1, 3):
                     matrix[j] -= matrix[j, i] // matrix[i, i] * matrix[i]
                     multiple = matrix[i, j] // matrix[i, i]
@@ -55,8 +62,8 @@ class Mesh:
         return cls.of_supercell(np.rint(supercell))
 
     def __str__(self) -> str:
-        plain = (self.axes == np.eye(3)).all()
-        return " × ".join(map(str, self.shape)) if plain else f"{self.size} points"
+        is_plain = (self.axes == np.eye(3)).all()
+        return " × ".join(map(str, self.shape)) if is_plain else f"{self.size} points"
 
     @property
     def size(self) -> int:
@@ -84,9 +91,16 @@ class Mesh:
 
     @property
     def _dual(self) -> Array:
+        """The lattice vectors that are dual to the g_i, as rows."""
         return np.rint(np.linalg.inv(self.axes).T).astype(int)
 
+    @property
+    def _spacing(self) -> Array:
+        """The steps g_i / n_i as rows, in reduced coordinates."""
+        return self.axes / np.array(self.shape)[:, None]
+
     def index(self, steps: Array) -> Array:
+        """The number of the point with each m, (..., 3). An m outside the box is wrapped into it."""
         return np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), self.shape, mode="wrap")
 
     def turns(self, rotations: Array) -> Array:
@@ -102,31 +116,40 @@ class Mesh:
         """Which rotations leave every point where it is."""
         return ((self.turns(rotations) - np.eye(3)) % self.shape == 0).all(axis=(1, 2))
 
+    def spans(self, cells: Array) -> Array:
+        """Along which of its axes exp(2πi k·R) changes for any of the lattice vectors R, (n, 3): three truth values."""
+        return (cells @ self.axes.T).any(axis=0)
+
     def finer(self, cells: Array) -> "Mesh":
         """About half as fine again, with the same parities, along the axes that these lattice vectors span."""
-        spans = [bool(own.any()) for own in self.axes @ cells.T]
-        return Mesh(tuple(n + 2 * math.ceil(n / 4) * own for n, own in zip(self.shape, spans, strict=True)), self.axes)
+        shape = [
+            count + 2 * math.ceil(count / 4) if is_spanned else count
+            for count, is_spanned in zip(self.shape, self.spans(cells), strict=True)
+        ]
+        return Mesh(tuple(shape), self.axes)
 
     def resolved_reach(self, cell: Array, cells: Array) -> float:
         """Just under half the shortest period, in Å: longer bonds are mixed up with their images.
 
-        There are images only along the axes that the lattice vectors `cells` span.
+        cell: the crystal's lattice vectors as rows, in Å.
+        cells: the R of the model, (n, 3). There are images only along the axes that they span.
         """
-        periods = self.supercell @ cell * np.where(self.supercell[:, cells.any(axis=0)].any(axis=1), 1, 1000)[:, None]
-        return float(np.linalg.norm(reduced_basis(periods) @ periods, axis=1).min()) / 2 - 5e-3
+        has_images = self.supercell[:, cells.any(axis=0)].any(axis=1)
+        periods = self.supercell @ cell * np.where(has_images, 1, _NO_PERIOD)[:, None]
+        shortest = np.linalg.norm(reduced_basis(periods) @ periods, axis=1).min()
+        return float(shortest) / 2 - _INSIDE
 
     def nearest(self, structure: Structure, k: Array) -> Array:
         """The index of the mesh point nearest to each reduced k, (n, 3)."""
-        spacing = self.axes / np.array(self.shape)[:, None]
-        change = reduced_basis(spacing @ structure.reciprocal)
-        basis = change @ spacing
+        change = reduced_basis(self._spacing @ structure.reciprocal)
+        basis = change @ self._spacing  # the shortest steps; in them, the nearest point is among the 27 around
         exact = k @ np.linalg.inv(basis)
-        trials = np.rint(exact)[:, None] + NEIGHBOURS
+        trials = np.rint(exact)[:, None] + NEIGHBOURS  # (n, 27, 3)
         best = np.linalg.norm((trials - exact[:, None]) @ (basis @ structure.reciprocal), axis=2).argmin(axis=1)
         return self.index(trials[np.arange(len(k)), best].astype(int) @ change)
 
     def evaluate(self, cells: Array, terms: Array) -> Array:
-        """Σ_R terms(R) exp(2πi k·R) at every point, by FFT."""
+        """Σ_R terms(R) exp(2πi k·R) at every point, (N, ...), by FFT, for cells R, (n, 3), and terms, (n, ...)."""
         box = np.zeros((self.size, *terms.shape[1:]), complex)
         np.add.at(box, self.index(cells @ self.axes.T), terms)
         return np.fft.ifftn(box.reshape(*self.shape, -1), axes=(0, 1, 2), norm="forward").reshape(box.shape)
@@ -146,8 +169,7 @@ class Mesh:
 
         There are as many as the lattice vectors `cells` span directions: a layer has none across it.
         """
-        spacing = self.axes / np.array(self.shape)[:, None]
-        steps = reduced_basis(spacing @ structure.reciprocal) @ spacing
+        steps = reduced_basis(self._spacing @ structure.reciprocal) @ self._spacing
         kept: list[int] = []
         for number in range(3):
             phases = steps[[*kept, number]] @ cells.T
@@ -174,10 +196,11 @@ class Mesh:
         cells = self.steps @ self._dual
         cells = cells - np.rint(cells @ np.linalg.inv(periods)).astype(int) @ periods
         offsets = NEIGHBOURS @ periods
-        x, y = cells @ structure.cell, offsets @ structure.cell  # Å
+        x = cells @ structure.cell  # (N, 3), Å
+        y = offsets @ structure.cell  # (offset, 3), Å
         squares = x @ (2 * y.T)  # |x + y|², (N, offset), without an array of all the images
         squares += np.sum(x**2, axis=1)[:, None]
         squares += np.sum(y**2, axis=1)
         shortest = np.sqrt(squares.min(axis=1, keepdims=True).clip(0))
-        point, offset = np.nonzero(squares < (shortest + 1e-4) ** 2)
+        point, offset = np.nonzero(squares < (shortest + _EQUALLY_SHORT) ** 2)
         return cells[point] + offsets[offset], point, np.bincount(point)[point]
