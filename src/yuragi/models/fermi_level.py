@@ -1,19 +1,28 @@
 """The chemical potential of free electrons, and the gap or density of states there, each checked on a second mesh."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, warn
-from yuragi.models.band_structure import MeshBands, resolution_of
+from yuragi.errors import InputError
+from yuragi.models.band_structure import MeshBands, energies_on, resolution_of
 from yuragi.models.mesh import Mesh
+from yuragi.models.mesh_check import MeshCheck
 from yuragi.numerics.fermi import chemical_potential, fermi
 
 _SMALLEST_GAP = 1e-3  # eV; bands that come closer touch, as far as the search for their edges can tell
-_MU_TOLERANCE = 0.005  # of the mean width of a band
-_DOS_TOLERANCE = 0.15  # relative
 _CHEAP = 2e5  # matrix elements on a mesh; below this the second mesh is the finer one
+_TINY = _CHEAP / 20  # two meshes below this agree too easily, when μ sticks to the same degenerate level on both
+
+# What the second mesh may change with no warning. μ may also always change by the temperature.
+_MU_TOLERANCE = 0.005  # of the mean width of a band
+_MU_TOLERANCE_IN_GAP = 0.05  # of the gap
+_DOS_TOLERANCE = 0.15  # relative
+_NEGLIGIBLE_DOS = (
+    0.05  # states per mean width of a band; at a Dirac point the density vanishes, and any change is large
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +38,12 @@ class FermiLevel:
     broadening: float  # eV; σ of the Gaussian on each level
 
 
+class _OnOneMesh(NamedTuple):
+    mu: float
+    dos: float
+    broadening: float
+
+
 def fermi_level(
     bands: MeshBands, temperature: float, *, broadening: float | None = None, edges: Array | None = None
 ) -> FermiLevel:
@@ -42,42 +57,50 @@ def fermi_level(
     model = bands.model
     if model.electrons is None:
         raise InputError("the Fermi level needs the model's electrons. Give them, per cell and of both spins.")
-    electrons = model.electrons
-    edges = bands.edges() if edges is None else edges
-    filled = round(electrons / 2)
-    gap = 0.0
-    if 0 < filled < model.size and abs(electrons - 2 * filled) < 1e-9:
-        gap = float(edges[filled, 0] - edges[filled - 1, 1])
-    gap = gap if gap > _SMALLEST_GAP else 0.0
-
-    def mu_and_dos(energies: Array, mesh: Mesh) -> tuple[float, float, float]:
-        """μ, the density of states there, and its broadening."""
-        if gap:
-            mu = _balance_in_gap(energies, filled, temperature)
-        else:
-            mu = chemical_potential(energies, np.full(mesh.size, 1 / mesh.size), electrons, temperature)
-        width = broadening or resolution_of(energies, mesh, mu)
-        if gap and broadening is None:
-            return mu, 0.0, width
-        gaussians = np.exp(-(((energies - mu) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
-        return mu, 2 * float(gaussians.sum()) / mesh.size, width
-
-    mu, dos, width = mu_and_dos(bands.energies, bands.mesh)
-    other = _second_mesh(bands)
-    other_mu, other_dos, _ = mu_and_dos(np.linalg.eigvalsh(other.evaluate(model.cells, model.hoppings)), other)
-    occupations = 2 * np.tensordot(fermi(bands.energies - mu, temperature), bands.weights, 2) / bands.mesh.size
-    level = FermiLevel(mu, abs(other_mu - mu), gap, occupations, dos, abs(other_dos - dos), width)
+    if edges is None:
+        edges = bands.edges()
+    gap = _gap(edges, model.electrons)
+    check = MeshCheck(bands.mesh, _second_mesh(bands))
+    settings = model.electrons, temperature, broadening
+    first = _on_one_mesh(bands.energies, check.mesh, *settings, has_gap=gap > 0)
+    second = _on_one_mesh(energies_on(check.finer, model), check.finer, *settings, has_gap=gap > 0)
 
     band_width = float(np.ptp(edges, axis=1).mean())
-    doubts = []
-    if level.mu_error > max(temperature, _MU_TOLERANCE * band_width, 0.05 * gap):
-        doubts.append(f"μ is {other_mu:.4g} eV, not {mu:.4g}")
-    # At a Dirac point the density vanishes, so a small change counts as none.
-    if level.dos_error > _DOS_TOLERANCE * max(dos, other_dos) and level.dos_error * band_width > 0.05:
-        doubts.append(f"the density of states at μ is {other_dos:.3g} per eV, not {dos:.3g}")
-    if doubts:
-        warn(f"The {bands.mesh} mesh is too coarse: on {other}, {', and '.join(doubts)}. Use a finer one.")
-    return level
+    allowed_mu = max(temperature, _MU_TOLERANCE * band_width, _MU_TOLERANCE_IN_GAP * gap)
+    mu_error = check.compare_within("μ", first.mu, second.mu, allowed_mu, "eV")
+    negligible_dos = _NEGLIGIBLE_DOS / band_width if band_width else np.inf
+    allowed_dos = max(_DOS_TOLERANCE * max(first.dos, second.dos), negligible_dos)
+    dos_error = check.compare_within("the density of states at μ", first.dos, second.dos, allowed_dos, "per eV")
+    check.warn(None)
+
+    filling = fermi(bands.energies - first.mu, temperature)  # (N, band)
+    occupations = 2 * np.tensordot(filling, bands.weights, 2) / bands.mesh.size
+    return FermiLevel(first.mu, mu_error, gap, occupations, first.dos, dos_error, first.broadening)
+
+
+def _gap(edges: Array, electrons: float) -> float:
+    """Between the filled bands and the empty ones, in eV; zero in a metal. The edges are (band, 2)."""
+    filled = round(electrons / 2)
+    if not 0 < filled < len(edges) or abs(electrons - 2 * filled) >= 1e-9:
+        return 0.0
+    bottoms, tops = edges.T
+    gap = float(bottoms[filled] - tops[filled - 1])
+    return gap if gap > _SMALLEST_GAP else 0.0
+
+
+def _on_one_mesh(
+    energies: Array, mesh: Mesh, electrons: float, temperature: float, broadening: float | None, *, has_gap: bool
+) -> _OnOneMesh:
+    """μ, and the density of states (2/N) Σ exp(−(ε − μ)²/2σ²) / (σ√2π), from the energies ε, (N, band)."""
+    if has_gap:
+        mu = _balance_in_gap(energies, round(electrons / 2), temperature)
+    else:
+        mu = chemical_potential(energies, np.full(mesh.size, 1 / mesh.size), electrons, temperature)
+    sigma = broadening or resolution_of(energies, mesh, mu)
+    if has_gap and broadening is None:
+        return _OnOneMesh(mu, 0.0, sigma)
+    gaussians = np.exp(-(((energies - mu) / sigma) ** 2) / 2) / (sigma * np.sqrt(2 * np.pi))
+    return _OnOneMesh(mu, 2 * float(gaussians.sum()) / mesh.size, sigma)
 
 
 def _balance_in_gap(energies: Array, filled: int, temperature: float) -> float:
@@ -85,24 +108,28 @@ def _balance_in_gap(energies: Array, filled: int, temperature: float) -> float:
     from scipy.optimize import brentq
     from scipy.special import log_expit, logsumexp
 
-    below, above = energies[:, :filled].ravel(), energies[:, filled:].ravel()
+    valence = energies[:, :filled].ravel()
+    conduction = energies[:, filled:].ravel()
 
     def excess(mu: float) -> float:
-        return float(
-            logsumexp(log_expit((mu - above) / temperature)) - logsumexp(log_expit((below - mu) / temperature))
-        )
+        log_electrons = logsumexp(log_expit((mu - conduction) / temperature))
+        log_holes = logsumexp(log_expit((valence - mu) / temperature))
+        return float(log_electrons - log_holes)
 
     return float(brentq(excess, energies.min() - 50 * temperature, energies.max() + 50 * temperature, xtol=1e-9))
 
 
 def _second_mesh(bands: MeshBands) -> Mesh:
     """A finer mesh; or, where that would be dear, one three quarters as fine along the axes with many points."""
-    mesh, model = bands.mesh, bands.model
+    mesh = bands.mesh
+    model = bands.model
     finer = mesh.finer(model.cells)
     if mesh.size * model.size**2 < _CHEAP:
-        # Two tiny meshes agree too easily, when μ sticks to the same degenerate level on both.
-        while model.dimension and finer.size * model.size**2 < _CHEAP / 20:
+        while model.dimension and finer.size * model.size**2 < _TINY:
             finer = finer.finer(model.cells)
         return finer
-    shape = [n - 2 * (n // 8) if n >= 8 else more for n, more in zip(mesh.shape, finer.shape, strict=True)]
+    shape = [
+        count - 2 * (count // 8) if count >= 8 else finer_count
+        for count, finer_count in zip(mesh.shape, finer.shape, strict=True)
+    ]
     return Mesh(tuple(shape), mesh.axes)

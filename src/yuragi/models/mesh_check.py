@@ -62,10 +62,25 @@ class MeshCheck:
             self.changes.append(f"{name} by {1e3 * change:.2g} meV" if in_meV else f"{name} by {percent(share)}")
         return change
 
-    def warn(self, temperature: float, cure: str = "Use a finer one.") -> None:
-        """Say what was over its tolerance, if anything. The temperature is in eV."""
-        if self.changes:
-            warn(
-                f"The mesh is too coarse for this temperature: at {temperature / KELVIN:.4g} K, {self.finer} changes "
-                f"{' and '.join(self.changes)}. {cure}"
-            )
+    def compare_within(self, name: str, coarse: float, fine: float, allowed: float, unit: str) -> float:
+        """The change of a number whose size says nothing of how much it may move, such as μ.
+
+        allowed: the change that passes, in the `unit` of the number.
+        """
+        change = abs(fine - coarse)
+        if change > allowed:
+            self.changes.append(f"{name} from {coarse:.4g} to {fine:.4g} {unit}")
+        return change
+
+    def warn(self, temperature: float | None, cure: str = "Use a finer one.") -> None:
+        """Say what was over its tolerance, if anything.
+
+        temperature: in eV; None if it is not what the mesh fails to resolve.
+        """
+        if not self.changes:
+            return
+        if temperature is None:
+            verdict = f"The {self.mesh} mesh is too coarse:"
+        else:
+            verdict = f"The mesh is too coarse for this temperature: at {temperature / KELVIN:.4g} K,"
+        warn(f"{verdict} {self.finer} changes {' and '.join(self.changes)}. {cure}")
