@@ -1,9 +1,14 @@
-"""Frozen descriptions of a material. A model knows no temperature or file."""
+"""Frozen descriptions of a material. A model knows no temperature or file.
 
+What follows from one model with no solver is here too: its bands, and its site potentials.
+"""
+
+from yuragi.models.band_survey import BandSurvey, survey_bands
 from yuragi.models.dipoles import Dipoles
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.idealisation import idealised
 from yuragi.models.interaction import Interaction, Shell, kanamori
+from yuragi.models.madelung import SitePotentials, site_potentials
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons, Spring, from_springs
 from yuragi.models.products import Products
@@ -18,6 +23,7 @@ from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.models.written_out import Hopping, from_hoppings
 
 __all__ = [
+    "BandSurvey",
     "Bond",
     "Coupling",
     "Dipoles",
@@ -30,6 +36,7 @@ __all__ = [
     "Products",
     "Shell",
     "SingleIon",
+    "SitePotentials",
     "SlaterKoster",
     "Spin",
     "SpinModel",
@@ -44,4 +51,6 @@ __all__ = [
     "from_springs",
     "idealised",
     "kanamori",
+    "site_potentials",
+    "survey_bands",
 ]

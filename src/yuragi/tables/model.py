@@ -97,25 +97,21 @@ class ModelTable(ModelSource):
         return {"model.first_principles": self.first_principles.work(sources, crystal, self.orbitals)}
 
     def build(
-        self, sources: Sources, structure: StructureTable | None, search: "SymmetryTable", *, as_written: bool = False
+        self, sources: Sources, structure: StructureTable | None, search: "SymmetryTable"
     ) -> tuple[TightBinding, Symmetry]:
         """The model with its changes and its filling, and its symmetry.
 
         A task that gives the model as its product passes both through `models.handing_on.handed_on`.
-
-        as_written: as for `read_wannier90`. The symmetry is still that which a solver would use, even if the model as
-            written breaks it between its k-points.
         """
-        source = repr((structure, self.model_dump(exclude={"electrons", "changes"})))
-        forms = sources.remembered(source, lambda: self._read(sources, structure))
-        if self.changes:
-            # The images of a hopping are the model's, even if the solver is told to use no symmetry.
-            whole = sources.remembered(
-                f"{source} {search.tolerance}", lambda: find_symmetry(forms.symmetric, search.tolerance or 0.0)
-            )
-            forms = _changed(forms, self.changes, whole, also_as_written=as_written)
-        symmetry = sources.remembered(f"{source} {self.changes!r} {search!r}", lambda: search.find(forms.symmetric))
-        return self._filled(forms.as_written if as_written else forms.symmetric), symmetry
+        forms, symmetry = self._unfilled(sources, structure, search, needs_both=False)
+        return self._filled(forms.symmetric), symmetry
+
+    def build_both_forms(
+        self, sources: Sources, structure: StructureTable | None, search: "SymmetryTable"
+    ) -> tuple[WannierModels, Symmetry]:
+        """The same, and also the model as Wannier90 would interpolate it, which may break that symmetry."""
+        forms, symmetry = self._unfilled(sources, structure, search, needs_both=True)
+        return WannierModels(self._filled(forms.symmetric), self._filled(forms.as_written)), symmetry
 
     def written(self, structure: Structure) -> TightBinding:
         """The hoppings that are written out, without the bonds."""
@@ -151,6 +147,22 @@ class ModelTable(ModelSource):
     def interaction(self, sources: Sources, model: TightBinding) -> Interaction | None:
         """The interaction that the model's own files give, if any."""
         return self.hwave.interaction(sources, model) if self.hwave else None
+
+    def _unfilled(
+        self, sources: Sources, structure: StructureTable | None, search: "SymmetryTable", *, needs_both: bool
+    ) -> tuple[WannierModels, Symmetry]:
+        """The model with its changes, and its symmetry. A sweep reads it and finds that once, where it can."""
+        source = repr((structure, self.model_dump(exclude={"electrons", "changes"})))
+        read = sources.remembered(source, lambda: self._read(sources, structure))
+        forms = read if needs_both else WannierModels(read.symmetric, read.symmetric)
+        if self.changes:
+            # The images of a hopping are the model's, even if the solver is told to use no symmetry.
+            whole = sources.remembered(
+                f"{source} {search.tolerance}", lambda: find_symmetry(read.symmetric, search.tolerance or 0.0)
+            )
+            forms = _changed(forms, self.changes, whole)
+        symmetry = sources.remembered(f"{source} {self.changes!r} {search!r}", lambda: search.find(forms.symmetric))
+        return forms, symmetry
 
     def _filled(self, model: TightBinding) -> TightBinding:
         """With `electrons`, if they are given. A model counts both spins, so those of one `spin` are doubled."""
@@ -227,12 +239,10 @@ def _require_own_structure(model: TightBinding, sources: Sources, table: Structu
             require_same_crystal(model, structure)
 
 
-def _changed(
-    forms: WannierModels, changes: ChangesTable, symmetry: Symmetry, *, also_as_written: bool
-) -> WannierModels:
+def _changed(forms: WannierModels, changes: ChangesTable, symmetry: Symmetry) -> WannierModels:
     with located("model.changes"):
         symmetric = as_written = changes.apply(forms.symmetric, symmetry)
-        if also_as_written and forms.as_written is not forms.symmetric:
+        if forms.as_written is not forms.symmetric:
             as_written = changes.apply(forms.as_written, symmetry)
     warn_of_units(symmetric, "model.changes")
     return WannierModels(symmetric, as_written)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, note, suggest
-from yuragi.models.madelung import apical_and_planar, madelung_cost, madelung_potentials, site_charges
+from yuragi.errors import located
+from yuragi.models.madelung import choose_oxygens, labels_of, madelung_cost, site_charges, site_potentials
+from yuragi.models.products import Products
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
@@ -23,55 +24,51 @@ class MadelungJob(Job):
     planar: str | None = None
     structure: StructureTable
 
+    def gives(self) -> set[str]:
+        return {"structure"}
+
     def prepare(self, sources: Sources) -> "MadelungProblem":
         structure = self.structure.build(sources, keys_results=True)
         with located("charges"):
             charges = site_charges(structure, self.charges)
-        if (self.apical is None) != (self.planar is None):
-            raise InputError("give both `apical` and `planar`, or neither.")
-        for key, label in ("apical", self.apical), ("planar", self.planar):
-            if label is not None and label not in (*structure.labels, *structure.aliases):
-                raise InputError(f"{key}: no site is labelled `{label}`. {suggest(label, structure.labels)}")
-        named = self.apical and self.planar and (structure.sites_named(self.apical), structure.sites_named(self.planar))
-        oxygens = named or apical_and_planar(structure)
-        if oxygens and not named:
-            apical, planar = (", ".join(sorted({structure.labels[site] for site in sites})) for sites in oxygens)
-            note("oxygens", f"By their places around the copper, {apical} are apical and {planar} planar.")
-        return MadelungProblem(structure, charges, oxygens)
+        choose_oxygens(structure, self.apical, self.planar)  # so that `yuragi check` refuses or names them
+        return MadelungProblem(self, structure, charges)
 
 
 @dataclass(frozen=True, eq=False)
 class MadelungProblem(Problem):
+    job: MadelungJob
     structure: Structure
-    charges: Array
-    oxygens: tuple[list[int], list[int]] | None  # apical, planar
+    charges: Array  # (site,), e
 
     def describe(self) -> dict[str, str]:
-        return {
-            "charges": ", ".join(
-                f"{label} {z:+g}" for label, z in zip(self.structure.labels, self.charges, strict=True)
-            )
-        }
+        sites = zip(self.structure.labels, self.charges, strict=True)
+        return {"charges": ", ".join(f"{label} {charge:+g}" for label, charge in sites)}
 
     def costs(self) -> list[Cost]:
         return [madelung_cost(self.structure)]
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        labels = self.structure.labels
-        charges = dict(zip(labels, self.charges, strict=True))
-        potentials = madelung_potentials(self.structure, charges)
-        summary: dict[str, Any] = {"potentials_V": dict(zip(labels, potentials, strict=True)), "charges": charges}
-        summary["energy_eV"] = self.charges @ potentials / 2
-        summary["conventions"] = {"potential": "from all other point charges; an electron's energy is its negative"}
-        if self.oxygens:
-            apical, planar = self.oxygens
-            summary["delta_V_A_V"] = potentials[apical].mean() - potentials[planar].mean()
-            summary["conventions"] |= {
-                key: sorted({labels[site] for site in own}) for key, own in (("apical", apical), ("planar", planar))
-            }
-        return Outcome(
-            summary, {"site": Variable(("site",), np.array(labels)), "potential": Variable(("site",), potentials, "V")}
-        )
+        structure = self.structure
+        sites = site_potentials(structure, self.job.charges, apical=self.job.apical, planar=self.job.planar)
+        conventions: dict[str, Any] = {
+            "potential": "from all other point charges; an electron's energy is its negative"
+        }
+        summary = {
+            "potentials_V": dict(zip(structure.labels, sites.potentials, strict=True)),
+            "charges": dict(zip(structure.labels, sites.charges, strict=True)),
+            "energy_eV": sites.energy,
+            "conventions": conventions,
+        }
+        if sites.oxygens:
+            summary["delta_V_A_V"] = sites.delta_V_A
+            conventions["apical"] = labels_of(structure, sites.oxygens.apical)
+            conventions["planar"] = labels_of(structure, sites.oxygens.planar)
+        arrays = {
+            "site": Variable(("site",), np.array(structure.labels)),
+            "potential": Variable(("site",), sites.potentials, "V"),
+        }
+        return Outcome(summary, arrays, product_trees=Products(structure=structure).to_trees())
 
 
 SCHEMA = MadelungJob
