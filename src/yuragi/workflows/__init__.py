@@ -6,6 +6,8 @@ from typing import Any
 # The module of each public name. It is imported on first use, so that a job loads only the solvers that it needs.
 _HOMES: dict[str, str] = {
     # From a crystal to its electrons.
+    "WannierElectrons": "wannier",
+    "electrons_from_atoms": "wannier",
     # From a crystal to its magnetism.
     # Electrons and the lattice.
     "bands_to_fit": "engine_bands",
