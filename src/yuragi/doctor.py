@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from yuragi.first_principles.pseudopotentials import default_folder, listing
 from yuragi.first_principles.runs import PACKAGES, default_cache, find_program
 
+# The modules that each extra brings.
 _EXTRAS = {
     "cluster": ("distributed", "dask_jobqueue"),
     "phonons": ("phonopy",),
@@ -13,15 +14,21 @@ _EXTRAS = {
 
 
 def findings() -> dict[str, str]:
-    lines = {
-        f"extra {name}": "installed"
-        if all(map(find_spec, modules))
-        else f'missing; in the checkout, run: pip install ".[{name}]"'
-        for name, modules in _EXTRAS.items()
-    }
-    lines |= {name: find_program(name) or f"missing; apt-get install {package}" for name, package in PACKAGES.items()}
-    elements = listing(folder := default_folder())
-    lines["pseudopotentials"] = (
-        f"{', '.join(elements) or 'none'} in {folder}" if folder else "ESPRESSO_PSEUDO is not set"
-    )
-    return lines | {"engine runs are kept in": str(default_cache())}
+    """The lines of `yuragi doctor`, by topic: where each thing is, or how to get it."""
+    lines = {}
+    for extra, modules in _EXTRAS.items():
+        is_installed = all(map(find_spec, modules))
+        cure = f'in the checkout, run: pip install ".[{extra}]"'
+        lines[f"extra {extra}"] = "installed" if is_installed else f"missing; {cure}"
+    for program, package in PACKAGES.items():
+        lines[program] = find_program(program) or f"missing; apt-get install {package}"
+    lines["pseudopotentials"] = _pseudopotentials()
+    lines["engine runs are kept in"] = str(default_cache())
+    return lines
+
+
+def _pseudopotentials() -> str:
+    folder = default_folder()
+    if folder is None:
+        return "ESPRESSO_PSEUDO is not set"
+    return f"{', '.join(listing(folder)) or 'none'} in {folder}"

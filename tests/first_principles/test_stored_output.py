@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from yuragi.first_principles import elk, pw_files
+from yuragi.first_principles import elk_files, pw_files
 from yuragi.first_principles.hubbard import read_parameters
 from yuragi.models import Structure, Supercell
 from yuragi.units import RYDBERG
@@ -25,7 +25,7 @@ def test_pw_x_gives_in_its_xml_what_it_printed():
 
 
 def test_elks_gap_is_the_one_that_it_estimates_itself():
-    run = elk.read_run(OUTPUT / "elk", NIO)
+    run = elk_files.read_run(OUTPUT / "elk", NIO)
     assert run.moments == pytest.approx([1.794, 0, -1.794, 0], abs=1e-3)
     assert run.gap == pytest.approx(0.11020264 * 2 * RYDBERG, abs=1e-4) and 0 < run.noise < 3e-3
 

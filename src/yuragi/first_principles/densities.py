@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, warn
 from yuragi.first_principles.engine import Engine, Run
@@ -24,7 +22,7 @@ def densities_by_element(engine: Engine, ground: Run) -> ElementDensities | None
     """The densities of states, summed over the sites of one element and one sign of the moment.
 
     engine: the one that made `ground`.
-    ground: a self-consistent run, whose folder is still in the engine's cache.
+    ground: a self-consistent run. It is made again if its files have left the cache.
 
     If the engine fails, this warns and gives None, since the energy of `ground` stands without them.
     """
@@ -33,9 +31,9 @@ def densities_by_element(engine: Engine, ground: Run) -> ElementDensities | None
     except ConvergenceError as error:
         warn(f"There are no densities of states: {error}")
         return None
+    signs = engine.signs(ground.structure).tolist()
     shells: dict[str, Array] = {}
     for site, letter in sorted(by_site.shells, key=lambda shell: (shell[0], "spdf".index(shell[1]))):
-        sign = 0 if engine.spins is None else int(np.sign(engine.spins[site]))
-        name = f"{ground.structure.species[site]}{_ARROWS[sign]} {letter}"
+        name = f"{ground.structure.species[site]}{_ARROWS[signs[site]]} {letter}"
         shells[name] = shells.get(name, 0) + by_site.shells[site, letter]
     return ElementDensities(by_site.energies, by_site.total, shells, by_site.gap)

@@ -1,61 +1,56 @@
-"""Elk, an all-electron FLAPW program, as an engine: PBE, with U inside the muffin tins."""
+"""Elk, an all-electron FLAPW program, as an engine: PBE, with U inside the muffin tins.
 
-import os
-import re
+A run's folder in the cache is named by the hash of its input. A change of that text's order or spelling makes every
+user repeat every run.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from yuragi._types import Array
 from yuragi.errors import InputError
-from yuragi.first_principles import runs
-from yuragi.first_principles.engine import Densities, Engine, Run, lost_pattern, open_shell, rows, shared_settings
-from yuragi.first_principles.pseudopotentials import text_of
+from yuragi.first_principles import elk_files, runs
+from yuragi.first_principles.elk_files import AVERAGED_STEPS, DENSITY_POINTS, Species, sites_by_element
+from yuragi.first_principles.engine import (
+    Densities,
+    Engine,
+    Run,
+    lost_pattern,
+    note_defaults,
+    open_shell,
+    rows,
+    shared_settings,
+    warn_of_absent,
+)
 from yuragi.models.bonds import bonds_within, overlapping
 from yuragi.models.structure import Structure
 from yuragi.units import BOHR, HARTREE, RYDBERG
 
 _SPACE = 0.05 * BOHR  # Elk shrinks spheres that come closer than this
-_SETTLING, _AVERAGED = 3, 15  # steps
+_SHORTEST = 0.96  # default spheres still fit when the bonds have shrunk to this
+_RADIUS_TIMES_WAVE_NUMBER = 7.5  # of the mean muffin tin and the default cutoff
+_SETTLING_STEPS = 3  # of a restart, before its energies count
 
+# Elk's numbers for its tasks, its ways of mixing and the functional.
+_FROM_ATOMS, _RESTART, _DENSITIES = 0, 1, 10
+_LINEAR, _BROYDEN = 1, 3
+_PBE = 20
 
-class Species(NamedTuple):
-    path: Path
-    text: str
-    radius: float  # of the muffin tin, Å
-
-    def written(self) -> str:
-        lines = self.text.split("\n")
-        words = lines[4].split()
-        lines[4] = " ".join([words[0], f"{self.radius / BOHR:.6f}", *words[2:]])
-        return "\n".join(lines)
-
-
-def species_folder() -> Path:
-    """ELK_SPECIES_PATH, or where a package or a build from source keeps them."""
-    root = Path(runs.require_program("elk")).resolve().parents[1]
-    places = [root / "share/elk-lapw/species", root / "share/elk/species", root / "species"]
-    return Path(os.environ.get("ELK_SPECIES_PATH") or next(filter(Path.is_dir, places), places[0]))
-
-
-def _species(path: Path) -> Species:
-    try:
-        text = text_of(path)
-        return Species(path, text, BOHR * float(text.split("\n")[4].split()[1]))
-    except (ValueError, IndexError):
-        raise InputError(f"species: {path} is missing or damaged. Name Elk's `species` folder in this key.") from None
+# The fields that seed the moments also fix the magnetic symmetry, so a restart needs them too, however weak.
+_SEED_FIELD = 0.5
+_RESTART_FIELD = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Elk(Engine):
     """Elk as an engine. `Elk.of` fills in the defaults."""
 
-    species: dict[str, Species]
+    species: dict[str, Species]  # by element
 
     slowness: ClassVar[float] = 40.0
 
@@ -74,148 +69,153 @@ class Elk(Engine):
         cache: Path | None = None,
         launcher: Sequence[str] = (),
     ) -> "Elk":
-        """Radii that are not given are those of the species in `folder`, shrunk to fit a cell that is 4 % shorter."""
+        """The engine for this crystal, with no spin. Nothing is run.
+
+        folder: holds the species; by default ELK_SPECIES_PATH, or Elk's own.
+        cutoff, density_cutoff: in eV; by default they follow from the muffin tins.
+        mesh: of k; by default with points 0.2/Å apart.
+        smearing: Fermi and Dirac's, in eV.
+        hubbard: U in eV, by element.
+        muffin_tins: radii in Å, by element; by default those of the species, shrunk to fit a cell that is 4 % shorter.
+        cache: where the runs are kept; by default in the user's cache.
+        launcher: the words in front of the program, like ("mpirun", "-np", "2").
+        """
         shared = shared_settings("elk", structure, mesh, cache, launcher)
-        species = {name: _species((folder or species_folder()) / f"{name}.in") for name in structure.species}
-        radii, sites = np.array([species[name].radius for name in structure.species]), range(len(structure.labels))
-        bonds = bonds_within(structure, sites, sites, 2.3 * radii.max())
-        scale = ((0.96 * bonds.lengths(structure) - _SPACE) / radii[bonds.ends].sum(axis=1)).min(initial=1)
-        for name, own in species.items():
-            species[name] = own._replace(radius=(muffin_tins or {}).get(name, round(scale * own.radius, 3)))
-        cutoff = cutoff or RYDBERG * (7.5 * BOHR / fmean(own.radius for own in species.values())) ** 2
+        species = _fitting_species(structure, Path(folder or elk_files.species_folder()), muffin_tins or {})
+        mean_radius = fmean(kind.radius for kind in species.values())
+        waves = cutoff or RYDBERG * (_RADIUS_TIMES_WAVE_NUMBER * BOHR / mean_radius) ** 2
         engine = cls(
             species,
-            cutoff=cutoff,
-            density_cutoff=density_cutoff or max(144 * RYDBERG, 6 * cutoff),
+            cutoff=waves,
+            density_cutoff=density_cutoff or max(144 * RYDBERG, 6 * waves),
             smearing=smearing or (0.03 if hubbard else 0.1),
             hubbard=hubbard or {},
             **shared,
         )
         engine.require_room(structure)
+        warn_of_absent(structure, "hubbard", engine.hubbard)
+        warn_of_absent(structure, "muffin_tins", muffin_tins or ())
+        note_defaults(engine, cutoff=cutoff, mesh=mesh, smearing=smearing)
         return engine
 
     def require_room(self, structure: Structure) -> None:
         """Elk would shrink the spheres by itself, and energies with different radii do not subtract."""
-        if close := overlapping(
-            structure, np.array([self.species[own].radius + _SPACE / 2 for own in structure.species])
-        ):
-            raise InputError(f"muffin_tins: those of {close[0]} and {close[1]} do not fit. Give smaller radii.")
+        radii = np.array([self.species[element].radius for element in structure.species])
+        if close := overlapping(structure, radii + _SPACE / 2):
+            first, second = close
+            raise InputError(f"muffin_tins: those of {first} and {second} do not fit. Give smaller radii.")
 
     def summary(self) -> dict[str, Any]:
-        radii = {"muffin_tins_A": {name: own.radius for name, own in self.species.items()}}
-        projector = {"projector": "muffin tin, fully localised limit"} if self.hubbard else {}
-        return {"engine": "Elk; PBE; Fermi-Dirac smearing"} | radii | super().summary() | projector
+        settings = {
+            "engine": "Elk; PBE; Fermi-Dirac smearing",
+            "muffin_tins_A": {element: species.radius for element, species in self.species.items()},
+            **super().summary(),
+        }
+        if self.hubbard:
+            settings["projector"] = "muffin tin, fully localised limit"
+        return settings
 
     def ground_state(self, structure: Structure, relax: str = "nothing") -> Run:
-        """The energy still jitters once the potential has converged, so it is averaged over further steps."""
+        """The self-consistent state. `relax` must be "nothing".
+
+        The energy still jitters once the potential has converged, so it is averaged over further steps.
+        """
         if relax != "nothing":
             raise InputError('relax: Elk is not used to relax. Set it to "nothing", or use Quantum ESPRESSO.')
         self.require_room(structure)
-        cold = {"tasks": 0, "epspot": 1e-5, "epsengy": 1e-3}
-        first = runs.with_fallback(
+        cold = {"tasks": _FROM_ATOMS, "epspot": 1e-5, "epsengy": 1e-3}
+        converged = runs.with_fallback(
             self.cache,
             [self.input(structure, cold), [species.written() for species in self.species.values()]],
-            partial(self._run, structure, cold | {"mixtype": 3, "maxscl": 100}),
-            partial(self._run, structure, cold | {"mixtype": 1, "maxscl": 300}),
+            partial(self._run, structure, cold | {"mixtype": _BROYDEN, "maxscl": 100}),
+            partial(self._run, structure, cold | {"mixtype": _LINEAR, "maxscl": 300}),
             "Elk",
             "linear mixing",
         )
-        further = {"tasks": 1, "epspot": 0.0, "mixtype": 3, "maxscl": _SETTLING + _AVERAGED}
-        return read_run(self._run(structure, further, first), structure)
+        further = {"tasks": _RESTART, "epspot": 0.0, "mixtype": _BROYDEN, "maxscl": _SETTLING_STEPS + AVERAGED_STEPS}
+        return elk_files.read_run(self._run(structure, further, converged), structure)
 
     def densities(self, ground: Run) -> Densities:
-        plot = f"700 {8 * max(self.mesh)} 3\n  {-12 / HARTREE:.6f} {9 / HARTREE:.6f}"
-        folder = self._run(ground.structure, {"tasks": 10, "wplot": plot, "dosmsum": ".true."}, ground.folder)
-
-        def read(name: str) -> Array:  # (spin, l, energy, 2); those of spin down are written negative
-            return np.loadtxt(folder / name).reshape(len(ground.bands), -1, 700, 2)
-
-        shells: dict[tuple[int, str], Array] = {}
-        for kind, sites in enumerate(_by_species(ground.structure).values(), 1):
-            for number, site in enumerate(sites, 1):
-                values = np.abs(read(f"PDOS_S{kind:02d}_A{number:04d}.OUT")[..., 1]) / HARTREE
-                shells |= {(site, letter): values[:, ell] for ell, letter in enumerate("spdf")}
-        total = read("TDOS.OUT")[:, 0]
-        return Densities(HARTREE * total[0, :, 0], np.abs(total[..., 1]) / HARTREE, shells, ground.gap)
+        """From 12 eV below the Fermi level to 9 eV above it, projected inside the muffin tins."""
+        ground = self.with_files(ground)
+        plot = f"{DENSITY_POINTS} {8 * max(self.mesh)} 3\n  {-12 / HARTREE:.6f} {9 / HARTREE:.6f}"
+        folder = self._run(ground.structure, {"tasks": _DENSITIES, "wplot": plot, "dosmsum": ".true."}, ground.folder)
+        return elk_files.read_densities(folder, ground)
 
     def input(self, structure: Structure, blocks: dict[str, Any]) -> str:
-        groups = _by_species(structure)
-        # The seed fields fix the magnetic symmetry, so a restart needs them too. A moment points against its field.
-        fields = np.zeros((len(structure.labels), 3))
-        fields[:, 2] = 0 if self.spins is None else -np.sign(self.spins) * (1e-4 if blocks["tasks"] else 0.5)
-        atoms = [str(len(groups))]
-        for name, sites in groups.items():
-            atoms += [f"'{name}.in'", str(len(sites)), *rows(np.hstack([structure.positions % 1, fields])[sites])]
-        radius = self.species[structure.species[0]].radius / BOHR
-        blocks = blocks | {"xctype": 20, "isgkmax": 1, "rgkmax": f"{radius * (self.cutoff / RYDBERG) ** 0.5:.6f}"}
-        blocks |= {
+        """The text of elk.in: these blocks, with "tasks" among them, and those that follow from the settings."""
+        first_radius = self.species[structure.species[0]].radius / BOHR  # with isgkmax = 1, rgkmax refers to it
+        blocks = blocks | {
+            "xctype": _PBE,
+            "isgkmax": 1,
+            "rgkmax": f"{first_radius * (self.cutoff / RYDBERG) ** 0.5:.6f}",
             "gmaxvr": f"{(self.density_cutoff / RYDBERG) ** 0.5:.6f}",
             "swidth": f"{self.smearing / HARTREE:.8f}",
         }
-        blocks |= {} if self.spins is None else {"spinpol": ".true.", "reducebf": 0.5}
-        shells = [
-            f"{kind} {'spdf'.index(open_shell(name)[1])} {self.hubbard[name] / HARTREE:.8f} 0.0"
-            for kind, name in enumerate(groups, 1)
-            if self.hubbard.get(name)
-        ]
-        blocks |= {"dft+u": "\n  ".join(["1 1", *shells])} if shells else {}
-        blocks |= {"avec": "\n  ".join(rows(structure.cell / BOHR)), "sppath": "'./'", "atoms": "\n  ".join(atoms)}
-        blocks |= {"ngridk": " ".join(map(str, self.mesh))}
+        if self.spins is not None:
+            blocks |= {"spinpol": ".true.", "reducebf": 0.5}
+        if shells := self._hubbard_lines(structure):
+            blocks["dft+u"] = "\n  ".join(["1 1", *shells])
+        field = _SEED_FIELD if blocks["tasks"] == _FROM_ATOMS else _RESTART_FIELD
+        blocks |= {
+            "avec": "\n  ".join(rows(structure.cell / BOHR)),
+            "sppath": "'./'",
+            "atoms": "\n  ".join(self._atom_lines(structure, field)),
+            "ngridk": " ".join(map(str, self.mesh)),
+        }
         return "".join(f"{name}\n  {value}\n\n" for name, value in blocks.items())
 
-    def _run(self, structure: Structure, blocks: dict[str, Any], after: Path | None = None) -> Path:
-        def failure(folder: Path) -> str | None:
-            if (message := fault(folder, must_converge=after is None)) or self.spins is None:
-                return message
-            return lost_pattern(_moments(folder, structure), self.spins)
+    def _hubbard_lines(self, structure: Structure) -> list[str]:
+        """The number of the species, l, U and J = 0."""
+        lines = []
+        for number, element in enumerate(sites_by_element(structure), 1):
+            if U := self.hubbard.get(element):
+                ell = "spdf".index(open_shell(element)[1])
+                lines.append(f"{number} {ell} {U / HARTREE:.8f} 0.0")
+        return lines
 
+    def _atom_lines(self, structure: Structure, field: float) -> list[str]:
+        """Each site has its position, and a magnetic field of this strength along z if it has a spin."""
+        fields = np.zeros((len(structure.labels), 3))
+        fields[:, 2] = -self.signs(structure) * field  # a moment points against its field
+        table = np.hstack([structure.positions % 1, fields])
+        groups = sites_by_element(structure)
+        lines = [str(len(groups))]
+        for element, sites in groups.items():
+            lines += [f"'{element}.in'", str(len(sites)), *rows(table[sites])]
+        return lines
+
+    def _run(self, structure: Structure, blocks: dict[str, Any], after: Path | None = None) -> Path:
+        """The folder of a run, which starts from the state in the folder `after` if there is one."""
+
+        def fault(folder: Path) -> str | None:
+            message = elk_files.fault(folder, must_converge=after is None)
+            if message or self.spins is None:
+                return message
+            return lost_pattern(elk_files.read_moments(folder, structure), self.spins)
+
+        files = {"elk.in": self.input(structure, blocks)}
+        files |= {f"{element}.in": species.written() for element, species in self.species.items()}
         return runs.run(
             self.cache,
             ["elk"],
-            {"elk.in": self.input(structure, blocks)}
-            | {f"{name}.in": own.written() for name, own in self.species.items()},
-            failure,
+            files,
+            fault,
             launcher=self.launcher,
             copies={path.name: path for path in after.glob("*.OUT")} if after else {},
-            identity=after and after.name,
+            identity=after.name if after else None,
         )
 
 
-def fault(folder: Path, must_converge: bool = True) -> str | None:
-    """Elk's exit status is zero whatever happens."""
-    text = (folder / runs.OUTPUT).read_text(errors="replace")
-    if match := re.search(
-        r"(?s:Error\(.*)|Info\(checkmt\).*" + "|.*failed to reach self-consistency.*" * must_converge, text
-    ):
-        return " ".join(match[0].split())[:300]
-    return None if "Elk code stopped" in text else runs.last_words(folder / runs.OUTPUT) or "it wrote nothing"
-
-
-def _by_species(structure: Structure) -> dict[str, list[int]]:
-    """The order in which Elk counts the sites."""
-    return {name: [i for i, own in enumerate(structure.species) if own == name] for name in structure.species}
-
-
-def _moments(folder: Path, structure: Structure) -> Array:
-    _, found, block = (folder / "INFO.OUT").read_text(errors="replace").rpartition("Moments :")
-    order = np.concatenate(list(_by_species(structure).values()))
-    values = re.findall(r"atom +\d+ +: +(\S+)", block)[: len(order)]
-    return np.array(values, float)[np.argsort(order)] if found else np.zeros(0)
-
-
-def read_run(folder: Path, structure: Structure) -> Run:
-    energies, moments = HARTREE * np.loadtxt(folder / "TOTENERGY.OUT")[-_AVERAGED:], _moments(folder, structure)
-    lines = [line.split() for line in (folder / "EIGVAL.OUT").read_text().split("\n")]
-    k = np.array([words[1:4] for words in lines if "k-point," in words], float)
-    levels = np.array([words[1] for words in lines if len(words) == 3 and words[1] != ":"], float)
-    return Run(
-        folder,
-        structure,
-        energy=energies.mean(),
-        fermi_level=HARTREE * float((folder / "EFERMI.OUT").read_text()),
-        electrons=float(re.findall(r"Total valence charge *: *(\S+)", (folder / "INFO.OUT").read_text())[0]),
-        k=k,
-        bands=HARTREE * levels.reshape(len(k), 1 + bool(moments.size), -1).swapaxes(0, 1),
-        moments=moments if moments.size else None,
-        noise=energies.std(ddof=1) / len(energies) ** 0.5,
-    )
+def _fitting_species(structure: Structure, folder: Path, radii_given: dict[str, float]) -> dict[str, Species]:
+    """Those of the folder, by element. The radii that are not given shrink by one factor until all would fit."""
+    species = {element: elk_files.read_species(folder / f"{element}.in") for element in structure.species}
+    radii = np.array([species[element].radius for element in structure.species])
+    sites = range(len(structure.labels))
+    bonds = bonds_within(structure, sites, sites, 2.3 * radii.max())
+    room = _SHORTEST * bonds.lengths(structure) - _SPACE
+    factor = (room / radii[bonds.ends].sum(axis=1)).min(initial=1)
+    return {
+        element: kind._replace(radius=radii_given.get(element, round(factor * kind.radius, 3)))
+        for element, kind in species.items()
+    }

@@ -19,25 +19,28 @@ _LIKELY_SLOPES = 1.0, 12.0  # dB/dP is near 4 for most solids, and near 10 for l
 _MODULUS_TOLERANCE = 0.05  # relative
 _RESIDUAL_TOLERANCE = 0.02  # of the range of the energies
 
+_OUT_OF_RANGE = "volumes: they must be positive, and like the energies below 1e10. Check their units."
+
 
 class EquationOfState(NamedTuple):
     """E(V) by its four numbers, in eV and Å³."""
 
-    form: str
-    energy: float
-    volume: float
+    form: str  # one of FORMS
+    energy: float  # E₀, at the minimum
+    volume: float  # V₀
     modulus: float  # B, eV/Å³
     slope: float  # dB/dP
 
     def energies(self, V: Array) -> Array:
-        _, E0, V0, B, slope = self
+        """In eV, at these volumes."""
+        E0, V0, B, slope = self.energy, self.volume, self.modulus, self.slope
         if self.form == "murnaghan":
             return E0 + B * V / slope * ((V0 / V) ** slope / (slope - 1) + 1) - B * V0 / (slope - 1)
         x = (V0 / V) ** (2 / 3)
         return E0 + 9 * V0 * B / 16 * (slope * (x - 1) ** 3 + (x - 1) ** 2 * (6 - 4 * x))
 
     def pressures(self, V: Array) -> Array:
-        """−dE/dV, by a complex step."""
+        """−dE/dV in eV/Å³, by a complex step."""
         return -self.energies(V + 1e-20j).imag * 1e20
 
 
@@ -57,10 +60,13 @@ def _first_guess(volumes: Array, energies: Array) -> Array:
         )
     x0 = minima[0]
     second, third = (np.float64(cubic.deriv(order)(x0)) for order in (2, 3))
-    return np.array([cubic(x0), x0**-1.5, 4 / 9 * second * x0**3.5, 4 + 2 / 3 * x0 * third / second])
+    modulus = 4 / 9 * second * x0**3.5  # V d²E/dV²
+    slope = 4 + 2 / 3 * x0 * third / second
+    return np.array([cubic(x0), x0**-1.5, modulus, slope])
 
 
 def _fit(volumes: Array, energies: Array, form: str) -> tuple[EquationOfState, Array | None]:
+    """The fit and its standard errors, with no warning."""
     lowest = energies.min()
     start = _first_guess(volumes, energies - lowest)
     failure = ConvergenceError(
@@ -77,11 +83,14 @@ def _fit(volumes: Array, energies: Array, form: str) -> tuple[EquationOfState, A
             )
     except ValueError:  # and so may all of them
         raise failure from None
-    if not fit.success or not volumes.min() < fit.x[1] < volumes.max():
+    curve = EquationOfState(form, lowest + fit.x[0], *fit.x[1:])
+    if not fit.success or not volumes.min() < curve.volume < volumes.max():
         raise failure
-    spare = len(volumes) - 4
-    errors = np.linalg.norm(np.linalg.pinv(fit.jac), axis=1) * np.sqrt(2 * fit.cost / spare) if spare else None
-    return EquationOfState(form, lowest + fit.x[0], *fit.x[1:]), errors
+    spare_points = len(volumes) - 4
+    if not spare_points:
+        return curve, None
+    scatter = np.sqrt(2 * fit.cost / spare_points)  # of one energy
+    return curve, np.linalg.norm(np.linalg.pinv(fit.jac), axis=1) * scatter
 
 
 def _check_fit(fit: EquationOfState, errors: Array | None, volumes: Array, energies: Array) -> None:
@@ -139,18 +148,25 @@ def fit_equation_of_state(
     It warns if the energies do not fix the curve, or if no solid has such a curve.
     """
     volumes, energies = np.asarray(volumes, float), np.asarray(energies, float)
-    if form not in FORMS:
-        raise InputError(f"form: `{form}` is not known. Choose from: {', '.join(FORMS)}.")
     if volumes.shape != energies.shape:
         raise InputError(f"volumes: there are {volumes.size} for {energies.size} energies. Give one for each.")
-    if not ((np.abs([volumes, energies]) < LARGEST).all() and (volumes > 0).all()):
-        raise InputError("volumes: they must be positive, and like the energies below 1e10. Check their units.")
-    if len(np.unique(volumes)) < 4:
-        raise InputError("volumes: four parameters need at least four different volumes. Add some.")
+    if not (np.abs(energies) < LARGEST).all():
+        raise InputError(_OUT_OF_RANGE)
+    require_fittable(volumes, form)
     fit, errors = _fit(volumes, energies, form)
     _check_fit(fit, errors, volumes, energies)
     _check_likelihood(fit)
     return fit, errors
+
+
+def require_fittable(volumes: Array, form: str) -> None:
+    """Refuse what cannot be fitted whatever the energies are, and so before an engine computes them."""
+    if form not in FORMS:
+        raise InputError(f"form: `{form}` is not known. Choose from: {', '.join(FORMS)}.")
+    if not ((volumes > 0) & (volumes < LARGEST)).all():
+        raise InputError(_OUT_OF_RANGE)
+    if len(np.unique(volumes)) < 4:
+        raise InputError("volumes: four parameters need at least four different volumes. Add some.")
 
 
 def fit_cost(count: int) -> Cost:

@@ -7,50 +7,52 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase.data import atomic_masses, atomic_numbers
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
-from yuragi.first_principles import pw_files, runs
+from yuragi.first_principles import pw_files, pw_input, runs
 from yuragi.first_principles.engine import (
     Densities,
     Engine,
     Run,
     lost_pattern,
-    open_shell,
-    rows,
+    note_defaults,
     shared_settings,
+    warn_of_absent,
 )
 from yuragi.first_principles.pseudopotentials import Pseudopotential, pseudopotentials, text_of
 from yuragi.first_principles.pw_files import NAMES, namelist
 from yuragi.models.structure import Structure
 from yuragi.units import RYDBERG
 
-Keys = dict[str, Any]
+Keys = pw_input.Keys
 
-_MIXING: Keys = {"mixing_beta": 0.4, "electron_maxstep": 80}
-_GENTLE: Keys = {"mixing_beta": 0.15, "electron_maxstep": 200, "mixing_mode": "local-TF", "diagonalization": "cg"}
+_CALCULATIONS = {"nothing": "scf", "atoms": "relax", "shape": "vc-relax"}  # by what is relaxed
+_USUAL_MIXING: Keys = {"mixing_beta": 0.4, "electron_maxstep": 80}
+_GENTLE_MIXING: Keys = {
+    "mixing_beta": 0.15,
+    "electron_maxstep": 200,
+    "mixing_mode": "local-TF",
+    "diagonalization": "cg",
+}
+_WAVE_FILES = "out/**/*wfc*"  # they are most of a run's size
 
+_LOW_CUTOFF = 0.8  # of the suggested one; a cutoff below it is warned of
+_USUAL_SMEARING = 0.02 * RYDBERG
+_SMEARING_WITH_U = 0.05  # eV
 
-def patiently(
-    engine: "Espresso",
-    structure: Structure,
-    text: Callable[[Keys], str],
-    after: Run | None = None,
-    keeps_waves: bool = False,
-) -> Run:
-    """A self-consistent run, whose input follows from its keys for the mixing. One that fails is tried more gently."""
-    usual, gentle = (partial(engine.run, structure, text(mixing), after, keeps_waves) for mixing in (_MIXING, _GENTLE))
-    identity = [text(_MIXING), [species.digest for species in engine.species.values()], after and after.folder.name]
-    return runs.with_fallback(engine.cache, identity, usual, gentle, "pw.x", "gentler mixing")
+# Of the densities of states, in eV.
+_LEAST_BROADENING = 0.2
+_ENERGY_STEP = 0.03
+_DEPTH = 12  # below the Fermi level
 
 
 @dataclass(frozen=True, eq=False)
 class Espresso(Engine):
     """Quantum ESPRESSO as an engine. `Espresso.of` fills in the defaults."""
 
-    species: dict[str, Pseudopotential]
-    projector: str = "ortho-atomic"
+    species: dict[str, Pseudopotential]  # by element
+    projector: str = "ortho-atomic"  # on which U acts
     through_gamma: bool = False  # never shift the mesh
 
     @classmethod
@@ -68,40 +70,57 @@ class Espresso(Engine):
         cache: Path | None = None,
         launcher: Sequence[str] = (),
     ) -> "Espresso":
-        """`folder` holds the pseudopotentials. Cutoffs that are not given are those that they suggest."""
+        """The engine for this crystal, with no spin. Nothing is run.
+
+        folder: holds the pseudopotentials; by default ESPRESSO_PSEUDO.
+        cutoff, density_cutoff: in eV; by default those that the pseudopotentials suggest.
+        mesh: of k; by default with points 0.2/Å apart.
+        smearing: Marzari and Vanderbilt's, in eV.
+        hubbard: U in eV, by element.
+        projector: on which U acts, "ortho-atomic" or "atomic".
+        cache: where the runs are kept; by default in the user's cache.
+        launcher: the words in front of each program, like ("mpirun", "-np", "2").
+        """
         shared = shared_settings("pw.x", structure, mesh, cache, launcher)
-        species = pseudopotentials(folder, structure.species)
-        if not cutoff and (silent := [name for name, own in species.items() if not own.cutoffs[0]]):
-            raise InputError(f'cutoff: the pseudopotential of {silent[0]} suggests none. Give one, like "60 Ry".')
-        waves, density = np.ceil(np.max([own.cutoffs for own in species.values()], axis=0)) * RYDBERG
-        if cutoff and cutoff < 0.8 * waves:
-            warn(
-                f"The cutoff of {cutoff / RYDBERG:.0f} Ry is well below the {waves / RYDBERG:.0f} Ry that the "
-                "pseudopotentials suggest. Sweep it until the result settles."
-            )
-        ratio = 8 if any(own.is_soft for own in species.values()) else 4
-        return cls(
+        species = pseudopotentials(Path(folder) if folder else None, structure.species)
+        waves, density = _cutoffs(species, cutoff)
+        engine = cls(
             species,
             projector,
-            cutoff=cutoff or waves,
-            density_cutoff=density_cutoff or (ratio * cutoff if cutoff else max(density, ratio * waves)),
-            smearing=smearing or (0.05 if hubbard else 0.02 * RYDBERG),
+            cutoff=waves,
+            density_cutoff=density_cutoff or density,
+            smearing=smearing or (_SMEARING_WITH_U if hubbard else _USUAL_SMEARING),
             hubbard=hubbard or {},
             **shared,
         )
+        warn_of_absent(structure, "hubbard", engine.hubbard)
+        note_defaults(engine, cutoff=cutoff, mesh=mesh, smearing=smearing)
+        return engine
 
     def electrons(self, structure: Structure) -> float:
-        return sum(self.species[name].valence for name in structure.species)
+        return sum(self.species[element].valence for element in structure.species)
 
     def summary(self) -> dict[str, Any]:
-        names = {"pseudopotentials": [own.path.name for own in self.species.values()]}
-        projector = {"projector": self.projector} if self.hubbard else {}
-        return {"engine": "Quantum ESPRESSO; Marzari-Vanderbilt smearing"} | names | super().summary() | projector
+        settings = {
+            "engine": "Quantum ESPRESSO; Marzari-Vanderbilt smearing",
+            "pseudopotentials": [species.path.name for species in self.species.values()],
+            **super().summary(),
+        }
+        if self.hubbard:
+            settings["projector"] = self.projector
+        return settings
 
     def ground_state(self, structure: Structure, relax: str = "nothing", *, derivatives: bool = False) -> Run:
-        """`relax` may be "atoms", or "shape" for the cell at fixed volume too. `derivatives` are forces and stress."""
-        control: Keys = {"calculation": {"nothing": "scf", "atoms": "relax", "shape": "vc-relax"}[relax]}
-        control |= {"tprnfor": True, "tstress": True} if derivatives else {}
+        """The self-consistent state.
+
+        relax: "nothing", "atoms", or "shape" for the atoms and the cell at fixed volume.
+        derivatives: give the forces and the stress too.
+        """
+        if relax not in _CALCULATIONS:
+            raise InputError(f"relax: `{relax}` is not known. Choose from: {', '.join(_CALCULATIONS)}.")
+        control: Keys = {"calculation": _CALCULATIONS[relax]}
+        if derivatives:
+            control |= {"tprnfor": True, "tstress": True}
         per_atom = 1e-8 if relax == "nothing" else 1e-9  # Ry
         threshold = {"conv_thr": float(f"{per_atom * len(structure.labels):.2g}")}
 
@@ -113,34 +132,44 @@ class Espresso(Engine):
     def bands(
         self, ground: Run, k: Array, count: int, *, accuracy: float = 1e-6, keeps_waves: bool = False, **system: Any
     ) -> Run:
-        """At exactly these k, in the potential of `ground`. The `accuracy` is in Ry."""
+        """The lowest `count` bands in the potential of `ground`.
+
+        k: reduced, (k, 3). Exactly these are solved, whatever the symmetry.
+        accuracy: of an eigenvalue, in Ry.
+        keeps_waves: leave the wave functions in the run's folder.
+        system: further keys of that namelist.
+        """
+        ground = self.with_files(ground)
         control = {"calculation": "bands"}
         text = self.input(ground.structure, control, {"diago_thr_init": accuracy}, {"nbnd": count} | system)
-        points = f"K_POINTS crystal\n{len(k)}\n" + "".join(f"{row} 1\n" for row in rows(k))
-        return self.run(ground.structure, text + points, ground, keeps_waves)
+        return self.run(ground.structure, text + pw_input.points_card(k), ground, keeps_waves)
 
     def densities(self, ground: Run) -> Densities:
+        """From projwfc.x, with more empty bands than `ground` has, on a mesh through Γ."""
         runs.require_program("projwfc.x")
-        crystal, count = ground.structure, ground.bands.shape[2] + len(ground.structure.labels) // 2
+        ground = self.with_files(ground)
+        crystal = ground.structure
+        count = ground.bands.shape[2] + len(crystal.labels) // 2
         text = self.input(crystal, {"calculation": "nscf"}, {"diago_thr_init": 1e-5}, {"nbnd": count})
-        states = self.run(crystal, text + replace(self, through_gamma=True).points(crystal), ground, keeps_waves=True)
-        keys = {"filpdos": "crystal", "ngauss": 0, "degauss": round(max(self.smearing, 0.2) / RYDBERG, 8)}
-        keys |= {
-            "DeltaE": 0.03,
-            "Emin": round(ground.fermi_level - 12, 2),
-            "Emax": round(states.bands[..., -1].min(), 2),
+        text += replace(self, through_gamma=True).points(crystal)
+        states = self.run(crystal, text, ground, keeps_waves=True)
+
+        complete_up_to = states.bands[..., -1].min()
+        keys = {
+            "filpdos": "crystal",
+            "ngauss": 0,
+            "degauss": float(round(max(self.smearing, _LEAST_BROADENING) / RYDBERG, 8)),
+            "DeltaE": _ENERGY_STEP,
+            "Emin": float(round(ground.fermi_level - _DEPTH, 2)),
+            "Emax": float(round(complete_up_to, 2)),
         }
-        files = {"input": namelist("projwfc", NAMES | {key: np.array(own).item() for key, own in keys.items()})}
-        folder = self.follow(states, "projwfc.x", files)
+        folder = self.follow(states, "projwfc.x", {"input": namelist("projwfc", NAMES | keys)})
         energies, total, shells = pw_files.read_densities(folder)
         return Densities(energies - ground.fermi_level, total, shells, min(states.gap, ground.gap))
 
     def points(self, structure: Structure) -> str:
-        """A shifted mesh converges sooner, and keeps the symmetry if the axes are orthogonal."""
-        metric = structure.cell @ structure.cell.T
-        may_shift = np.allclose(metric, np.diag(np.diag(metric)), atol=1e-6) and not self.through_gamma
-        shifts = [int(may_shift and n % 2 == 0) for n in self.mesh]
-        return f"K_POINTS automatic\n{' '.join(map(str, (*self.mesh, *shifts)))}\n"
+        """The card of its mesh of k."""
+        return pw_input.mesh_card(structure, self.mesh, through_gamma=self.through_gamma)
 
     def input(
         self,
@@ -150,50 +179,23 @@ class Espresso(Engine):
         system: Keys | None = None,
         shift: tuple[int, float] | None = None,
     ) -> str:
-        """All but the k points. A `shift` is a site and the α that is added to its level."""
-        signs = [0] * len(structure.labels) if self.spins is None else np.sign(self.spins).astype(int).tolist()
-        sites = [(name, signs[i], bool(shift and i == shift[0])) for i, name in enumerate(structure.species)]
-        kinds = list(dict.fromkeys(sites))
-        names = {own: own[0] + str([other for other in kinds if other[0] == own[0]].index(own) or "") for own in kinds}
-        cutoffs = {"ecutwfc": self.cutoff, "ecutrho": self.density_cutoff, "degauss": self.smearing}
-        keys: Keys = {"ibrav": 0, "nat": len(sites), "ntyp": len(kinds)}
-        keys |= {key: round(float(own) / RYDBERG, 8) for key, own in cutoffs.items()}
-        keys |= {"occupations": "smearing", "smearing": "mv"} | ({} if self.spins is None else {"nspin": 2})
-        card: list[str] = []
-        for number, kind in enumerate(kinds, 1):
-            element, sign, is_shifted = kind
-            keys |= {f"starting_magnetization({number})": 0.5 * sign} if sign else {}
-            if element in self.hubbard:
-                self._hubbard(keys, card, number, names[kind], element, shift[1] if shift and is_shifted else 0)
-        keys = {key: own for key, own in (keys | (system or {})).items() if own is not None}
-        text = namelist("control", control | NAMES | {"pseudo_dir": "."})
-        text += namelist("system", keys) + namelist("electrons", electrons)
-        text += namelist("ions", {}) * ("relax" in control["calculation"])
-        text += namelist("cell", {"cell_dofree": "shape"}) * (control["calculation"] == "vc-relax")
-        lines = ["ATOMIC_SPECIES"]
-        lines += [f"{names[own]} {atomic_masses[atomic_numbers[own[0]]]} {own[0]}.upf" for own in kinds]
-        lines += ["CELL_PARAMETERS angstrom", *rows(structure.cell), "ATOMIC_POSITIONS crystal"]
-        lines += [f"{names[own]} {row}" for own, row in zip(sites, rows(structure.positions), strict=True)]
-        return text + "\n".join(lines + [f"HUBBARD {{{self.projector}}}", *card] * bool(card)) + "\n"
+        """The input of pw.x, all but the k points.
 
-    def _hubbard(self, system: Keys, card: list[str], number: int, name: str, element: str, alpha: float) -> None:
-        """U moved from the namelist to a card in 7.1, and α followed in 7.5."""
-        U = max(self.hubbard[element], 1e-8)  # at zero, no occupations are printed
-        if pw_files.version() < (7, 1):
-            system |= {"lda_plus_u": True, "U_projection_type": self.projector, f"Hubbard_U({number})": U}
-        else:
-            card.append(f"U {name}-{open_shell(element)} {U:.10f}")
-        if alpha and pw_files.version() < (7, 5):
-            system[f"Hubbard_alpha({number})"] = alpha
-        elif alpha:
-            card.append(f"ALPHA {name}-{open_shell(element)} {alpha}")
+        control, electrons, system: keys of these namelists, beside those that follow from the engine's settings.
+        shift: a site, and the α in eV that is added to its level.
+        """
+        return pw_input.input_text(
+            self, self.projector, structure, control=control, system=system or {}, electrons=electrons, shift=shift
+        )
 
     def run(self, structure: Structure, text: str, after: Run | None = None, keeps_waves: bool = False) -> Run:
-        """pw.x on this input, from the density that `after` left."""
+        """What pw.x gives for this input, from the density that `after` left."""
 
         def fault(folder: Path) -> str | None:
-            if (message := pw_files.fault(folder)) or self.spins is None or after:
+            if message := pw_files.fault(folder):
                 return message
+            if self.spins is None or after:  # a run that goes on from another has its pattern
+                return None
             return lost_pattern(pw_files.moments_of(folder, len(self.spins)), self.spins)
 
         folder = runs.run(
@@ -204,17 +206,20 @@ class Espresso(Engine):
             launcher=self.launcher,
             before=self._write_species,
             copies=pw_files.saved(after.folder) if after else {},
-            discard=["*.upf"] + ["out/**/*wfc*"] * (not keeps_waves),
-            identity=[[own.digest for own in self.species.values()], after and after.folder.name, keeps_waves],
+            discard=["*.upf"] if keeps_waves else ["*.upf", _WAVE_FILES],
+            identity=[*_origin(self, after), keeps_waves],
         )
         return pw_files.read_run(folder, structure)
 
     def _write_species(self, folder: Path) -> None:
-        for name, own in self.species.items():
-            (folder / f"{name}.upf").write_text(text_of(own.path))
+        for element, species in self.species.items():
+            (folder / f"{element}.upf").write_text(text_of(species.path))
 
     def follow(self, run: Run, program: str, files: dict[str, str]) -> Path:
-        """Another program of the suite, on a copy of what pw.x left, since each of them writes there too."""
+        """The folder of another program of the suite. It works on a copy of what pw.x left, since it writes there too.
+
+        files: the text of each input by its name, with "input" among them.
+        """
         return runs.run(
             self.cache,
             [program, "-in", "input"],
@@ -222,6 +227,53 @@ class Espresso(Engine):
             pw_files.fault,
             launcher=self.launcher,
             copies=pw_files.saved(run.folder),
-            discard=("out/**/*wfc*",),
+            discard=[_WAVE_FILES],
             identity=run.folder.name,
         )
+
+
+def patiently(
+    engine: Espresso,
+    structure: Structure,
+    text: Callable[[Keys], str],
+    after: Run | None = None,
+    keeps_waves: bool = False,
+) -> Run:
+    """A self-consistent run. One that fails is tried again with gentler mixing.
+
+    text: gives its input for the keys of a way of mixing.
+    after, keeps_waves: as for `Espresso.run`.
+    """
+    usual_text = text(_USUAL_MIXING)
+    usual = partial(engine.run, structure, usual_text, after, keeps_waves)
+    gentle = partial(engine.run, structure, text(_GENTLE_MIXING), after, keeps_waves)
+    identity = [usual_text, *_origin(engine, after)]
+    return runs.with_fallback(engine.cache, identity, usual, gentle, "pw.x", "gentler mixing")
+
+
+def not_for_elk(purpose: str) -> InputError:
+    """The refusal of Elk for what only Quantum ESPRESSO does, like "relaxations"."""
+    return InputError(f'engine: Elk is not used for {purpose}. The other engine is "espresso".')
+
+
+def _origin(engine: Espresso, after: Run | None) -> list[Any]:
+    """What decides a run beside its input: the pseudopotentials, and the run that it starts from."""
+    return [[species.digest for species in engine.species.values()], after.folder.name if after else None]
+
+
+def _cutoffs(species: dict[str, Pseudopotential], cutoff: float | None) -> tuple[float, float]:
+    """Of the wave functions and the density, in eV: what follows from `cutoff`, or else what the files suggest."""
+    suggestions = [pseudopotential.cutoffs for pseudopotential in species.values()]  # (element, 2), Ry
+    waves, density = np.ceil(np.max(suggestions, axis=0)) * RYDBERG
+    # The density holds products of waves. The augmentation charges of a soft file vary faster still.
+    ratio = 8 if any(pseudopotential.is_soft for pseudopotential in species.values()) else 4
+    if not cutoff:
+        if silent := [element for element, pseudopotential in species.items() if not pseudopotential.cutoffs[0]]:
+            raise InputError(f'cutoff: the pseudopotential of {silent[0]} suggests none. Give one, like "60 Ry".')
+        return waves, max(density, ratio * waves)
+    if cutoff < _LOW_CUTOFF * waves:
+        warn(
+            f"The cutoff of {cutoff / RYDBERG:.0f} Ry is well below the {waves / RYDBERG:.0f} Ry that the "
+            "pseudopotentials suggest. Sweep it until the result settles."
+        )
+    return cutoff, ratio * cutoff

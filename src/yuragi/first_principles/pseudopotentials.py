@@ -18,9 +18,11 @@ WHERE = "Get PBE sets, such as SSSP or pslibrary, and name their folder in `pseu
 
 
 class Pseudopotential(NamedTuple):
+    """What the header of a UPF file says."""
+
     path: Path
-    digest: str
-    valence: float
+    digest: str  # the SHA-256 of its text, which stands for it in the name of a run
+    valence: float  # electrons
     cutoffs: tuple[float, float]  # suggested for the wave functions and the density, in Ry; zero if none is
     is_soft: bool  # ultrasoft or PAW
     shells: frozenset[int]  # the l of its atomic functions and projectors
@@ -30,24 +32,28 @@ class Pseudopotential(NamedTuple):
 class Radial(NamedTuple):
     """Functions of r, in bohr, as the file tabulates them."""
 
-    r: Array
-    dr: Array
+    r: Array  # (point,)
+    dr: Array  # the weight of each point in an integral
     orbitals: dict[int, Array]  # r R(r) of the outermost shell of each l
     projectors: list[tuple[int, Array]]  # l and r β(r); none unless there is an augmentation
     charges: dict[tuple[int, int, int], Array]  # r² Q^L_ij(r) by i ≤ j and L
 
 
 def default_folder() -> Path | None:
-    return Path(name) if (name := os.environ.get("ESPRESSO_PSEUDO")) else None
+    """That of ESPRESSO_PSEUDO, if it is set."""
+    name = os.environ.get("ESPRESSO_PSEUDO")
+    return Path(name) if name else None
 
 
 def listing(folder: Path | None) -> dict[str, list[Path]]:
-    """By the element that each file's name starts with."""
-    found: dict[str, list[Path]] = {}
-    for path in sorted(folder.iterdir()) if folder and folder.is_dir() else ():
+    """The UPF files of a folder, by the element that each one's name starts with."""
+    if folder is None or not folder.is_dir():
+        return {}
+    paths: dict[str, list[Path]] = {}
+    for path in sorted(folder.iterdir()):
         if match := re.fullmatch(r"(?i)([a-z]{1,2})([._-].*)?\.upf(\.gz|\.xz)?", path.name):
-            found.setdefault(match[1].capitalize(), []).append(path)
-    return found
+            paths.setdefault(match[1].capitalize(), []).append(path)
+    return paths
 
 
 def text_of(path: Path) -> str:
@@ -67,74 +73,103 @@ def _require_named_element(path: Path, head: str) -> None:
         raise InputError(f"{path}: by its header this file is for {element}. Rename it, or download the right one.")
 
 
+def _attribute(head: str, name: str) -> float:
+    """A number in the header of UPF 2; zero if it is not there."""
+    match = re.search(rf'\b{name}\s*=\s*"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)', head)
+    return float(match[1]) if match else 0.0
+
+
 def _read(path: Path) -> Pseudopotential:
+    """Of UPF 2, whose header has attributes, or of UPF 1, whose header has a line for each value."""
     text = text_of(path)
-    head, tags = text.partition("<PP_MESH")[0], " ".join(re.findall(r"<PP_(?:CHI|BETA)[^>]*", text))
-
-    def number(name: str) -> float:
-        match = re.search(rf'\b{name}\s*=\s*"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)', head)
-        return float(match[1]) if match else 0.0
-
-    old = re.search(r"(\d+\.\d*)\s+Z valence", head)
-    if not (valence := float(old[1]) if old else number("z_valence")):
+    head = text.partition("<PP_MESH")[0]
+    valence_line = re.search(r"(\d+\.\d*)\s+Z valence", head)
+    valence = float(valence_line[1]) if valence_line else _attribute(head, "z_valence")
+    if not valence:
         raise InputError(f"{path}: this is not a UPF file, for it states no valence. Download it again.")
     _require_named_element(path, head)
-    is_soft = bool(re.search(r'is_(ultrasoft|paw)\s*=\s*"\.?[tT]|\n\s*(US|PAW) ', head))
-    shells = frozenset(map(int, re.findall(r'\b(?:l|angular_momentum)\s*=\s*"\s*(\d)', tags)))
+    function_tags = " ".join(re.findall(r"<PP_(?:CHI|BETA)[^>]*", text))
     return Pseudopotential(
         path,
-        hashlib.sha256(text.encode()).hexdigest(),
-        valence,
-        (number("wfc_cutoff"), number("rho_cutoff")),
-        is_soft,
-        shells,
-        bool(re.search(r'has_so\s*=\s*"\.?[tT]', head)) or "<PP_ADDINFO>" in text,
+        digest=hashlib.sha256(text.encode()).hexdigest(),
+        valence=valence,
+        cutoffs=(_attribute(head, "wfc_cutoff"), _attribute(head, "rho_cutoff")),
+        is_soft=bool(re.search(r'is_(ultrasoft|paw)\s*=\s*"\.?[tT]|\n\s*(US|PAW) ', head)),
+        shells=frozenset(map(int, re.findall(r'\b(?:l|angular_momentum)\s*=\s*"\s*(\d)', function_tags))),
+        has_spin_orbit=bool(re.search(r'has_so\s*=\s*"\.?[tT]', head)) or "<PP_ADDINFO>" in text,
     )
+
+
+def _tables(text: str, tag: str, *attributes: str) -> dict[tuple[int, ...], Array]:
+    """The numbers inside each tag of this name, by the whole numbers that these attributes of it have."""
+    tables = {}
+    for opening, body in re.findall(rf"(?i)<{tag}((?:\.\d+)*(?:\s[^>]*)?)>([^<]*)</", text):
+        values = dict(re.findall(r'(\w+)\s*=\s*"\s*(\d+)', opening))
+        tables[tuple(int(values[name]) for name in attributes)] = np.array(body.split(), float)
+    return tables
 
 
 @lru_cache(16)
 def radial_functions(path: Path) -> Radial | None:
     """None unless the file is UPF 2, with no spin-orbit terms and any augmentation tabulated for each L."""
-    text, own = text_of(path), _read(path)
-
-    def tables(tag: str, *names: str) -> dict[tuple[int, ...], Array]:
-        found = {}
-        for head, body in re.findall(rf"(?i)<{tag}((?:\.\d+)*(?:\s[^>]*)?)>([^<]*)</", text):
-            keys = dict(re.findall(r'(\w+)\s*=\s*"\s*(\d+)', head))
-            found[tuple(int(keys[name]) for name in names)] = np.array(body.split(), float)
-        return found
-
-    if own.has_spin_orbit or not re.search(r'<UPF\s+version="2', text) or re.search(r'nqf\s*=\s*"\s*[1-9]', text):
+    text = text_of(path)
+    header = _read(path)
+    is_upf_2 = re.search(r'<UPF\s+version="2', text)
+    has_series_in_core = re.search(r'nqf\s*=\s*"\s*[1-9]', text)  # in place of the table of Q(r)
+    if header.has_spin_orbit or has_series_in_core or not is_upf_2:
         return None
     try:
-        r, dr = tables("PP_R")[()], tables("PP_RAB")[()]
-        orbitals = {ell: values for (_, ell), values in tables("PP_CHI", "index", "l").items()}
-        projectors = [(ell, values) for (_, ell), values in tables("PP_BETA", "index", "angular_momentum").items()]
-        charges = tables("PP_QIJL", "first_index", "second_index", "angular_momentum")
+        r = _tables(text, "PP_R")[()]
+        dr = _tables(text, "PP_RAB")[()]
+        chi = _tables(text, "PP_CHI", "index", "l")
+        beta = _tables(text, "PP_BETA", "index", "angular_momentum")
+        Q = _tables(text, "PP_QIJL", "first_index", "second_index", "angular_momentum")
     except (KeyError, ValueError):
         return None
-    if own.is_soft != bool(charges) or any(len(values) != len(r) for values in (*orbitals.values(), *charges.values())):
+    orbitals = {ell: values for (_, ell), values in chi.items()}  # a later shell takes the place of an earlier one
+    projectors = [(ell, values) for (_, ell), values in beta.items()] if header.is_soft else []
+    charges = {(i - 1, j - 1, L): values for (i, j, L), values in Q.items()}
+    is_on_one_mesh = all(len(values) == len(r) for values in (*orbitals.values(), *charges.values()))
+    if header.is_soft != bool(charges) or not is_on_one_mesh:
         return None
-    return Radial(r, dr, orbitals, projectors * own.is_soft, {(i - 1, j - 1, L): Q for (i, j, L), Q in charges.items()})
+    return Radial(r, dr, orbitals, projectors, charges)
 
 
 def pseudopotentials(
     folder: Path | None, elements: Iterable[str], *, spin_orbit: bool = False
 ) -> dict[str, Pseudopotential]:
-    """The folder may hold a scalar-relativistic and a fully relativistic file for each element."""
+    """The file for each element.
+
+    folder: by default ESPRESSO_PSEUDO. It may hold a scalar-relativistic and a fully relativistic file for each.
+    spin_orbit: take the fully relativistic ones.
+    """
     folder = folder or default_folder()
-    if folder is None or not folder.is_dir():
-        raise InputError(f"pseudopotentials: {f'{folder} is no folder' if folder else 'none are given'}. {WHERE}.")
-    known, chosen = listing(folder), {}
-    for element in dict.fromkeys(elements):
-        files = [_read(path) for path in known.get(element, [])]
+    if folder is None:
+        raise InputError(f"pseudopotentials: none are given. {WHERE}.")
+    if not folder.is_dir():
+        raise InputError(f"pseudopotentials: {folder} is no folder. {WHERE}.")
+    paths = listing(folder)
+    return {
+        element: _chosen(folder, element, paths.get(element, []), spin_orbit) for element in dict.fromkeys(elements)
+    }
+
+
+def _chosen(folder: Path, element: str, paths: list[Path], spin_orbit: bool) -> Pseudopotential:
+    """The one among an element's files that serves."""
+    files = [_read(path) for path in paths]
+    fitting = [file for file in files if file.has_spin_orbit == spin_orbit]
+    if not fitting and not spin_orbit:
         # pw.x can average the spin-orbit terms away, but only those of a norm-conserving file.
-        averaged = [own for own in files if not (own.is_soft or spin_orbit)]
-        if not (fit := [own for own in files if own.has_spin_orbit == spin_orbit] or averaged):
-            kind = "fully relativistic " if spin_orbit else "scalar-relativistic " * bool(files)
-            raise InputError(f"pseudopotentials: {folder} has no {kind}UPF file for {element}. {WHERE}.")
-        if len(fit) > 1:
-            names = f"{fit[0].path.name} and {fit[1].path.name}"
-            raise InputError(f"pseudopotentials: {names} are both for {element}. Keep one in the folder.")
-        chosen[element] = fit[0]
-    return chosen
+        fitting = [file for file in files if not file.is_soft]
+    if len(fitting) == 1:
+        return fitting[0]
+    if fitting:
+        names = f"{fitting[0].path.name} and {fitting[1].path.name}"
+        raise InputError(f"pseudopotentials: {names} are both for {element}. Keep one in the folder.")
+    if spin_orbit:
+        wanted = "fully relativistic UPF file"
+    elif files:
+        wanted = "scalar-relativistic UPF file"
+    else:
+        wanted = "UPF file"
+    raise InputError(f"pseudopotentials: {folder} has no {wanted} for {element}. {WHERE}.")

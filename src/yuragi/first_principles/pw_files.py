@@ -17,31 +17,51 @@ from yuragi.first_principles.engine import Run
 from yuragi.models.structure import Structure
 from yuragi.units import BOHR, HARTREE
 
-SAVE = "out/crystal.save"
-NAMES = {"prefix": "crystal", "outdir": "out"}
+NAMES = {"prefix": "crystal", "outdir": "out"}  # every program of the suite is told these
+SAVE = "out/crystal.save"  # and so finds the state here, below the run's folder
+
+# What the programs print when they fail.
+_FAILURES = (
+    "Error in routine[^%]*",
+    "convergence NOT achieved.*",
+    "Convergence has not been reached.*",
+    "The maximum number of steps has been reached",
+    "bfgs failed.*",
+)
 
 
 def namelist(name: str, values: dict[str, Any]) -> str:
-    shown = (f".{str(own).lower()}." if isinstance(own, bool) else repr(own) for own in values.values())
-    return f"&{name}\n" + "".join(f"  {key} = {own}\n" for key, own in zip(values, shown, strict=True)) + "/\n"
+    """The text of a Fortran namelist."""
+    return f"&{name}\n" + "".join(f"  {key} = {_in_fortran(value)}\n" for key, value in values.items()) + "/\n"
+
+
+def _in_fortran(value: Any) -> str:
+    if isinstance(value, np.generic):  # whose repr names its type
+        value = value.item()
+    if isinstance(value, bool):
+        return ".true." if value else ".false."
+    return repr(value)
 
 
 def fault(folder: Path) -> str | None:
-    """The exit status alone does not tell."""
+    """The program's own words if its run failed, and else None. The exit status alone does not tell."""
     text = (folder / runs.OUTPUT).read_text(errors="replace")
-    failures = "Error in routine[^%]*", "convergence NOT achieved.*", "Convergence has not been reached.*"
-    if match := re.search("|".join([*failures, "The maximum number of steps has been reached|bfgs failed.*"]), text):
-        return " ".join(match[0].split())[:300]
-    return None if "JOB DONE" in text else runs.last_words(folder / runs.OUTPUT) or "it wrote nothing"
+    if match := re.search("|".join(_FAILURES), text):
+        return runs.quoted(match[0])
+    if "JOB DONE" in text:
+        return None
+    return runs.last_words(folder / runs.OUTPUT) or "it wrote nothing"
 
 
 @cache
 def version() -> tuple[int, ...]:
+    """Of pw.x, like (6, 7)."""
     with tempfile.TemporaryDirectory() as folder:
         said = subprocess.run(
             [runs.require_program("pw.x")], input="", capture_output=True, text=True, cwd=folder, check=False
         )
-    if not (match := re.search(r"PWSCF v\.(\d+)\.(\d+)", said.stdout)):
+    match = re.search(r"PWSCF v\.(\d+)\.(\d+)", said.stdout)
+    if not match:
         raise InputError("pw.x does not start, or does not tell its version. Run it by hand to see why.")
     return int(match[1]), int(match[2])
 
@@ -52,25 +72,31 @@ def saved(folder: Path) -> dict[str, Path]:
 
 
 def moments_of(folder: Path, count: int) -> Array:
-    """Of each site, in μB, at the last step."""
-    found = re.findall(r"atom.*charge[:=].*magn[:=]\s*(-?[\d.]+)", (folder / runs.OUTPUT).read_text(errors="replace"))
-    return np.array(found[-count:], float)
+    """Of each of the `count` sites, in μB, at the last step; empty if there is no spin."""
+    text = (folder / runs.OUTPUT).read_text(errors="replace")
+    of_all_steps = re.findall(r"atom.*charge[:=].*magn[:=]\s*(-?[\d.]+)", text)
+    return np.array(of_all_steps[-count:], float)
 
 
 def read_run(folder: Path, given: Structure) -> Run:
+    """What pw.x left in its XML file, which is in Hartree and bohr. The sites keep the labels of `given`."""
     try:
         output: Any = ElementTree.parse(folder / SAVE / "data-file-schema.xml").find("output")
     except (OSError, ElementTree.ParseError) as error:
         raise ConvergenceError(f"the results of pw.x cannot be read ({error}). Delete {folder}.") from None
 
     def table(path: str) -> Array:
-        return np.array([own.text.split() for own in output.iterfind(path)], float)
+        return np.array([element.text.split() for element in output.iterfind(path)], float)
 
-    cell, alat = table("atomic_structure/cell/*"), float(output.find("atomic_structure").get("alat"))
+    cell = table("atomic_structure/cell/*")
     positions = table("atomic_structure/atomic_positions/atom") @ np.linalg.inv(cell)
-    k, bands = (table(f"band_structure/ks_energies/{name}") for name in ("k_point", "eigenvalues"))
-    is_polarised = output.findtext("band_structure/lsda").strip() == "true"
-    moments, forces, stress = moments_of(folder, len(positions)), table("forces"), table("stress")
+    alat = float(output.find("atomic_structure").get("alat"))
+    k = table("band_structure/ks_energies/k_point")  # Cartesian, in units of 2π/alat
+    levels = table("band_structure/ks_energies/eigenvalues")  # (k, spin × band)
+    spin_count = 2 if output.findtext("band_structure/lsda").strip() == "true" else 1
+    moments = moments_of(folder, len(positions))
+    forces = table("forces")
+    stress = table("stress")
     return Run(
         folder,
         Structure(cell * BOHR, positions, given.labels, given.elements),
@@ -78,7 +104,7 @@ def read_run(folder: Path, given: Structure) -> Run:
         fermi_level=table("band_structure/fermi_energy").sum() * HARTREE,
         electrons=table("band_structure/nelec").sum(),
         k=k @ cell.T / alat,
-        bands=HARTREE * bands.reshape(len(k), 1 + is_polarised, -1).swapaxes(0, 1),
+        bands=HARTREE * levels.reshape(len(k), spin_count, -1).swapaxes(0, 1),
         moments=moments if moments.size else None,
         forces=forces.reshape(-1, 3) * HARTREE / BOHR if forces.size else None,
         stress=stress.reshape(3, 3) * HARTREE / BOHR**3 if stress.size else None,
@@ -96,11 +122,12 @@ def read_waves(path: Path, bands: slice) -> tuple[Array, Array]:
 
 
 def read_densities(folder: Path) -> tuple[Array, Array, dict[tuple[int, str], Array]]:
-    """What projwfc.x wrote: the energies, the total, and the sum for each site and l."""
-    total = np.loadtxt(folder / "crystal.pdos_tot").T
+    """What projwfc.x wrote: the energies in eV; the total, (spin, energy); and the same for each site and l."""
+    total = np.loadtxt(folder / "crystal.pdos_tot").T  # the energy; the total of each spin; the projected sum of each
     spins = slice(1, 1 + len(total) // 2)
     shells: dict[tuple[int, str], Array] = {}
     for path in sorted(folder.glob("crystal.pdos_atm*")):
-        site, letter = re.findall(r"#(\d+).*\(([spdf])\)", path.name)[0]
-        shells[int(site) - 1, letter] = shells.get((int(site) - 1, letter), 0) + np.loadtxt(path).T[spins]
+        number, letter = re.findall(r"#(\d+).*\(([spdf])\)", path.name)[0]
+        shell = int(number) - 1, letter
+        shells[shell] = shells.get(shell, 0) + np.loadtxt(path).T[spins]  # as 3s and 4s are both s
     return total[0], total[spins], shells

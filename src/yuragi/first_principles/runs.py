@@ -17,15 +17,25 @@ from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.progress import announce
 from yuragi.steps.store import Store
 
-OUTPUT = "output"
-PACKAGES = dict.fromkeys(("pw.x", "pw2wannier90.x", "projwfc.x", "hp.x"), "quantum-espresso")
-PACKAGES |= {"wannier90.x": "wannier90", "elk": "elk-lapw"}
+OUTPUT = "output"  # the file, in a run's folder, that has all that the program printed
+
+# Debian's package for each program.
+PACKAGES = {
+    "pw.x": "quantum-espresso",
+    "pw2wannier90.x": "quantum-espresso",
+    "projwfc.x": "quantum-espresso",
+    "hp.x": "quantum-espresso",
+    "wannier90.x": "wannier90",
+    "elk": "elk-lapw",
+}
 
 Value = TypeVar("Value")
 
 # One thread, since the engines gain from MPI and not from threads; and glibc keeps freed memory, which saves a fifth.
 _ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": "2000000000", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
+
+_LONGEST_QUOTE = 300  # characters of a program's words in a message
 
 
 def with_fallback(
@@ -34,6 +44,7 @@ def with_fallback(
     """The value of the first attempt, or else of the second. Once only the second has worked, the first is spared.
 
     identity: all that decides the first attempt, in JSON's types.
+    program, remedy: for the warning that only the second worked, like "pw.x" and "gentler mixing".
     """
     store = Store(cache)
     if store.place_of_files("second-attempt", identity).exists():
@@ -49,16 +60,19 @@ def with_fallback(
 
 
 def default_cache() -> Path:
+    """Where runs are kept unless an engine is given another `cache`."""
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "yuragi" / "engines"
 
 
 def find_program(name: str) -> str | None:
-    return shutil.which("elk-lapw" if name == "elk" else name) or shutil.which(
-        name
-    )  # Debian's `elk` is another program
+    """Its path, or None if it is not on the PATH."""
+    if name == "elk":  # Debian's `elk` is another program
+        return shutil.which("elk-lapw") or shutil.which("elk")
+    return shutil.which(name)
 
 
 def require_program(name: str) -> str:
+    """Its path. One that is missing is refused, with the way to install it."""
     if path := find_program(name):
         return path
     cure = f"On Debian or Ubuntu: apt-get install {PACKAGES[name]}" if name in PACKAGES else "Install it"
@@ -66,6 +80,7 @@ def require_program(name: str) -> str:
 
 
 def stored_array(cache: Path, name: str, identity: object, work: Callable[[], Array]) -> Array:
+    """The array that `work` gives, kept beside the runs. `identity` is all that decides it, in JSON's types."""
     folder = Store(cache).folder_of_files(name, identity, lambda folder: np.save(folder / "values.npy", work()))
     return np.load(folder / "values.npy")
 
@@ -82,10 +97,16 @@ def run(
     discard: Sequence[str] = (),
     identity: object = None,
 ) -> Path:
-    """The folder of a finished run. `fault` reads it, and gives the engine's own words if it failed.
+    """The folder of a finished run, made now or earlier. One that fails raises a ConvergenceError.
 
-    Files that are copied, or written by `before` do not enter the hash, so `identity` must stand for them.
-    Those that match `discard` are deleted afterwards.
+    command: the program and its arguments.
+    files: the text of each input, by its name.
+    fault: reads the folder, and gives the engine's own words if it failed.
+    launcher: the words in front of the command. They do not enter the hash.
+    copies: files to start from, by their places in the folder.
+    before: writes further files into the folder.
+    discard: patterns of the files that are deleted afterwards.
+    identity: stands in the hash for the `copies` and for what `before` writes, in JSON's types.
     """
 
     def make(folder: Path) -> None:
@@ -98,20 +119,33 @@ def run(
         if before:
             before(folder)
         status = _execute([*launcher, require_program(command[0]), *command[1:]], folder, command[0])
-        for path in [path for pattern in discard for path in folder.glob(pattern)]:
-            path.unlink()
-        if message := fault(folder) or (status and f"exit status {status}: {last_words(folder / OUTPUT)}"):
+        for pattern in discard:
+            for path in list(folder.glob(pattern)):
+                path.unlink()
+        message = fault(folder)
+        if status and not message:
+            message = f"exit status {status}: {last_words(folder / OUTPUT)}"
+        if message:
             raise ConvergenceError(f'{command[0]} failed: "{message}". Its files are in {folder}.')
 
     return Store(cache).folder_of_files(command[0].removesuffix(".x"), [command, files, identity], make)
 
 
 def last_words(path: Path, count: int = 3) -> str:
-    lines = path.read_text(errors="replace").split("\n") if path.exists() else []
-    return " ".join(" ".join([line for line in lines if line.strip()][-count:]).split())[-300:]
+    """The last lines of a file that are not blank, as one; empty if there is no file."""
+    text = path.read_text(errors="replace") if path.exists() else ""
+    lines = [line for line in text.split("\n") if line.strip()]
+    words = " ".join(lines[-count:]).split()
+    return " ".join(words)[-_LONGEST_QUOTE:]
+
+
+def quoted(text: str) -> str:
+    """The start of a program's words, on one line."""
+    return " ".join(text.split())[:_LONGEST_QUOTE]
 
 
 def _execute(command: list[str], folder: Path, name: str) -> int:
+    """The exit status. Each second, the last line of the output goes to the progress bar under this `name`."""
     began = time.perf_counter()
     if shutil.which("setpriv"):  # the engine then ends even if we are killed
         command = ["setpriv", "--pdeathsig", "TERM", *command]
@@ -131,10 +165,15 @@ def _execute(command: list[str], folder: Path, name: str) -> int:
                 return process.wait(1)
             announce(name, 0, f"{time.perf_counter() - began:.0f} s: {last_words(folder / OUTPUT, 1)[:60]}")
     finally:
-        if process.returncode is None:  # interrupted: a launcher gets a moment to stop its ranks
-            with suppress(ProcessLookupError, subprocess.TimeoutExpired):
-                os.killpg(process.pid, signal.SIGTERM)
-                process.wait(3)
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-            process.wait()
+        if process.returncode is None:  # interrupted
+            _stop(process)
+
+
+def _stop(process: "subprocess.Popen[bytes]") -> None:
+    """End a program and its children. A launcher gets a moment to stop its ranks."""
+    with suppress(ProcessLookupError, subprocess.TimeoutExpired):
+        os.killpg(process.pid, signal.SIGTERM)
+        process.wait(3)
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()

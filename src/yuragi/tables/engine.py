@@ -7,24 +7,28 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, note
+from yuragi.errors import InputError, located
 from yuragi.files import read_bytes
 from yuragi.first_principles import Elk, Espresso, Relaxation, Relaxed
-from yuragi.first_principles.engine import open_shell
+from yuragi.first_principles.engine import open_shell, volume_of
+from yuragi.first_principles.espresso import not_for_elk
 from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import Structure
 from yuragi.steps import Scheduler
 from yuragi.tables.schema import Energy, Form, Length, StatedEnergy, Table, UpToThree
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StrainKey, along_axes
-from yuragi.units import GPA, PRESSURE, RYDBERG, quantity
+from yuragi.units import GPA, PRESSURE, quantity
 
 Counts = UpToThree[Annotated[int, Field(ge=1, le=100)]]
 
+_FOREIGN_KEYS = {"espresso": ("species", "muffin_tins"), "elk": ("pseudopotentials", "projector")}  # by engine
+
 
 def _signs(value: Any) -> Any:
-    given = list(value.values()) if isinstance(value, dict) else value
-    if not isinstance(given, list) or any(type(own) is not int or abs(own) > 1 for own in given) or not any(given):
+    signs = list(value.values()) if isinstance(value, dict) else value
+    are_signs = isinstance(signs, list) and all(type(sign) is int and abs(sign) <= 1 for sign in signs)
+    if not are_signs or not any(signs):
         raise InputError("give 1, −1 or 0 for each site, or by name like { Ni1 = 1, Ni2 = -1 }; and not all 0.")
     return value
 
@@ -46,7 +50,7 @@ class EngineTable(Table):
 
     @model_validator(mode="after")
     def _keys_of_this_engine(self) -> Self:
-        for key in ("pseudopotentials", "projector") if self.engine == "elk" else ("species", "muffin_tins"):
+        for key in _FOREIGN_KEYS[self.engine]:
             if getattr(self, key) is not None:
                 raise InputError(f'`{key}` does not apply to engine = "{self.engine}". Remove it.')
         for element in self.U:
@@ -54,46 +58,49 @@ class EngineTable(Table):
         return self
 
     def require_elements(self, present: set[str]) -> None:
+        """Refuse a U or a radius for an element that is not among these."""
         if absent := {*self.U, *(self.muffin_tins or ())} - present:
             raise InputError(f"there is no {min(absent)} in the structure. Remove it.")
 
     def build(self, sources: Sources, structure: Structure, *, is_only_one: bool = True) -> Espresso | Elk:
-        """Unless it `is_only_one`, elements that the structure lacks may belong to another."""
+        """The engine for this structure, with its spins.
+
+        is_only_one: the table serves no other structure, so a key for an element that this one lacks is refused.
+        """
         if is_only_one:
             self.require_elements(set(structure.species))
-        names = self.pseudopotentials or self.species, self.cache
-        sets, cache = (sources.path(name) if name else None for name in names)
-        options = {key: getattr(self, key) for key in ("cutoff", "density_cutoff", "mesh", "smearing", "launcher")}
-        options |= {"cache": cache, "hubbard": {name: U for name, U in self.U.items() if name in structure.species}}
+        folder_name = self.pseudopotentials or self.species
+        folder = sources.path(folder_name) if folder_name else None
+        settings: dict[str, Any] = {
+            "cutoff": self.cutoff,
+            "density_cutoff": self.density_cutoff,
+            "mesh": self.mesh,
+            "smearing": self.smearing,
+            "hubbard": _of_present(self.U, structure),
+            "cache": sources.path(self.cache) if self.cache else None,
+            "launcher": self.launcher,
+        }
         engine: Espresso | Elk
         if self.engine == "elk":
-            engine = Elk.of(structure, sets, muffin_tins=self.muffin_tins, **options)
+            engine = Elk.of(structure, folder, muffin_tins=_of_present(self.muffin_tins or {}, structure), **settings)
         else:
-            engine = Espresso.of(structure, sets, projector=self.projector or "ortho-atomic", **options)
-        for own in engine.species.values():
-            read_bytes(own.path)  # lists it among the inputs
+            engine = Espresso.of(structure, folder, projector=self.projector or "ortho-atomic", **settings)
+        for species in engine.species.values():
+            read_bytes(species.path)  # lists it among the inputs
         engine = engine.with_spins(self._pattern(structure))
         engine.cost(structure).require()
-        self._note_defaults(engine)
         return engine
 
-    def _note_defaults(self, engine: Espresso | Elk) -> None:
-        chosen = {
-            "cutoff": f"{engine.cutoff / RYDBERG:.4g} Ry",
-            "mesh": "×".join(map(str, engine.mesh)),
-            "smearing": f"{engine.smearing:.3g} eV",
-        }
-        if defaults := [f"{key} {value}" for key, value in chosen.items() if getattr(self, key) is None]:
-            note("engine", f"By default, and not tested for convergence: {', '.join(defaults)}.")
-
     def espresso(self, sources: Sources, structure: Structure, purpose: str) -> Espresso:
+        """The same, for a `purpose` that Elk does not serve, like "relaxations"."""
         if self.engine == "elk":
-            raise InputError(f'engine: Elk is not used for {purpose}. The other engine is "espresso".')
+            raise not_for_elk(purpose)
         engine = self.build(sources, structure)
         assert isinstance(engine, Espresso)
         return engine
 
     def _pattern(self, structure: Structure) -> Array | None:
+        """The sign of each site's moment, (site,)."""
         if self.spins is None:
             return None
         pattern = np.zeros(len(structure.labels), int)
@@ -108,6 +115,10 @@ class EngineTable(Table):
         return pattern
 
 
+def _of_present(by_element: dict[str, float], structure: Structure) -> dict[str, float]:
+    return {element: value for element, value in by_element.items() if element in structure.species}
+
+
 Pressure = Annotated[float, BeforeValidator(partial(quantity, units=PRESSURE)), Form("pressure", "GPa")]
 
 
@@ -116,7 +127,8 @@ def _pressure(value: Any) -> Any:
         return quantity(value, PRESSURE)
     if unknown := set(value) - {"a", "b", "c", "ab"}:
         raise InputError(f"`{min(unknown)}` is no axis. Give a, b, c or ab.")
-    along_axes(pressures := {name: quantity(own, PRESSURE) for name, own in value.items()})
+    pressures = {axis: quantity(pressure, PRESSURE) for axis, pressure in value.items()}
+    along_axes(pressures)  # refuses an axis that is named twice
     return pressures
 
 
@@ -167,7 +179,7 @@ def relaxed_summary(given: Structure, relaxed: Relaxed) -> dict[str, Any]:
     lengths = np.linalg.norm(given.space_group.conventional @ crystal.cell, axis=1)
     return {
         **dict(zip(("a_A", "b_A", "c_A"), lengths, strict=True)),
-        "volume_A3": abs(np.linalg.det(crystal.cell)),
+        "volume_A3": volume_of(crystal),
         "pressure_GPa": dict(zip("abc", np.diag(last.stress) / GPA, strict=True)),
         "largest_force_eV_per_A": np.linalg.norm(last.forces, axis=1).max(),
         "runs": len(relaxed.runs),

@@ -9,14 +9,13 @@ PLOTTED = {"volume_A3": "volume (Å³)", "bulk_modulus_GPa": "bulk modulus (GPa)
 
 
 def headline(record: Record) -> dict[str, str]:
-    shown = {
-        "volume": ("volume_A3", " Å³"),
-        "bulk modulus": ("bulk_modulus_GPa", " GPa"),
-        "dB/dP": ("pressure_derivative", ""),
-    }
+    def shown(key: str) -> str:
+        return with_error(record.summary[key], record.summary["errors"][key])
+
     return {
-        name: with_error(record.summary[key], record.summary["errors"][key]) + unit
-        for name, (key, unit) in shown.items()
+        "volume": f"{shown('volume_A3')} Å³",
+        "bulk modulus": f"{shown('bulk_modulus_GPa')} GPa",
+        "dB/dP": shown("pressure_derivative"),
     }
 
 
@@ -27,11 +26,10 @@ def references(record: Record) -> list[str]:
 def sections(record: Record) -> Iterator[Section]:
     if not record.converged:
         return
+    minimum = record.summary["energy_eV"]
     figure, (energy, pressure) = panels(2)
-    energy.plot(record["curve"], record["fitted_energy"] - record.summary["energy_eV"], label="fit")
-    energy.plot(
-        record["volume"], record["energy"] - record.summary["energy_eV"], marker="o", linestyle="", label="energies"
-    )
+    energy.plot(record["curve"], record["fitted_energy"] - minimum, label="fit")
+    energy.plot(record["volume"], record["energy"] - minimum, marker="o", linestyle="", label="energies")
     energy.set(xlabel="volume (Å³)", ylabel="energy over the minimum (eV)")
     energy.legend()
     pressure.plot(record["curve"], record["pressure"])

@@ -9,35 +9,51 @@ from yuragi.report.drawing import Section, panels, vector, with_error
 
 PLOTTED = {"volume_A3": "volume (Å³)", "energy_eV": "energy (eV)", "gap_eV": "gap (eV)"}
 
+_MOST_MOMENTS = 16  # in the headline
+
 
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
-    energy, noise = summary["energy_eV"], summary["energy_noise_eV"]
-    rows = {"energy": f"{with_error(energy, noise) if noise else f'{energy:.6f}'} eV"}
-    rows["gap on the mesh"] = f"{summary['gap_eV']:.3f} eV" if summary["gap_eV"] else "none"
+    energy = summary["energy_eV"]
+    noise = summary["energy_noise_eV"]
+    rows = {
+        "energy": f"{with_error(energy, noise)} eV" if noise else f"{energy:.6f} eV",
+        "gap on the mesh": f"{summary['gap_eV']:.3f} eV" if summary["gap_eV"] else "none",
+    }
     if moments := summary.get("moments_muB"):
-        rows["moments"] = ", ".join(f"{site} {round(own, 2) + 0:g}" for site, own in list(moments.items())[:16]) + " μB"
-    if "cell" in summary:
+        shown = list(moments.items())[:_MOST_MOMENTS]
+        rows["moments"] = ", ".join(f"{site} {_rounded(moment):g}" for site, moment in shown) + " μB"
+    if _is_relaxed(record):
+        pressures = summary["pressure_GPa"].values()
         rows["a, b, c"] = ", ".join(f"{summary[f'{axis}_A']:.4f}" for axis in "abc") + " Å"
-        rows["pressure along x, y, z"] = (
-            ", ".join(f"{round(own, 2) + 0:.2f}" for own in summary["pressure_GPa"].values()) + " GPa"
-        )
+        rows["pressure along x, y, z"] = ", ".join(f"{_rounded(pressure):.2f}" for pressure in pressures) + " GPa"
         rows["largest force"] = f"{summary['largest_force_eV_per_A']:.2g} eV/Å"
     return rows
 
 
 def references(record: Record) -> list[str]:
-    return ["ASE, for the optimiser."] * ("cell" in record.summary)
+    return ["ASE, for the optimiser."] if _is_relaxed(record) else []
 
 
 def sections(record: Record) -> Iterator[Section]:
-    if "cell" not in record.summary:
+    if not _is_relaxed(record):
         return
-    rows = [{"site": site, "fractional position": vector(own)} for site, own in record.summary["positions"].items()]
-    volumes, energies = np.abs(np.linalg.det(record["run_cell"])), record["run_energy"] - record["run_energy"][-1]
+    volumes = np.abs(np.linalg.det(record["run_cell"]))
+    energies = record["run_energy"] - record["run_energy"][-1]
     figure, (axes,) = panels()
     axes.plot(volumes[:-1], energies[:-1], "o", label="on the way")
     axes.plot(volumes[-1:], energies[-1:], "s", label="relaxed")
     axes.set(xlabel="volume (Å³)", ylabel="energy over the relaxed one (eV)")
     axes.legend()
+    positions = record.summary["positions"]
+    rows = [{"site": site, "fractional position": vector(position)} for site, position in positions.items()]
     yield Section("Relaxation", "The structure is also in relaxed.extxyz.", figure, rows)
+
+
+def _is_relaxed(record: Record) -> bool:
+    return "cell" in record.summary
+
+
+def _rounded(value: float) -> float:
+    """To two decimals, and never −0."""
+    return round(value, 2) + 0

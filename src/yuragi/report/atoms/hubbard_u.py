@@ -9,10 +9,12 @@ PLOTTED = {"U_eV.*": "$U$ (eV)"}
 
 
 def headline(record: Record) -> dict[str, str]:
-    summary = record.summary
-    other = {site: f"; {U:.2f} with the neutralising row" for site, U in summary.get("U_neutralised_eV", {}).items()}
-    lines = {f"U of {site}": f"{U:.2f} eV{other.get(site, '')}" for site, U in summary["U_eV"].items()}
-    return lines | {"projector": summary["projector"]}
+    neutralised = record.summary.get("U_neutralised_eV", {})
+    rows = {}
+    for site, U in record.summary["U_eV"].items():
+        other_form = f"; {neutralised[site]:.2f} with the neutralising row" if site in neutralised else ""
+        rows[f"U of {site}"] = f"{U:.2f} eV{other_form}"
+    return rows | {"projector": record.summary["projector"]}
 
 
 def references(record: Record) -> list[str]:
@@ -20,8 +22,9 @@ def references(record: Record) -> list[str]:
 
 
 def sections(record: Record) -> Iterator[Section]:
-    if "chi" in (summary := record.summary):
-        rows = [
-            {"site": site, "χ₀": summary["chi0"][i], "χ": summary["chi"][i]} for i, site in enumerate(summary["U_eV"])
-        ]
-        yield Section("Response", "Of each site's occupation to a shift of each level, in 1/eV.", rows=rows)
+    summary = record.summary
+    if "chi" not in summary:
+        return
+    by_site = zip(summary["U_eV"], summary["chi0"], summary["chi"], strict=True)
+    rows = [{"site": site, "χ₀": bare, "χ": screened} for site, bare, screened in by_site]
+    yield Section("Response", "Of each site's occupation to a shift of each level, in 1/eV.", rows=rows)

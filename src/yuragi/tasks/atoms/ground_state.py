@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from yuragi.errors import ConvergenceError, located
-from yuragi.first_principles import Engine, Espresso
-from yuragi.first_principles.engine import Run
+from yuragi.errors import located
+from yuragi.first_principles import Engine, GroundState, Relaxation, Relaxed, solve_ground_state
+from yuragi.first_principles.ground import ground_state_cost
 from yuragi.formats.extxyz import extended_xyz
+from yuragi.models.products import Products
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
-from yuragi.tables.engine import RelaxingEngineTable
+from yuragi.tables.engine import RelaxingEngineTable, relaxed_summary
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StructureTable
-from yuragi.tasks.densities import densities_of
+from yuragi.tasks.densities import stored_densities
 from yuragi.tasks.task import Job, Problem
 
 
@@ -25,61 +26,69 @@ class GroundStateJob(Job):
     structure: StructureTable
     first_principles: RelaxingEngineTable = RelaxingEngineTable()
 
+    def gives(self) -> set[str]:
+        return {"structure"}
+
     def prepare(self, sources: Sources) -> "GroundStateProblem":
-        structure, table = self.structure.build(sources, keys_results=True), self.first_principles
+        structure = self.structure.build(sources, keys_results=True)
+        table = self.first_principles
         with located("first_principles"):
-            if not table.relax:
-                return GroundStateProblem(self, table.build(sources, structure), structure)
-            table.relax.check(structure)
-            return GroundStateProblem(self, table.espresso(sources, structure, "relaxations"), structure)
+            if table.relax is None:
+                return GroundStateProblem(table.build(sources, structure), structure, None, self.densities)
+            relaxation = table.relax.build()
+            relaxation.check(structure)
+            engine = table.espresso(sources, structure, "relaxations")
+        return GroundStateProblem(engine, structure, relaxation, self.densities)
 
 
 @dataclass(frozen=True, eq=False)
 class GroundStateProblem(Problem):
-    job: GroundStateJob
     engine: Engine
     structure: Structure
+    relaxation: Relaxation | None
+    densities: bool
 
     @property
     def spreads(self) -> bool:
-        return bool((relax := self.job.first_principles.relax) and relax.method == "scan")
+        return self.relaxation is not None and self.relaxation.method == "scan"
 
     def describe(self) -> dict[str, str]:
         facts = {"sites": ", ".join(self.structure.labels), "space group": self.structure.space_group.symbol}
         return facts | {key: str(value) for key, value in self.engine.summary().items()}
 
     def costs(self) -> list[Cost]:
-        relax = self.job.first_principles.relax
-        return [self.engine.cost(self.structure, (relax.runs if relax else 1) + self.job.densities)]
+        return [ground_state_cost(self.engine, self.structure, self.relaxation, self.densities)]
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        outcome, table = Outcome({"first_principles": self.engine.summary()}), self.job.first_principles.relax
-        try:
-            if table and isinstance(self.engine, Espresso):
-                relaxed = table.relaxed(self.engine, self.structure, scheduler)
-                outcome.include(Outcome(table.summary(self.structure, relaxed), _steps(relaxed.runs)))
-                outcome.files["relaxed.extxyz"] = extended_xyz(relaxed.last.structure, self.engine.spins)
-                ground = self.engine.ground_state(relaxed.last.structure) if table.mesh else relaxed.last
-            else:
-                ground = self.engine.ground_state(self.structure)
-        except ConvergenceError as error:
-            return Outcome({}, failure=str(error))
-        outcome.summary |= {"energy_eV": ground.energy, "energy_noise_eV": ground.noise or None, "gap_eV": ground.gap}
-        outcome.summary["conventions"] = {"energy": "per cell, with the smearing's term", "gap": "on the mesh"}
-        if ground.moments is not None:
-            outcome.summary["moments_muB"] = dict(zip(self.structure.labels, ground.moments, strict=True))
-        if self.job.densities:
-            densities = densities_of(self.engine, ground)
-            outcome.summary |= densities.summary  # its gap is on a mesh through Γ, and takes the other's place
-            outcome.arrays |= densities.arrays
-        return outcome
+        state = solve_ground_state(
+            self.engine, self.structure, relaxation=self.relaxation, densities=self.densities, scheduler=scheduler
+        )
+        products = Products(structure=state.structure)
+        outcome = Outcome({"first_principles": self.engine.summary()}, product_trees=products.to_trees())
+        if state.relaxed:
+            outcome.include(self._stored_relaxation(state.relaxed))
+        return outcome.include(_stored_state(state))
+
+    def _stored_relaxation(self, relaxed: Relaxed) -> Outcome:
+        cells = np.array([run.structure.cell for run in relaxed.runs])
+        arrays = {
+            "run_energy": Variable(("run",), np.array([run.energy for run in relaxed.runs]), "eV"),
+            "run_cell": Variable(("run", "vector", "axis"), cells, "Å"),
+        }
+        files = {"relaxed.extxyz": extended_xyz(relaxed.last.structure, self.engine.spins)}
+        return Outcome(relaxed_summary(self.structure, relaxed), arrays, files)
 
 
-def _steps(runs: list[Run]) -> dict[str, Variable]:
-    return {
-        "run_energy": Variable(("run",), np.array([own.energy for own in runs]), "eV"),
-        "run_cell": Variable(("run", "vector", "axis"), np.array([own.structure.cell for own in runs]), "Å"),
+def _stored_state(state: GroundState) -> Outcome:
+    summary: dict[str, Any] = {
+        "energy_eV": state.energy,
+        "energy_noise_eV": state.run.noise or None,
+        "gap_eV": state.gap,
+        "conventions": {"energy": "per cell, with the smearing's term", "gap": "on the mesh"},
     }
+    if state.moments is not None:
+        summary["moments_muB"] = state.moments
+    return Outcome(summary, stored_densities(state.densities).arrays)
 
 
 SCHEMA = GroundStateJob

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import Field
 
-from yuragi.errors import ConvergenceError, InputError, located, warn
-from yuragi.first_principles import Espresso, linear_response, perturbation_theory
+from yuragi.errors import located
+from yuragi.first_principles import Espresso, solve_hubbard_u
 from yuragi.first_principles.engine import open_shell
+from yuragi.first_principles.hubbard import PURPOSE, hubbard_cost, require_method
+from yuragi.models.products import Products
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome
@@ -28,61 +29,53 @@ class HubbardJob(Job):
     structure: StructureTable
     first_principles: EngineTable = EngineTable()
 
+    def gives(self) -> set[str]:
+        return {"structure"}
+
     def prepare(self, sources: Sources) -> "HubbardProblem":
-        if max(self.q_mesh or [1]) > 1 and self.method != "hp":
-            raise InputError('q_mesh: shifts see only the cell. Set method = "hp", or give structure.supercell.')
-        structure, table = self.structure.build(sources, keys_results=True), self.first_principles
-        table = table.model_copy(update={"U": dict.fromkeys(self.elements, 0.0) | table.U})
+        require_method(self.method, self.q_mesh)
+        structure = self.structure.build(sources, keys_results=True)
         for element in self.elements:
             open_shell(element)
+        # The response is that of every element with a U, so those that have none get one of zero.
+        starting_U = dict.fromkeys(self.elements, 0.0) | self.first_principles.U
+        table = self.first_principles.model_copy(update={"U": starting_U})
         with located("first_principles"):
-            return HubbardProblem(self, table.espresso(sources, structure, "U, since it shifts no level"), structure)
+            engine = table.espresso(sources, structure, PURPOSE)
+        return HubbardProblem(engine, structure, self.method, self.shift, self.q_mesh)
 
 
 @dataclass(frozen=True, eq=False)
 class HubbardProblem(Problem):
-    job: HubbardJob
     engine: Espresso
     structure: Structure
+    method: str
+    shift: float  # eV
+    q_mesh: list[int] | None
 
     @property
     def spreads(self) -> bool:
-        return self.job.method == "shifts"
+        return self.method == "shifts"
 
     def describe(self) -> dict[str, str]:
         return {key: str(value) for key, value in self.engine.summary().items()}
 
     def costs(self) -> list[Cost]:
-        """Each element is perturbed in two directions; or at each q, which costs about three ground states."""
-        each = 2 if self.job.method == "shifts" else 3 * int(np.prod(self.job.q_mesh or [2, 2, 2]))
-        return [self.engine.cost(self.structure, 1 + each * len(self.job.elements))]
+        return [hubbard_cost(self.engine, self.structure, self.method, self.q_mesh)]
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        try:
-            summary = self._by_shifts(scheduler) if self.job.method == "shifts" else self._by_hp()
-        except ConvergenceError as error:
-            return Outcome({}, failure=str(error))
-        summary["conventions"] = {"U": "(χ₀⁻¹ − χ⁻¹)_II; it belongs to its projector, and to no other"}
-        return Outcome(summary | {"projector": self.engine.projector, "first_principles": self.engine.summary()})
-
-    def _by_hp(self) -> dict[str, Any]:
-        q_mesh = (*(self.job.q_mesh or [2, 2, 2]), 1, 1)[:3]
-        found = perturbation_theory(self.engine, self.structure, q_mesh)
-        warn(f"U is that of a {' × '.join(map(str, q_mesh))} supercell. Sweep `q_mesh` until it settles.")
-        return {"U_eV": {self.structure.labels[site]: U for site, U in found.items()}}
-
-    def _by_shifts(self, scheduler: Scheduler) -> dict[str, Any]:
-        found = linear_response(self.engine, self.structure, self.job.shift, scheduler=scheduler)
-        plain, neutralised = found.U(), found.U(neutralised=True)
-        if np.abs(plain - neutralised).max() > 0.3:
-            warn("The two forms of U differ, so the cell is too small: each shifted site feels its images. Enlarge it.")
-        labels = [self.structure.labels[site] for site in found.sites]
-        return {
-            "U_eV": dict(zip(labels, plain, strict=True)),
-            "U_neutralised_eV": dict(zip(labels, neutralised, strict=True)),
-            "chi0": found.bare,
-            "chi": found.screened,
+        hubbard = solve_hubbard_u(
+            self.engine, self.structure, method=self.method, shift=self.shift, q_mesh=self.q_mesh, scheduler=scheduler
+        )
+        summary: dict[str, Any] = {"U_eV": hubbard.U}
+        if response := hubbard.response:
+            summary |= {"U_neutralised_eV": hubbard.neutralised, "chi0": response.bare, "chi": response.screened}
+        summary |= {
+            "conventions": {"U": "(χ₀⁻¹ − χ⁻¹)_II; it belongs to its projector, and to no other"},
+            "projector": hubbard.projector,
+            "first_principles": self.engine.summary(),
         }
+        return Outcome(summary, product_trees=Products(structure=self.structure).to_trees())
 
 
 SCHEMA = HubbardJob
