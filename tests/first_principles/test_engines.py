@@ -140,15 +140,14 @@ def test_windows_take_the_antibonding_band_and_freeze_no_foreign_one():
 def test_a_stored_fall_back_spares_the_attempt_that_failed(stand_in, tmp_path):
     stand_in("import sys\nopen('../calls', 'a').write('x')\nprint(sys.argv[1])")
 
-    def attempt(word):
-        return lambda: runs.run(
-            tmp_path, ["pw.x", word], {}, lambda own: runs.last_words(own / "output").removeprefix("good")
-        )
+    def fault(folder):
+        return runs.last_words(folder / "output").removeprefix("good")
 
-    for _ in range(2):
-        with pytest.warns(yuragi.YuragiWarning, match="second attempt"):
-            runs.with_fallback(tmp_path, "bad", attempt("bad"), attempt("good"), "pw.x", "luck")
-    assert (tmp_path / "calls").read_text() == "xx"
+    bad, good = (runs.Invocation(tmp_path, ["pw.x", word], {}, fault) for word in ("bad", "good"))
+    good.run()  # the cache needs nothing but the run itself
+    with pytest.warns(yuragi.YuragiWarning, match="second attempt"):
+        assert runs.with_fallback(bad, good, "pw.x", "luck") == good.run()
+    assert (tmp_path / "calls").read_text() == "x"
 
 
 def test_elks_errors_count_though_its_status_is_zero(stand_in):

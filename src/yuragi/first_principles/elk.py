@@ -6,7 +6,6 @@ user repeat every run.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any, ClassVar
@@ -124,22 +123,18 @@ class Elk(Engine):
             raise InputError('relax: Elk is not used to relax. Set it to "nothing", or use Quantum ESPRESSO.')
         self.require_room(structure)
         cold = {"tasks": _FROM_ATOMS, "epspot": 1e-5, "epsengy": 1e-3}
-        converged = runs.with_fallback(
-            self.cache,
-            [self.input(structure, cold), [species.written() for species in self.species.values()]],
-            partial(self._run, structure, cold | {"mixtype": _BROYDEN, "maxscl": 100}),
-            partial(self._run, structure, cold | {"mixtype": _LINEAR, "maxscl": 300}),
-            "Elk",
-            "linear mixing",
-        )
+        fast = self._invocation(structure, cold | {"mixtype": _BROYDEN, "maxscl": 100})
+        steady = self._invocation(structure, cold | {"mixtype": _LINEAR, "maxscl": 300})
+        converged = runs.with_fallback(fast, steady, "Elk", "linear mixing")
         further = {"tasks": _RESTART, "epspot": 0.0, "mixtype": _BROYDEN, "maxscl": _SETTLING_STEPS + AVERAGED_STEPS}
-        return elk_files.read_run(self._run(structure, further, converged), structure)
+        return elk_files.read_run(self._invocation(structure, further, converged).run(), structure)
 
     def densities(self, ground: Run) -> Densities:
         """From 12 eV below the Fermi level to 9 eV above it, projected inside the muffin tins."""
         ground = self.with_files(ground)
         plot = f"{DENSITY_POINTS} {8 * max(self.mesh)} 3\n  {-12 / HARTREE:.6f} {9 / HARTREE:.6f}"
-        folder = self._run(ground.structure, {"tasks": _DENSITIES, "wplot": plot, "dosmsum": ".true."}, ground.folder)
+        blocks = {"tasks": _DENSITIES, "wplot": plot, "dosmsum": ".true."}
+        folder = self._invocation(ground.structure, blocks, ground.folder).run()
         return elk_files.read_densities(folder, ground)
 
     def input(self, structure: Structure, blocks: dict[str, Any]) -> str:
@@ -185,8 +180,8 @@ class Elk(Engine):
             lines += [f"'{element}.in'", str(len(sites)), *rows(table[sites])]
         return lines
 
-    def _run(self, structure: Structure, blocks: dict[str, Any], after: Path | None = None) -> Path:
-        """The folder of a run, which starts from the state in the folder `after` if there is one."""
+    def _invocation(self, structure: Structure, blocks: dict[str, Any], after: Path | None = None) -> runs.Invocation:
+        """Of Elk with these blocks. It starts from the state in the folder `after` if there is one."""
 
         def fault(folder: Path) -> str | None:
             message = elk_files.fault(folder, must_converge=after is None)
@@ -196,7 +191,7 @@ class Elk(Engine):
 
         files = {"elk.in": self.input(structure, blocks)}
         files |= {f"{element}.in": species.written() for element, species in self.species.items()}
-        return runs.run(
+        return runs.Invocation(
             self.cache,
             ["elk"],
             files,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -190,6 +189,10 @@ class Espresso(Engine):
 
     def run(self, structure: Structure, text: str, after: Run | None = None, keeps_waves: bool = False) -> Run:
         """What pw.x gives for this input, from the density that `after` left."""
+        return pw_files.read_run(self.invocation(text, after, keeps_waves).run(), structure)
+
+    def invocation(self, text: str, after: Run | None, keeps_waves: bool) -> runs.Invocation:
+        """Of pw.x with this input. It fails also if the moments leave their pattern."""
 
         def fault(folder: Path) -> str | None:
             if message := pw_files.fault(folder):
@@ -198,7 +201,8 @@ class Espresso(Engine):
                 return None
             return lost_pattern(pw_files.moments_of(folder, len(self.spins)), self.spins)
 
-        folder = runs.run(
+        digests = [species.digest for species in self.species.values()]
+        return runs.Invocation(
             self.cache,
             ["pw.x", "-in", "input"],
             {"input": text},
@@ -207,9 +211,8 @@ class Espresso(Engine):
             before=self._write_species,
             copies=pw_files.saved(after.folder) if after else {},
             discard=["*.upf"] if keeps_waves else ["*.upf", _WAVE_FILES],
-            identity=[*_origin(self, after), keeps_waves],
+            identity=[digests, after.folder.name if after else None, keeps_waves],
         )
-        return pw_files.read_run(folder, structure)
 
     def _write_species(self, folder: Path) -> None:
         for element, species in self.species.items():
@@ -244,21 +247,14 @@ def patiently(
     text: gives its input for the keys of a way of mixing.
     after, keeps_waves: as for `Espresso.run`.
     """
-    usual_text = text(_USUAL_MIXING)
-    usual = partial(engine.run, structure, usual_text, after, keeps_waves)
-    gentle = partial(engine.run, structure, text(_GENTLE_MIXING), after, keeps_waves)
-    identity = [usual_text, *_origin(engine, after)]
-    return runs.with_fallback(engine.cache, identity, usual, gentle, "pw.x", "gentler mixing")
+    usual = engine.invocation(text(_USUAL_MIXING), after, keeps_waves)
+    gentle = engine.invocation(text(_GENTLE_MIXING), after, keeps_waves)
+    return pw_files.read_run(runs.with_fallback(usual, gentle, "pw.x", "gentler mixing"), structure)
 
 
 def not_for_elk(purpose: str) -> InputError:
     """The refusal of Elk for what only Quantum ESPRESSO does, like "relaxations"."""
     return InputError(f'engine: Elk is not used for {purpose}. The other engine is "espresso".')
-
-
-def _origin(engine: Espresso, after: Run | None) -> list[Any]:
-    """What decides a run beside its input: the pseudopotentials, and the run that it starts from."""
-    return [[species.digest for species in engine.species.values()], after.folder.name if after else None]
 
 
 def _cutoffs(species: dict[str, Pseudopotential], cutoff: float | None) -> tuple[float, float]:

@@ -7,8 +7,9 @@ import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +30,6 @@ PACKAGES = {
     "elk": "elk-lapw",
 }
 
-Value = TypeVar("Value")
-
 # One thread, since the engines gain from MPI and not from threads; and glibc keeps freed memory, which saves a fifth.
 _ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": "2000000000", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
@@ -38,25 +37,76 @@ _ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": "2000000000", "MALLOC_TRIM_THRESHOLD_
 _LONGEST_QUOTE = 300  # characters of a program's words in a message
 
 
-def with_fallback(
-    cache: Path, identity: object, first: Callable[[], Value], second: Callable[[], Value], program: str, remedy: str
-) -> Value:
-    """The value of the first attempt, or else of the second. Once only the second has worked, the first is spared.
+@dataclass(frozen=True, eq=False)
+class Invocation:
+    """A program with all its inputs. The `command`, the `files` and the `identity` name its folder in the cache."""
 
-    identity: all that decides the first attempt, in JSON's types.
-    program, remedy: for the warning that only the second worked, like "pw.x" and "gentler mixing".
+    cache: Path
+    command: Sequence[str]  # the program and its arguments
+    files: Mapping[str, str]  # the text of each input, by its name
+    fault: Callable[[Path], str | None]  # reads the folder, and gives the program's own words if it failed
+    _: KW_ONLY
+    launcher: Sequence[str] = ()  # the words in front of the command
+    copies: Mapping[str, Path] = field(default_factory=dict)  # files to start from, by their places in the folder
+    before: Callable[[Path], None] | None = None  # writes further files into the folder
+    discard: Sequence[str] = ()  # patterns of the files that are deleted afterwards
+    identity: object = None  # stands for the `copies` and for what `before` writes, in JSON's types
+
+    @property
+    def _key(self) -> tuple[str, object]:
+        return self.command[0].removesuffix(".x"), [self.command, self.files, self.identity]
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the cache holds a run of it that ended well."""
+        return (Store(self.cache).place_of_files(*self._key) / "finished").exists()
+
+    def run(self) -> Path:
+        """The folder of its finished run, made now or earlier. A run that fails raises a ConvergenceError."""
+        return Store(self.cache).folder_of_files(*self._key, self._make)
+
+    def _make(self, folder: Path) -> None:
+        self._write_inputs(folder)
+        program, *arguments = self.command
+        status = _execute([*self.launcher, require_program(program), *arguments], folder, program)
+        for pattern in self.discard:
+            for path in list(folder.glob(pattern)):
+                path.unlink()
+        message = self.fault(folder)
+        if status and not message:
+            message = f"exit status {status}: {last_words(folder / OUTPUT)}"
+        if message:
+            raise ConvergenceError(f'{program} failed: "{message}". Its files are in {folder}.')
+
+    def _write_inputs(self, folder: Path) -> None:
+        for name in *self.files, *self.copies:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name, text in self.files.items():
+            (folder / name).write_text(text)
+        for name, source in self.copies.items():
+            shutil.copyfile(source, folder / name)
+        if self.before:
+            self.before(folder)
+
+
+def run(
+    cache: Path, command: Sequence[str], files: Mapping[str, str], fault: Callable[[Path], str | None], **options: Any
+) -> Path:
+    """The folder of a finished run. The arguments are those of `Invocation`."""
+    return Invocation(cache, command, files, fault, **options).run()
+
+
+def with_fallback(first: Invocation, second: Invocation, program: str, remedy: str) -> Path:
+    """The folder of the first attempt, or else of the second, with a warning.
+
+    program, remedy: for that warning, like "pw.x" and "gentler mixing".
     """
-    store = Store(cache)
-    if store.place_of_files("second-attempt", identity).exists():
-        value = second()
-    else:
-        try:
-            return first()
-        except ConvergenceError:
-            value = second()
-        store.folder_of_files("second-attempt", identity, lambda folder: None)
+    if not second.is_finished:  # if it is, the first is known to fail
+        with suppress(ConvergenceError):
+            return first.run()
+    folder = second.run()
     warn(f"{program} converged only at its second attempt, with {remedy}.")
-    return value
+    return folder
 
 
 def default_cache() -> Path:
@@ -83,52 +133,6 @@ def stored_array(cache: Path, name: str, identity: object, work: Callable[[], Ar
     """The array that `work` gives, kept beside the runs. `identity` is all that decides it, in JSON's types."""
     folder = Store(cache).folder_of_files(name, identity, lambda folder: np.save(folder / "values.npy", work()))
     return np.load(folder / "values.npy")
-
-
-def run(
-    cache: Path,
-    command: Sequence[str],
-    files: Mapping[str, str],
-    fault: Callable[[Path], str | None],
-    *,
-    launcher: Sequence[str] = (),
-    copies: Mapping[str, Path] | None = None,
-    before: Callable[[Path], None] | None = None,
-    discard: Sequence[str] = (),
-    identity: object = None,
-) -> Path:
-    """The folder of a finished run, made now or earlier. One that fails raises a ConvergenceError.
-
-    command: the program and its arguments.
-    files: the text of each input, by its name.
-    fault: reads the folder, and gives the engine's own words if it failed.
-    launcher: the words in front of the command. They do not enter the hash.
-    copies: files to start from, by their places in the folder.
-    before: writes further files into the folder.
-    discard: patterns of the files that are deleted afterwards.
-    identity: stands in the hash for the `copies` and for what `before` writes, in JSON's types.
-    """
-
-    def make(folder: Path) -> None:
-        for name in *files, *(copies or ()):
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        for name, text in files.items():
-            (folder / name).write_text(text)
-        for name, source in (copies or {}).items():
-            shutil.copyfile(source, folder / name)
-        if before:
-            before(folder)
-        status = _execute([*launcher, require_program(command[0]), *command[1:]], folder, command[0])
-        for pattern in discard:
-            for path in list(folder.glob(pattern)):
-                path.unlink()
-        message = fault(folder)
-        if status and not message:
-            message = f"exit status {status}: {last_words(folder / OUTPUT)}"
-        if message:
-            raise ConvergenceError(f'{command[0]} failed: "{message}". Its files are in {folder}.')
-
-    return Store(cache).folder_of_files(command[0].removesuffix(".x"), [command, files, identity], make)
 
 
 def last_words(path: Path, count: int = 3) -> str:
