@@ -2,8 +2,9 @@
 
 from yuragi.magnetism.anisotropy import dipolar_tensors, fit_anisotropy
 from yuragi.magnetism.collinear import spin_waves
+from yuragi.magnetism.configurations import Configuration
 from yuragi.magnetism.decoupling import tyablikov
-from yuragi.magnetism.energy_mapping import Configuration, fit_exchange
+from yuragi.magnetism.energy_mapping import fit_exchange
 from yuragi.magnetism.green import force_theorem
 from yuragi.magnetism.names import name_order
 from yuragi.magnetism.ordering import mean_field

@@ -1,173 +1,176 @@
-"""Exchange constants from the total energies of spin configurations: E = E₀ − Σ_<ij> J_ij e_i·e_j."""
+"""Exchange constants from the total energies of spin configurations: E = E₀ − Σ_<ij> J_ij e_i·e_j.
+
+Each configuration is placed in one undoped crystal, whose symmetry says which bonds share a J. The energy is linear in
+those, and in E₀, so they follow by least squares.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, collect_warnings, located, warn
+from yuragi.errors import InputError, collect_warnings, located, note, warn
+from yuragi.magnetism.bond_classes import BondClass, Shells, joined
+from yuragi.magnetism.configurations import Configuration, completed
 from yuragi.magnetism.fit_checks import check_fit
 from yuragi.magnetism.ordering import listed, mean_field
 from yuragi.magnetism.parent import Placement, parent_crystal, place
-from yuragi.models.bonds import Bonds, first_shells, symmetry_classes
+from yuragi.models.bonds import Bonds
 from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell
 from yuragi.numerics.least_squares import LinearFit, fit_linear, require_rank
 from yuragi.numerics.limits import Cost
 
-
-class Configuration(NamedTuple):
-    """A crystal with a sign or a vector on each site, and its total energy in eV."""
-
-    name: str
-    structure: Structure
-    spins: Array  # for each site a sign or a vector, of any length; zero where there is no moment
-    energy: float = 0.0  # eV, of the whole cell
-
-    @property
-    def directions(self) -> Array:
-        spins = np.asarray(self.spins, float)
-        vectors = np.outer(spins, [0, 0, 1]) if spins.ndim == 1 else spins
-        return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-300)
+_NEGLIGIBLE = 0.01  # of the largest J; a smaller error or change of a J is not worth a warning
+_MOST_TRIED = 6  # of the J with the largest errors, since each costs two searches of the zone
+_OTHER_ORDER = 0.995  # a wave vector that orders below this share of the highest temperature has lost its place
 
 
-class BondClass(NamedTuple):
+class FittedCoupling(NamedTuple):
+    """The J of one class of bonds."""
+
+    name: str  # like "J2(Ni-Ni)"
     pair: tuple[str, str]  # species, in alphabetical order
-    shell: int  # counted between the two sublattices of the undoped crystal
-    first: int  # the first of its bonds in that crystal
-
-
-@dataclass(frozen=True, eq=False)
-class Shells:
-    """The bonds of an undoped crystal, classed by its space group."""
-
-    parent: Structure
-    bonds: Bonds
-    shells: Array
-    classes: Array  # (n_bonds, 2): of the bond and of its reverse
-
-    @classmethod
-    def of(cls, parent: Structure, sites: Collection[int], count: int) -> "Shells":
-        """The first `count` shells between each two of the species on these sites."""
-        hosts = sorted({parent.species[site] for site in sites})
-        own = [[site for site in sorted(sites) if parent.species[site] == host] for host in hosts]
-        rows = []
-        for starts, ends in combinations_with_replacement(own, 2):
-            bonds, shells = first_shells(parent, starts, ends, count)
-            rows += [np.column_stack([shells, each.rows]) for each in (bonds, bonds.reversed())]
-        table = np.unique(np.vstack(rows), axis=0)
-        bonds = Bonds(table[:, 1:3], table[:, 3:])
-        classes = symmetry_classes(parent, bonds)
-        return cls(parent, bonds, table[:, 0], np.column_stack([classes, classes[bonds.find(bonds.reversed())]]))
-
-    def between(self, where: Placement, species: Sequence[str | None]) -> dict[BondClass, Bonds]:
-        """The bonds, in both directions, between placed spins of these species; None marks a site with no spin."""
-        supercell, names = where.supercell, sorted({name for name in species if name})
-        tables = np.full((len(names), supercell.size, len(self.parent.labels)), -1)
-        for i, name in enumerate(species):
-            if name:
-                tables[names.index(name), where.cells[i], where.sites[i]] = i
-        inner, outer = supercell.locate(supercell.cells[:, None] + self.bonds.cells)
-        found = {}
-        for a, b in combinations_with_replacement(range(len(names)), 2):
-            ends = np.stack([tables[a][:, self.bonds.ends[:, 0]], tables[b][inner, self.bonds.ends[:, 1]]], axis=-1)
-            classes = self.classes.min(axis=1) if a == b else self.classes[:, 0]
-            present = ends.min(axis=-1) >= 0
-            for first in np.unique(classes[present.any(axis=0)]).tolist():
-                bonds = Bonds(ends, outer).take(present & (classes == first))
-                both = bonds if a == b else Bonds(*map(np.vstack, zip(bonds, bonds.reversed(), strict=True)))
-                found[BondClass((names[a], names[b]), int(self.shells[first]), first)] = both
-        return found
-
-    def unknowns(self, found: Sequence[dict[BondClass, Bonds]]) -> list[BondClass]:
-        """The classes that occur, less those of a lone dopant with its own images, which these cells cannot fix."""
-        hosts = set(self.parent.species)
-        felt = {key for own in found for key, bonds in own.items() if (bonds.ends[:, 0] != bonds.ends[:, 1]).any()}
-        return sorted(key for key in {key for own in found for key in own} if key in felt or set(key.pair) <= hosts)
-
-    def distance(self, key: BondClass) -> float:
-        return float(self.bonds.take(np.array([key.first])).lengths(self.parent)[0])
-
-    def names(self, keys: Sequence[BondClass]) -> list[str]:
-        """Like J2(Ni-Ni); inequivalent bonds of one length are J2a, J2b."""
-        alike = [[other for other in keys if other[:2] == key[:2]] for key in keys]
-        letters = [chr(ord("a") + own.index(key)) * (len(own) > 1) for key, own in zip(keys, alike, strict=True)]
-        return [f"J{key.shell}{letter}({'-'.join(key.pair)})" for key, letter in zip(keys, letters, strict=True)]
+    shell: int
+    distance: float  # Å
+    J: float  # eV, for unit spins and each bond once
+    error: float | None  # eV, one standard deviation; None if nothing tells the noise
 
 
 @dataclass(frozen=True, eq=False)
 class ExchangeFit:
+    """The `couplings` that fit some energies, and the `spin_model` that they make."""
+
     shells: Shells
     classes: list[BondClass]
-    design: Array  # (configurations, classes), ∂E/∂J
+    design: Array  # (configuration, class), ∂E/∂J
     fit: LinearFit  # J in eV
     reference: Configuration  # the one with the most species, and then the first
     magnetic: frozenset[tuple[str, int]]  # the species and parent sites that carry a spin
+    configurations: tuple[Configuration, ...] = ()  # as they were fitted, with a spin or zero on every site
 
     @property
     def names(self) -> list[str]:
         return self.shells.names(self.classes)
 
+    @property
+    def couplings(self) -> list[FittedCoupling]:
+        """By pair of species, and then by distance."""
+        couplings = []
+        for i, (name, bond_class) in enumerate(zip(self.names, self.classes, strict=True)):
+            distance = self.shells.distance(bond_class)
+            J = float(self.fit.values[i])
+            error = None if self.fit.errors is None else float(self.fit.errors[i])
+            couplings.append(FittedCoupling(name, bond_class.pair, bond_class.shell, distance, J, error))
+        return couplings
+
+    def spin_model(self, *, random: bool = True) -> SpinModel:
+        """The model to go on with. A model holds no errors, so those that matter to its order and Tc are warned of.
+
+        random: spread the dopants at random over the undoped crystal; otherwise keep them as in the `reference`.
+        """
+        model = self.model(random=random)
+        self.warn_of_errors(random=random)
+        return model
+
+    def model_if_any(self, *, random: bool) -> SpinModel | None:
+        """The `model`, for a caller who may want only the J. What it lacks, or why there is none, is only noted."""
+        try:
+            with collect_warnings() as gaps:
+                model = self.model(random=random)
+        except InputError as refusal:
+            note("spins", f"No spin model follows from this fit, so none is handed on: {refusal}")
+            return None
+        for gap in gaps:
+            note("spins", f"In the spin model that is handed on: {gap}")
+        return model
+
+    def structure(self, *, random: bool = False) -> Structure:
+        """That of the `model`."""
+        return self.shells.parent if random else self.reference.structure
+
     def model(self, *, random: bool = False) -> SpinModel:
         """In the reference's own cell; or in the parent's, with its dopants at random. A missing class is zero."""
-        structure = self.reference.structure
-        where = place(self.shells.parent, structure)
-        spins = [Spin(i, name) for i, name in enumerate(structure.species)]
-        if random:
-            structure, counts = self.shells.parent, Counter(zip(where.sites.tolist(), structure.species, strict=True))
-            spins = [Spin(site, name, n / where.supercell.size) for (site, name), n in counts.most_common()]
-            where = Placement(Supercell(np.eye(3)), np.array([spin.site for spin in spins]), np.zeros(len(spins), int))
-        names = [
+        spins, placement = self._random_spins() if random else self._ordered_spins()
+        species = [
             spin.species if (spin.species, site) in self.magnetic else None
-            for spin, site in zip(spins, where.sites, strict=True)
+            for spin, site in zip(spins, placement.sites, strict=True)
         ]
-        found, values = self.shells.between(where, names), dict(zip(self.classes, self.fit.values, strict=True))
-        if missing := sorted({"-".join(key.pair) for key in found.keys() - values.keys()}):
+        by_class = self.shells.between(placement, species)
+        fitted = dict(zip(self.classes, self.fit.values, strict=True))
+        if missing := sorted({"-".join(bond_class.pair) for bond_class in by_class.keys() - fitted.keys()}):
             warn(
                 f"The configurations do not fix every {' or '.join(missing)} coupling. The missing ones are taken as "
                 "zero."
             )
-        bonds = Bonds(*map(np.vstack, zip(*found.values(), strict=True)))
-        if not random:  # `between` counts each site in the supercell at the origin, where it need not have been given
-            ideal = self.shells.parent.positions[where.sites] + where.supercell.cells[where.cells]
-            apart = structure.positions - ideal @ np.linalg.inv(where.supercell.matrix)
-            shifts = np.rint(apart - apart[0]).astype(int)
-            bonds = Bonds(bonds.ends, bonds.cells + shifts[bonds.ends[:, 0]] - shifts[bonds.ends[:, 1]])
-        exchange = np.concatenate([np.full(len(own.ends), values.get(key, 0.0)) for key, own in found.items()])
-        return SpinModel.of(structure, spins, bonds, exchange)
+        bonds = joined(by_class.values())
+        if not random:
+            bonds = self._between_given_positions(bonds, placement)
+        counts = [len(members.ends) for members in by_class.values()]
+        exchange = np.repeat([fitted.get(bond_class, 0.0) for bond_class in by_class], counts)
+        return SpinModel.of(self.structure(random=random), spins, bonds, exchange)
+
+    def _ordered_spins(self) -> tuple[list[Spin], Placement]:
+        """One on each site of the reference."""
+        structure = self.reference.structure
+        spins = [Spin(site, name) for site, name in enumerate(structure.species)]
+        return spins, place(self.shells.parent, structure)
+
+    def _random_spins(self) -> tuple[list[Spin], Placement]:
+        """On each site of the parent, every species in the share that it has there in the reference."""
+        ordered, placement = self._ordered_spins()
+        counts = Counter(zip(placement.sites.tolist(), (spin.species for spin in ordered), strict=True))
+        spins = [Spin(site, name, count / placement.supercell.size) for (site, name), count in counts.most_common()]
+        sites = np.array([spin.site for spin in spins])
+        return spins, Placement(Supercell(np.eye(3)), sites, np.zeros_like(sites))
+
+    def _between_given_positions(self, bonds: Bonds, placement: Placement) -> Bonds:
+        """`Shells.between` counts each site in the supercell at the origin, where it need not have been given."""
+        supercell = placement.supercell
+        ideal = self.shells.parent.positions[placement.sites] + supercell.cells[placement.cells]
+        apart = self.reference.structure.positions - ideal @ np.linalg.inv(supercell.matrix)
+        shifts = np.rint(apart - apart[0]).astype(int)
+        return Bonds(bonds.ends, bonds.cells + shifts[bonds.ends[:, 0]] - shifts[bonds.ends[:, 1]])
+
+    def warn_of_errors(self, *, random: bool, has_tc: bool = False) -> None:
+        """Warns if the errors of J matter to the Tc of the `model`, or to its order.
+
+        has_tc: that Tc is part of the same result, and not left to a later step.
+        """
+        if self.fit.errors is None:
+            return
+        share = self.fit.errors.max() / np.abs(self.fit.values).max()
+        if share > _NEGLIGIBLE:
+            tc = "Tc" if has_tc else "any Tc from these spins"
+            warn(f"The error of {tc} leaves out that of the couplings, which is about {share:.0%} of the largest.")
+        self.warn_of_undecided_order(random=random)
 
     def warn_of_undecided_order(self, *, random: bool = False) -> None:
         """Warns if a J that its error leaves open, moved by twice that error, changes the ordering vector."""
         values, errors = self.fit.values, self.fit.errors
         if errors is None:
             return
+        uncertain = [i for i in np.argsort(-errors) if 2 * errors[i] > _NEGLIGIBLE * np.abs(values).max()]
+        if not uncertain:
+            return
         with collect_warnings():
             q = mean_field(self.model(random=random)).q
-        uncertain = [i for i in np.argsort(-errors) if 2 * errors[i] > 0.01 * np.abs(values).max()]
-        for i, sign in product(uncertain[:6], (1, -1)):
+        for i, sign in product(uncertain[:_MOST_TRIED], (1, -1)):
             moved = values.copy()
             moved[i] += 2 * sign * errors[i]
             with collect_warnings():
-                other = mean_field(replace(self, fit=self.fit._replace(values=moved)).model(random=random))
-            if other.temperature_at(q) < 0.995 * other.temperature:
+                rival = mean_field(replace(self, fit=self.fit._replace(values=moved)).model(random=random))
+            if rival.temperature_at(q) < _OTHER_ORDER * rival.temperature:
                 warn(
                     f"The errors of the fit leave the order open: with {self.names[i]} = {1e3 * moved[i]:.3g} meV, "
-                    f"two errors away, it has q = {listed(other.q)} and not {listed(q)}."
+                    f"two errors away, it has q = {listed(rival.q)} and not {listed(q)}."
                 )
                 return
-
-
-def _counting_cost(crystal: Shells, places: Sequence[Placement], species: int) -> Cost:
-    """Of listing the bonds of every configuration, class by class."""
-    bonds = len(crystal.shells) * sum(where.supercell.size for where in places)
-    classes = len(np.unique(crystal.classes)) * species
-    what = f"shells: the count of {bonds:,} bonds in {len(places)} configurations"
-    return Cost(what, "Ask for fewer shells.", 45.0 * bonds, bonds * (3e-7 + 3e-9 * classes))
 
 
 def fit_exchange(
@@ -176,54 +179,110 @@ def fit_exchange(
     *,
     energy_error: float | None = None,
     offset_per_cell: bool = False,
+    magnetic: Collection[str] | None = None,
 ) -> ExchangeFit:
     """The J of so many shells, in eV, with their errors. A fit that is untested, poor or loose is warned of.
 
+    configurations: of one crystal, in any of its supercells, with or without dopants.
+    shells: the distances to fit, between each two sublattices of the undoped crystal.
     energy_error: the noise of one energy, in eV.
     offset_per_cell: compare only energies from the same cell. Otherwise E₀ is a sum over the atoms.
+    magnetic: the species, or labels of a file, that carry a spin. The configurations may then leave out other sites.
+
+    Energies that do not fix every J are refused, with the combinations that they do fix.
     """
-    species = [
-        [name if e.any() else None for name, e in zip(own.structure.species, own.directions, strict=True)]
-        for own in configurations
-    ]
-    if not (magnetic := {name for own in species for name in own if name}):
+    configurations = completed(configurations, magnetic)
+    species = [_species_of_spins(configuration) for configuration in configurations]
+    spin_species = {name for names in species for name in names if name}
+    if not spin_species:
         raise InputError("no site has a spin. Give 1 or −1 for those that do.")
-    # The smallest cell of the fewest species is the one least disturbed by dopants.
-    simplest = min(configurations, key=lambda own: (len(set(own.structure.species)), len(own.structure.labels)))
-    parent = parent_crystal(
-        simplest.structure, magnetic if magnetic & set(simplest.structure.species) else simplest.structure.species
+    parent = _common_parent(configurations, spin_species)
+    placements = _placements(parent, configurations)
+    carriers = frozenset(
+        (name, site)
+        for names, placement in zip(species, placements, strict=True)
+        for name, site in zip(names, placement.sites.tolist(), strict=True)
+        if name
     )
-    placed: dict[int, Placement] = {}
-    for own in configurations:
-        if id(own.structure) not in placed:
-            with located(own.name):
-                placed[id(own.structure)] = place(parent, own.structure)
-    places = [placed[id(own.structure)] for own in configurations]
-    atoms = [
-        Counter(zip(own.structure.species, where.sites.tolist(), map(bool, names), strict=True))
-        for own, where, names in zip(configurations, places, species, strict=True)
-    ]
-    carriers = frozenset((name, site) for own in atoms for name, site, has_spin in own if has_spin)
+
     crystal = Shells.of(parent, {site for _, site in carriers}, shells)
-    _counting_cost(crystal, places, len(magnetic)).require()
-    found = [crystal.between(where, names) for where, names in zip(places, species, strict=True)]
-    classes = crystal.unknowns(found)
-    design = np.zeros((len(configurations), len(classes)))
-    for (i, own), (j, key) in product(enumerate(configurations), enumerate(classes)):
-        if key in found[i]:
-            design[i, j] = -own.directions[found[i][key].ends].prod(axis=1).sum() / 2
-    kinds = sorted({(name, has_spin) for own in atoms for name, _, has_spin in own})
-    offsets = np.array(
-        [[sum(n for key, n in own.items() if key[::2] == kind) for kind in kinds] for own in atoms], float
-    )
+    _counting_cost(crystal, placements, len(spin_species)).require()
+    bonds = [crystal.between(placement, names) for placement, names in zip(placements, species, strict=True)]
+    classes = crystal.unknowns(bonds)
+    design = _design(configurations, bonds, classes)
+    offsets = _atom_counts(configurations, species)
     if offset_per_cell:
-        cells = [(*where.supercell.matrix.ravel(), *row) for where, row in zip(places, offsets, strict=True)]
-        offsets = np.array([[own == cell for cell in dict.fromkeys(cells)] for own in cells], float)
-    if not classes:
-        raise InputError("no two spins lie within these shells. Ask for more shells.")
+        offsets = _cell_indicators(placements, offsets)
+
+    unknowns = crystal.names(classes)
     cure = "Add configurations, or ask for fewer shells; `propose = true` lists a set that is enough."
-    require_rank(design, offsets, crystal.names(classes), cure)
-    fit = fit_linear(design, offsets, np.array([own.energy for own in configurations]), energy_error)
-    check_fit(fit, design, offsets, crystal.names(classes), energy_error, data="configurations", cure="add a shell")
-    reference = max(configurations, key=lambda own: len(set(own.structure.species)))
-    return ExchangeFit(crystal, classes, design, fit, reference, carriers)
+    require_rank(design, offsets, unknowns, cure)
+    energies = np.array([configuration.energy for configuration in configurations])
+    fit = fit_linear(design, offsets, energies, energy_error)
+    check_fit(fit, design, offsets, unknowns, energy_error, data="configurations", cure="add a shell")
+    reference = max(configurations, key=lambda configuration: len(set(configuration.structure.species)))
+    return ExchangeFit(crystal, classes, design, fit, reference, carriers, tuple(configurations))
+
+
+def _species_of_spins(configuration: Configuration) -> list[str | None]:
+    """Of each site; None where there is no spin."""
+    on_sites = zip(configuration.structure.species, configuration.directions, strict=True)
+    return [name if direction.any() else None for name, direction in on_sites]
+
+
+def _common_parent(configurations: Sequence[Configuration], magnetic: set[str]) -> Structure:
+    """From the smallest cell of the fewest species, which is the one least disturbed by dopants."""
+    structures = (configuration.structure for configuration in configurations)
+    simplest = min(structures, key=lambda structure: (len(set(structure.species)), len(structure.labels)))
+    return parent_crystal(simplest, magnetic if magnetic & set(simplest.species) else simplest.species)
+
+
+def _placements(parent: Structure, configurations: Sequence[Configuration]) -> list[Placement]:
+    """A structure that several configurations share is searched for once."""
+    placed: dict[Structure, Placement] = {}
+    for configuration in configurations:
+        if configuration.structure not in placed:
+            with located(configuration.name):
+                placed[configuration.structure] = place(parent, configuration.structure)
+    return [placed[configuration.structure] for configuration in configurations]
+
+
+def _counting_cost(crystal: Shells, placements: Sequence[Placement], species: int) -> Cost:
+    """Of listing the bonds of every configuration, class by class."""
+    bonds = len(crystal.shells) * sum(placement.supercell.size for placement in placements)
+    classes = len(np.unique(crystal.classes)) * species
+    what = f"shells: the count of {bonds:,} bonds in {len(placements)} configurations"
+    return Cost(what, "Ask for fewer shells.", memory=45.0 * bonds, seconds=bonds * (3e-7 + 3e-9 * classes))
+
+
+def _design(
+    configurations: Sequence[Configuration], bonds: Sequence[dict[BondClass, Bonds]], classes: Sequence[BondClass]
+) -> Array:
+    """∂E/∂J = −Σ_<ij> e_i·e_j over the bonds of each class, (configuration, class)."""
+    design = np.zeros((len(configurations), len(classes)))
+    for row, configuration, by_class in zip(design, configurations, bonds, strict=True):
+        directions = configuration.directions
+        for column, bond_class in enumerate(classes):
+            if bond_class in by_class:  # its bonds are listed in both directions
+                row[column] = -directions[by_class[bond_class].ends].prod(axis=1).sum() / 2
+    return design
+
+
+def _atom_counts(configurations: Sequence[Configuration], species: Sequence[list[str | None]]) -> Array:
+    """The columns of an E₀ that is a sum over atoms, (configuration, kind). With and without a spin are two kinds."""
+    counts = [
+        Counter(zip(configuration.structure.species, map(bool, names), strict=True))
+        for configuration, names in zip(configurations, species, strict=True)
+    ]
+    kinds = sorted(set().union(*counts))
+    return np.array([[count[kind] for kind in kinds] for count in counts], float)
+
+
+def _cell_indicators(placements: Sequence[Placement], atom_counts: Array) -> Array:
+    """The columns of one E₀ for each supercell and composition, (configuration, cell)."""
+    cells = [
+        (*placement.supercell.matrix.ravel(), *counts)
+        for placement, counts in zip(placements, atom_counts, strict=True)
+    ]
+    distinct = list(dict.fromkeys(cells))
+    return np.array([[cell == other for other in distinct] for cell in cells], float)

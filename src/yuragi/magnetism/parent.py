@@ -1,7 +1,7 @@
 """The undoped primitive crystal behind a supercell, and where a supercell's sites lie in it."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,21 +15,23 @@ from yuragi.numerics.limits import Cost
 
 RELAXATION = 0.35  # Å; how far an atom may lie from its place in the parent
 STRAIN = 0.03  # and how much the cell may differ, relative
+_UNRELAXED = 10 * POSITION_TOLERANCE  # Å; with a placement this good, no further supercell is tried
+_OTHER_SUBLATTICE = 0.1  # a step that takes a smaller share of the main species to its like leads to another sublattice
 
 
 class Placement(NamedTuple):
+    """Where the sites of a structure lie in its parent crystal."""
+
     supercell: Supercell
-    sites: Array  # of the parent, for each site
-    cells: Array  # the place of each site's cell in supercell.cells
+    sites: Array  # (site,), the parent's site that each stands on
+    cells: Array  # (site,), the place of its cell in supercell.cells
 
 
-def magnetic_names(structure: Structure, magnetic: Collection[str]) -> list[str]:
-    """For each site, the file's label by which `magnetic` names it, or else its species."""
-    names = list(structure.species)
-    for name in magnetic:
-        for site in structure.sites_named(name) if name in structure.aliases else []:
-            names[site] = name
-    return names
+class _Faults(NamedTuple):
+    """How badly a placement fits. Placements are ranked by these fields, in their order."""
+
+    substitutions: int  # sites whose species is not the parent's
+    displacement: float  # Å, the largest
 
 
 def parent_crystal(structure: Structure, magnetic: Collection[str]) -> Structure:
@@ -37,54 +39,79 @@ def parent_crystal(structure: Structure, magnetic: Collection[str]) -> Structure
 
     A translation counts if it keeps the positions, and takes most atoms of the main magnetic species to their like.
     """
-    species, positions = np.array(structure.species), structure.positions
-    what = f"the search for the undoped crystal among {len(species)} sites"
-    Cost(what, "Use a smaller cell.", 3e3 * len(species), 2e-5 * len(species) ** 2).require()
+    sites = len(structure.labels)
+    what = f"the search for the undoped crystal among {sites} sites"
+    Cost(what, "Use a smaller cell.", memory=3e3 * sites, seconds=2e-5 * sites**2).require()
     steps, firsts = _translations(structure, magnetic)
-    count = len(species) // len(set(firsts))
-    group = np.zeros((1, 3))
-    for step in np.rint(steps * count):  # close them under addition
-        for power in range(count.bit_length()):
-            group = np.unique(np.vstack([group, group + 2**power * step]) % count, axis=0)[: count + 1]
-    if count == 1 or len(group) != count:
+    cells = sites // len(set(firsts))
+    group = _closed_under_addition(steps, cells)
+    if cells == 1 or len(group) != cells:
         return structure
-    matrix = Supercell.of_translations(group / count).matrix
-    matrix = matrix @ np.linalg.inv(Supercell(np.eye(3)).compact(np.linalg.solve(matrix, structure.cell)).matrix)
-    points, kept = positions @ matrix, np.unique(firsts)
+    # The given cell in the parent's lattice vectors, and then in the shortest choice of those.
+    matrix = Supercell.of_translations(group).matrix
+    shortest = Supercell(np.eye(3)).compact(np.linalg.solve(matrix, structure.cell))
+    return _averaged(structure, matrix @ np.linalg.inv(shortest.matrix), firsts)
+
+
+def _closed_under_addition(steps: Array, cells: int) -> Array:
+    """All sums of fractional steps, (n, 3), that are multiples of 1/cells. At most one more than `cells` are kept."""
+    group = np.zeros((1, 3))
+    for step in np.rint(steps * cells):
+        for power in range(cells.bit_length()):
+            group = np.unique(np.vstack([group, group + 2**power * step]) % cells, axis=0)[: cells + 1]
+    return group / cells
+
+
+def _averaged(structure: Structure, matrix: Array, firsts: Array) -> Structure:
+    """The parent, each of whose sites has the mean position and the commonest species of its images.
+
+    matrix: the structure's cell in the parent's lattice vectors, (3, 3).
+    firsts: the first image of each site, (site,).
+    """
+    species = np.array(structure.species)
+    points = structure.positions @ matrix
     apart = points - points[firsts]
-    means = np.array([points[i] + (apart - np.rint(apart))[firsts == i].mean(axis=0) for i in kept])
-    hosts = [Counter(species[firsts == i].tolist()).most_common(1)[0][0] for i in kept]
+    displacements = apart - np.rint(apart)
+    kept = np.unique(firsts)
+    positions = np.array([points[site] + displacements[firsts == site].mean(axis=0) for site in kept])
+    hosts = [_commonest(species[firsts == site].tolist()) for site in kept]
     elements = tuple(structure.elements[structure.species.index(host)] for host in hosts)
     labels = numbered(hosts)
     aliases = _inherited_aliases(structure, np.array(labels)[np.searchsorted(kept, firsts)])
-    return Structure(np.linalg.solve(matrix, structure.cell), means, labels, elements, aliases=aliases)
+    return Structure(np.linalg.solve(matrix, structure.cell), positions, labels, elements, aliases=aliases)
+
+
+def _commonest(names: Iterable[str]) -> str:
+    return Counter(names).most_common(1)[0][0]
 
 
 def _translations(structure: Structure, magnetic: Collection[str]) -> tuple[Array, Array]:
     """Fractional steps that generate the parent's lattice, (n, 3), and the first of each site's images under them."""
-    species, positions = np.array(structure.species), structure.positions
-    main = Counter(name for name in structure.species if name in magnetic).most_common(1)[0][0]
+    species = np.array(structure.species)
+    positions = structure.positions
+    main = _commonest(name for name in structure.species if name in magnetic)
     candidates = np.argsort(species != main, kind="stable")
     anchor = candidates[0]
-    steps, firsts = [], np.arange(len(species))
+    steps = []
+    firsts = np.arange(len(species))
     settled = [anchor]  # a step to an image of one of these would tell nothing new
     for target in candidates:
         if firsts[target] in firsts[settled]:
             continue
         step = positions[target] - positions[anchor]
         for _ in range(2):  # the second time with the step that fits best
-            sites, cells, off = match_sites(structure.cell, positions + step, positions)
-            step = (positions[sites] + cells - positions).mean(axis=0)
-        alike = species[sites] == species
-        share = alike[species == main].mean()
-        is_permutation = len(set(sites)) == len(sites)
+            images, cells, distances = match_sites(structure.cell, positions + step, positions)
+            step = (positions[images] + cells - positions).mean(axis=0)
+        is_alike = species[images] == species
+        share = is_alike[species == main].mean()
+        is_permutation = len(set(images)) == len(images)
         # Only doping excuses a displacement; without it, a displacement is a distortion that must be kept.
-        allowed = 2 * POSITION_TOLERANCE if alike.all() else RELAXATION
-        if is_permutation and off.max() < allowed and share > 0.5:
+        allowed = 2 * POSITION_TOLERANCE if is_alike.all() else RELAXATION
+        if is_permutation and distances.max() < allowed and share > 0.5:
             steps.append(step)
-            while (firsts[sites] < firsts).any():  # translations commute, so the powers of this one are enough
-                firsts = np.minimum(firsts, firsts[sites])
-        elif not is_permutation or share < 0.1:  # it leads to another sublattice
+            while (firsts[images] < firsts).any():  # translations commute, so the powers of this one are enough
+                firsts = np.minimum(firsts, firsts[images])
+        elif not is_permutation or share < _OTHER_SUBLATTICE:
             settled.append(target)
     return np.reshape(steps, (-1, 3)), firsts
 
@@ -102,29 +129,39 @@ def _inherited_aliases(structure: Structure, parent_labels: Array) -> dict[str, 
 
 def place(parent: Structure, structure: Structure) -> Placement:
     """Find a structure in the parent, though it be shifted, turned, slightly strained or relaxed."""
-    species, hosts = np.array(structure.species), np.array(parent.species)
-    counts = Counter(name for name in structure.species if name in parent.species)
-    anchors = np.flatnonzero(species == counts.most_common(1)[0][0])[:2].tolist() if counts else []
-    best: tuple[tuple[int, float], Placement] | None = None
+    fitting: list[tuple[_Faults, Placement]] = []
     for supercell in _supercells(parent, structure.cell):
-        points = structure.positions @ supercell.matrix
-        shifts = [parent.positions[site] - points[i] for i in anchors for site in np.flatnonzero(hosts == species[i])]
-        for shift in np.zeros(3), *shifts:
-            sites, cells, off = match_sites(parent.cell, points + shift, parent.positions)
-            inner = supercell.locate(cells)[0]
-            if off.max() > RELAXATION or len(set(zip(sites, inner, strict=True))) < len(sites):
-                continue
-            faults = int((hosts[sites] != species).sum()), round(float(off.max()), 3)
-            if 2 * faults[0] < len(sites) and (best is None or faults < best[0]):
-                best = faults, Placement(supercell, sites, inner)
-        if best and best[0][1] < 10 * POSITION_TOLERANCE:
+        fitting += _placements_in(supercell, parent, structure)
+        if fitting and min(faults for faults, _ in fitting).displacement < _UNRELAXED:
             break
-    if best is None:
+    if not fitting:
         raise InputError(
             f"its structure is no supercell of the others' crystal, to {RELAXATION} Å and {100 * STRAIN:g} % strain. "
             "Use one crystal for all."
         )
-    return best[1]
+    _, best = min(fitting, key=lambda candidate: candidate[0])
+    return best
+
+
+def _placements_in(
+    supercell: Supercell, parent: Structure, structure: Structure
+) -> Iterator[tuple[_Faults, Placement]]:
+    """Those shifts of the structure that put each atom near a site of its own, and most on a site of their species."""
+    species = np.array(structure.species)
+    hosts = np.array(parent.species)
+    points = structure.positions @ supercell.matrix
+    shifts = [np.zeros(3)]
+    if shared := [name for name in structure.species if name in parent.species]:
+        for anchor in np.flatnonzero(species == _commonest(shared))[:2]:
+            shifts += list(parent.positions[hosts == species[anchor]] - points[anchor])
+    for shift in shifts:
+        sites, lattice_vectors, distances = match_sites(parent.cell, points + shift, parent.positions)
+        cells, _ = supercell.locate(lattice_vectors)
+        if distances.max() > RELAXATION or len(set(zip(sites, cells, strict=True))) < len(sites):
+            continue
+        faults = _Faults(int((hosts[sites] != species).sum()), round(float(distances.max()), 3))
+        if 2 * faults.substitutions < len(sites):
+            yield faults, Placement(supercell, sites, cells)
 
 
 def _supercells(parent: Structure, cell: Array) -> Iterator[Supercell]:
@@ -133,11 +170,13 @@ def _supercells(parent: Structure, cell: Array) -> Iterator[Supercell]:
 
     def fits(matrix: Array) -> bool:
         vectors = matrix @ parent.cell
-        off = np.abs(vectors @ vectors.T - cell @ cell.T) / np.outer(lengths, lengths)
-        return bool(off.max() < 2 * STRAIN and round(np.linalg.det(matrix)))
+        misfit = np.abs(vectors @ vectors.T - cell @ cell.T) / np.outer(lengths, lengths)
+        return bool(misfit.max() < 2 * STRAIN and round(np.linalg.det(matrix)))
 
-    if fits(aligned := np.rint(cell @ np.linalg.inv(parent.cell))):
+    aligned = np.rint(cell @ np.linalg.inv(parent.cell))
+    if fits(aligned):
         yield Supercell(aligned)
+    # For each of the three vectors, the parent's lattice vectors of that length.
     steps = bonds_within(parent, [0], [0], (1 + STRAIN) * lengths.max())
     choices = [steps.cells[np.abs(steps.lengths(parent) / length - 1) < STRAIN] for length in lengths]
 
@@ -146,8 +185,10 @@ def _supercells(parent: Structure, cell: Array) -> Iterator[Supercell]:
         products = choices[first] @ parent.cell @ (choices[second] @ parent.cell).T
         return np.abs(products - cell[first] @ cell[second]) < 2 * STRAIN * lengths[first] * lengths[second]
 
-    with_first, with_second = fit_together(0, 2), fit_together(1, 2)
+    with_first = fit_together(0, 2)
+    with_second = fit_together(1, 2)
     for a, b in np.argwhere(fit_together(0, 1)):
         for third in choices[2][with_first[a] & with_second[b]]:
-            if fits(matrix := np.array([choices[0][a], choices[1][b], third])):
+            matrix = np.array([choices[0][a], choices[1][b], third])
+            if fits(matrix):
                 yield Supercell(matrix)

@@ -10,8 +10,9 @@ from scipy.linalg import qr
 
 from yuragi._types import Array
 from yuragi.errors import InputError
-from yuragi.magnetism.energy_mapping import BondClass, Configuration, Shells
-from yuragi.magnetism.parent import Placement, magnetic_names, parent_crystal, place
+from yuragi.magnetism.bond_classes import BondClass, Shells, joined
+from yuragi.magnetism.configurations import Configuration, checked_magnetic, magnetic_names
+from yuragi.magnetism.parent import parent_crystal, place
 from yuragi.models.bonds import Bonds
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import Supercell, hermite_forms
@@ -20,17 +21,24 @@ from yuragi.numerics.limits import Cost
 
 LARGEST = 36  # cells
 _BONDS_AT_ONCE = 200_000  # in all the supercells that are tested together
+_MOST_ENUMERATED = 13  # spins, of which every pattern of signs is tried; of more, a sample is
+_MIXED_TRIALS = 300
+_RANDOM_TRIALS = 1000
 
 
 class Proposal(NamedTuple):
-    supercell: Supercell
+    """The configurations whose energies are to be computed."""
+
+    supercell: Supercell  # of the structure that was given
     configurations: list[Configuration]  # one more than the unknowns; the first is ferromagnetic
     names: list[str]  # of the unknowns
-    amplification: Array  # the error of each J, over that of an energy
+    amplification: Array  # (unknown,), the error of each J, over that of an energy
 
 
-def propose_configurations(structure: Structure, magnetic: Collection[str], shells: int) -> Proposal:
+def propose_configurations(structure: Structure, magnetic: Collection[str] | None, shells: int) -> Proposal:
     """The fewest collinear configurations that fix so many shells between the `magnetic` species or labels of a file.
+
+    magnetic: may be None in a crystal of one species.
 
     All share one supercell of `structure`, because energies from different cells and meshes subtract badly.
     """
@@ -49,20 +57,20 @@ class ProposalSearch:
     owners: Array  # (bond,), the class of each
 
     @classmethod
-    def of(cls, structure: Structure, magnetic: Collection[str], shells: int) -> "ProposalSearch":
+    def of(cls, structure: Structure, magnetic: Collection[str] | None, shells: int) -> "ProposalSearch":
         """Refuses more unknowns than the largest supercell could tell apart."""
+        magnetic = checked_magnetic(structure, magnetic)
         named = zip(structure.species, magnetic_names(structure, magnetic), strict=True)
         species = [element if name in magnetic else None for element, name in named]
         parent = parent_crystal(structure, {name for name in species if name})
-        where = place(parent, structure)
-        sites = {int(site) for site, name in zip(where.sites, species, strict=True) if name}
+        placement = place(parent, structure)
+        sites = {int(site) for site, name in zip(placement.sites, species, strict=True) if name}
         crystal = Shells.of(parent, sites, shells)
-        by_class = crystal.between(where, species)
+        by_class = crystal.between(placement, species)
         classes = crystal.unknowns([by_class])
-        if not classes:
-            raise InputError("no two spins lie within these shells. Ask for more shells.")
-        bonds = Bonds(*map(np.vstack, zip(*(by_class[key] for key in classes), strict=True)))
-        owners = np.repeat(np.arange(len(classes)), [len(by_class[key].ends) for key in classes])
+        members = [by_class[bond_class] for bond_class in classes]
+        bonds = joined(members)
+        owners = np.repeat(np.arange(len(classes)), [len(part.ends) for part in members])
         search = cls(structure, species, crystal, classes, bonds, owners)
         if not search.sizes:
             raise search._refusal()
@@ -70,6 +78,7 @@ class ProposalSearch:
 
     @cached_property
     def spins(self) -> int:
+        """In the structure's own cell."""
         return sum(map(bool, self.species))
 
     @property
@@ -78,8 +87,9 @@ class ProposalSearch:
 
         def pairs(size: int) -> int:
             # A pair and its reverse are one, but up to seven translations of an even supercell are their own reverse.
-            own_reverse = min(size & -size, 8) - 1
-            return self.spins * (self.spins * size - 1 + own_reverse) // 2
+            power_of_two = size & -size  # the largest that divides the size
+            self_reversed = min(power_of_two, 8) - 1
+            return self.spins * (self.spins * size - 1 + self_reversed) // 2
 
         return [size for size in range(1, LARGEST + 1) if pairs(size) >= len(self.classes)]
 
@@ -92,9 +102,11 @@ class ProposalSearch:
         return Cost(choice.what, choice.cure, choice.memory, seconds + choice.seconds)
 
     def _choice_cost(self, size: int) -> Cost:
-        spins, count = size * self.spins, len(self.classes)
+        """Of choosing the signs in a supercell of this size."""
+        spins = size * self.spins
+        count = len(self.classes)
         memory = 8.0 * (spins**2 * (count + 600) + 4000 * spins * count)
-        seconds = 300 * (2e-7 * spins**2 + 3e-10 * spins**3) + 1e-6 * count * spins**2
+        seconds = _MIXED_TRIALS * (2e-7 * spins**2 + 3e-10 * spins**3) + 1e-6 * count * spins**2
         what = f"shells: a proposal for {count} couplings among {spins} spins or more"
         return Cost(what, "Ask for fewer shells, or give a smaller cell.", memory, seconds)
 
@@ -105,11 +117,16 @@ class ProposalSearch:
         )
 
     def run(self) -> Proposal:
+        """In the most compact of the smallest supercells that are enough."""
         self.cost().require()
         cell = self.structure.cell
+
+        def extent(supercell: Supercell) -> float:
+            return np.sum((supercell.matrix @ cell) ** 2).round(6)
+
         for size in self.sizes:
             if enough := [Supercell(matrix).compact(cell) for matrix in self._with_full_rank(size)]:
-                return self._proposal(min(enough, key=lambda trial: np.sum((trial.matrix @ cell) ** 2).round(6)))
+                return self._proposal(min(enough, key=extent))
         raise self._refusal()
 
     def _with_full_rank(self, size: int) -> Iterator[Array]:
@@ -120,39 +137,54 @@ class ProposalSearch:
         """
         ends, pair_of_bond = np.unique(self.bonds.ends, axis=0, return_inverse=True)
         cells, cell_of_bond = np.unique(self.bonds.cells, axis=0, return_inverse=True)
-        width, count = len(ends) * size, len(self.classes)
-        joins_two = np.ones((len(ends), size), bool)
-        joins_two[ends[:, 0] == ends[:, 1], 0] = False
+        count = len(self.classes)
+        width = len(ends) * size  # the table has a column for each pair of ends and each cell of the second
+        is_pair = np.ones((len(ends), size), bool)
+        is_pair[ends[:, 0] == ends[:, 1], 0] = False  # a spin and its own image
+        joins_two = is_pair.ravel()
         # The rank is at most the number of distinct columns, which sums of random tags count far more cheaply.
         tags = np.random.default_rng(0).integers(1, 2**36, count)[self.owners].astype(float)
 
         ranks: dict[bytes, int] = {}  # supercells that symmetry relates have the same columns
         matrices = hermite_forms(size)
         step = max(_BONDS_AT_ONCE // len(tags), 1)
-        for block in (matrices[start : start + step] for start in range(0, len(matrices), step)):
+        for start in range(0, len(matrices), step):
+            block = matrices[start : start + step]
             columns = pair_of_bond * size + _places_within(block, cells)[:, cell_of_bond]  # (supercell, bond)
             in_block = columns + width * np.arange(len(block))[:, None]
             sums = np.bincount(in_block.ravel(), np.tile(tags, len(block)), width * len(block)).reshape(-1, width)
-            sums = np.sort(sums[:, joins_two.ravel()])
+            sums = np.sort(sums[:, joins_two])
             distinct = np.count_nonzero(np.diff(sums, prepend=0), axis=1)
             for i in np.flatnonzero(distinct >= count):
-                if (signature := sums[i].tobytes()) not in ranks:
+                signature = sums[i].tobytes()
+                if signature not in ranks:
                     table = np.bincount(self.owners * width + columns[i], minlength=count * width)
-                    ranks[signature] = np.linalg.matrix_rank(table.reshape(count, width)[:, joins_two.ravel()])
+                    ranks[signature] = np.linalg.matrix_rank(table.reshape(count, width)[:, joins_two])
                 if ranks[signature] == count:
                     yield block[i]
 
     def _proposal(self, supercell: Supercell) -> Proposal:
         self._choice_cost(supercell.size).require()
-        repeated, species = supercell.repeat(self.structure), self.species * supercell.size
-        counts = _pair_counts(self.crystal, place(self.crystal.parent, repeated), species, self.classes)
-        signs, design = _choose(counts)
-        spins = np.zeros((len(signs), len(repeated.labels)), int)
-        spins[:, [bool(name) for name in species]] = signs
-        names = ["FM", *(f"C{i}" for i in range(1, len(spins)))]
-        chosen = [Configuration(name, repeated, row) for name, row in zip(names, spins, strict=True)]
-        noise = np.linalg.norm(np.linalg.pinv(without(design, np.ones((len(design), 1)))), axis=1)
-        return Proposal(supercell, chosen, self.crystal.names(self.classes), noise)
+        repeated = supercell.repeat(self.structure)
+        species = self.species * supercell.size
+        signs, design = _choose_signs(self._pair_counts(repeated, species))
+        patterns = np.zeros((len(signs), len(repeated.labels)), int)
+        patterns[:, [bool(name) for name in species]] = signs
+        names = ["FM", *(f"C{i}" for i in range(1, len(patterns)))]
+        chosen = [Configuration(name, repeated, pattern) for name, pattern in zip(names, patterns, strict=True)]
+        # J = inverse @ energies, once E₀ is taken out.
+        inverse = np.linalg.pinv(without(design, np.ones((len(design), 1))))
+        return Proposal(supercell, chosen, self.crystal.names(self.classes), np.linalg.norm(inverse, axis=1))
+
+    def _pair_counts(self, repeated: Structure, species: list[str | None]) -> Array:
+        """How many bonds of each class join two spins of a supercell, (class, spin, spin)."""
+        by_class = self.crystal.between(place(self.crystal.parent, repeated), species)
+        spin_of_site = np.cumsum([bool(name) for name in species]) - 1
+        spins = spin_of_site[-1] + 1
+        counts = np.zeros((len(self.classes), spins, spins))
+        for table, bond_class in zip(counts, self.classes, strict=True):
+            np.add.at(table, tuple(spin_of_site[by_class[bond_class].ends].T), 1)
+        return counts
 
 
 def _places_within(matrices: Array, cells: Array) -> Array:
@@ -168,25 +200,27 @@ def _places_within(matrices: Array, cells: Array) -> Array:
     return (x * c + y) * f + z
 
 
-def _pair_counts(crystal: Shells, where: Placement, species: list[str | None], classes: list) -> Array:
-    """How many bonds of each class join two spins of the cell, (classes, spins, spins)."""
-    found, numbers = crystal.between(where, species), np.cumsum([bool(name) for name in species]) - 1
-    counts = np.zeros((len(classes), numbers[-1] + 1, numbers[-1] + 1))
-    for own, key in zip(counts, classes, strict=True):
-        np.add.at(own, tuple(numbers[found[key].ends].T), 1)
-    return counts
+def _choose_signs(counts: Array) -> tuple[Array, Array]:
+    """Patterns whose rows of ∂E/∂J span the largest volume, greedily, (class + 1, spin); and those rows.
 
-
-def _choose(counts: Array) -> tuple[Array, Array]:
-    """Signs whose rows of ∂E/∂J span the largest volume, greedily; and those rows."""
-    spins = counts.shape[1]
-    if spins <= 13:
-        signs = 1 - 2 * (np.arange(2 ** (spins - 1))[:, None] >> np.arange(spins)[::-1] & 1)
-    else:
-        rng = np.random.default_rng(0)
-        # Uniform noise has almost no correlations; the signs of a mixed class's extreme eigenvectors have the most.
-        mixed = np.linalg.eigh(np.tensordot(rng.normal(size=(300, len(counts))), counts, 1))[1][:, :, -1]
-        signs = np.where(np.vstack([np.ones(spins), mixed, rng.normal(size=(1000, spins))]) < 0, -1, 1)
+    counts: of the bonds between each two spins, (class, spin, spin).
+    """
+    signs = _trial_signs(counts)
     design = -np.einsum("si,cij,sj->sc", signs, counts, signs, optimize=True) / 2
-    rows = [0, *qr((design - design[0]).T, mode="r", pivoting=True)[1][: len(counts)]]
+    _, most_independent = qr((design - design[0]).T, mode="r", pivoting=True)
+    rows = [0, *most_independent[: len(counts)]]
     return signs[rows], design[rows]
+
+
+def _trial_signs(counts: Array) -> Array:
+    """Patterns to choose from, (trial, spin). The first is ferromagnetic."""
+    spins = counts.shape[1]
+    if spins <= _MOST_ENUMERATED:
+        bits = (np.arange(2 ** (spins - 1))[:, None] >> np.arange(spins)[::-1]) & 1
+        return 1 - 2 * bits
+    rng = np.random.default_rng(0)
+    # Uniform noise has almost no correlations; the signs of a mixed class's extreme eigenvectors have the most.
+    mixtures = np.tensordot(rng.normal(size=(_MIXED_TRIALS, len(counts))), counts, 1)
+    extremes = np.linalg.eigh(mixtures).eigenvectors[:, :, -1]
+    trials = np.vstack([np.ones(spins), extremes, rng.normal(size=(_RANDOM_TRIALS, spins))])
+    return np.where(trials < 0, -1, 1)
