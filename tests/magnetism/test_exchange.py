@@ -189,7 +189,7 @@ def test_srmno3():
     )
     assert result.summary["J_meV"]["Mn-Mn"][:4] == pytest.approx([-13.989, -1.163, -0.071, 1.497], abs=0.01)
     assert result.summary["couplings"][0]["on_finer_mesh_meV"] == pytest.approx(-9.84, abs=0.01)
-    assert "not converged in the mesh" in result.warnings[0]
+    assert "mesh is too coarse" in result.warnings[0]
     assert result.summary["ordering_q"] == [0.5, 0.5, 0.5]
     assert "Mn-Mn" in result.report()
     listed, shared = (
