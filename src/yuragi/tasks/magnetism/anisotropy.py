@@ -2,31 +2,36 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated, Any, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, TypeAdapter, WrapSerializer, WrapValidator, model_validator
 
 from yuragi._types import Array
-from yuragi.errors import InputError, collect_notes, collect_warnings, located
+from yuragi.errors import InputError, located
 from yuragi.files import read_bytes
-from yuragi.first_principles.engine import mesh_for
-from yuragi.first_principles.spin_orbit import SpinOrbitEnergies, relativistic_species, spin_orbit_energies
-from yuragi.formats.tables import read_table
+from yuragi.first_principles.spin_orbit import (
+    USUAL_SMEARING,
+    SpinOrbitEnergies,
+    even_mesh,
+    relativistic_species,
+    spin_orbit_energies,
+)
+from yuragi.formats.tables import Row, read_table
 from yuragi.magnetism.anisotropy import (
+    SPHERICAL,
     TERMS,
     AnisotropyFit,
+    CollinearSample,
+    design_of,
     dipolar_cost,
-    dipolar_tensors,
-    easy_direction,
+    direction_at,
     fit_anisotropy,
-    name_easy_directions,
 )
-from yuragi.models.mesh import Mesh
-from yuragi.models.site_names import by_breadth
+from yuragi.models.products import Products
 from yuragi.models.spins import SingleIon, unit_vector
 from yuragi.models.structure import Structure
-from yuragi.models.supercell import Supercell
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
@@ -36,10 +41,9 @@ from yuragi.tables.sources import EngineWork, Sources
 from yuragi.tables.structure import SpinsKey, StructureTable, SupercellKey
 from yuragi.tasks.task import Job, Problem
 
-
-def _from_angles(theta: float, phi: float) -> list[float]:
-    theta, phi = np.radians([theta, phi])
-    return [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+# The directions at which the energy is stored, 3° apart.
+_THETA = np.linspace(0, 180, 61)
+_PHI = np.linspace(0, 360, 121)
 
 
 class DirectionTable(Table):
@@ -52,6 +56,10 @@ class DirectionTable(Table):
     def _one_way(self) -> Self:
         self.exactly_one("direction", "theta")
         return self
+
+    @property
+    def vector(self) -> Array:
+        return np.array(self.direction) if self.theta is None else direction_at(self.theta, self.phi)
 
 
 def _list_or_table(value: Any) -> Any:
@@ -68,31 +76,12 @@ MomentsKey = Annotated[Any, PlainValidator(_list_or_table), Form("list of number
 class DipolarTable(Table):
     moments: MomentsKey | None = None
     supercell: SupercellKey | None = None
-    demagnetising: Triple[Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=lambda: [1 / 3] * 3)
+    demagnetising: Triple[Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=lambda: list(SPHERICAL))
 
-    def build(self, sources: Sources, table: StructureTable) -> tuple[Structure, Array]:
-        """The magnetic cell, and its signed moments."""
-        structure, moments = table.build(sources), table.moments(sources)
+    def build(self, structure: Structure, moments_of_file: Array | None) -> CollinearSample:
+        moments = moments_of_file if self.moments is None else self.moments
         with located("dipolar"):
-            structure = structure if self.supercell is None else Supercell(self.supercell).repeat(structure)
-            if isinstance(self.moments, dict):
-                moments = np.zeros(len(structure.labels))
-                for sites, moment in by_breadth(structure, self.moments):
-                    moments[sites] = moment
-            elif self.moments is not None:
-                moments = np.array(self.moments, float)
-            if moments is None or len(moments) != len(structure.labels) or not moments.any():
-                raise InputError(
-                    f"give `moments` in μB, with their signs, for each of the {len(structure.labels)} sites."
-                )
-            if abs(sum(self.demagnetising) - 1) > 1e-2:
-                raise InputError("the demagnetising factors must add up to 1, like [0, 0, 1] for a film.")
-            if moments.ndim == 2:
-                axis = unit_vector(moments[np.linalg.norm(moments, axis=1).argmax()])
-                if np.abs(np.cross(moments, axis)).max() > 0.02 * np.abs(moments).max():
-                    raise InputError("the moments are not collinear, and only collinear orders are supported.")
-                moments = moments @ axis
-        return structure, moments
+            return CollinearSample.of(structure, moments, self.supercell, self.demagnetising)
 
 
 class SpinOrbitTable(EngineTable):
@@ -101,20 +90,42 @@ class SpinOrbitTable(EngineTable):
 
     def work(self, sources: Sources, structure: Structure) -> EngineWork[SpinOrbitEnergies]:
         engine = self.espresso(sources, structure, "anisotropy, since its energy is too noisy")
-        engine = engine if self.smearing else replace(engine, smearing=0.1)
-        mesh = Mesh(tuple(self.spin_orbit_mesh or (n + n % 2 for n in mesh_for(structure, 0.15))))
-        if any(n % 2 and n > 1 for n in mesh.shape):
-            raise InputError("spin_orbit_mesh: its halves give the noise, so it needs even numbers.")
-        coupled = relativistic_species(engine).values()
-        for own in coupled:
-            read_bytes(own.path)  # lists it among the inputs
-        e = np.array([unit_vector(own) for own in self.directions])
-        more = {"spin_orbit_mesh": mesh.shape, "spin_orbit_pseudopotentials": [own.path.name for own in coupled]}
+        if self.smearing is None:
+            engine = replace(engine, smearing=USUAL_SMEARING)
+        mesh = even_mesh(structure, self.spin_orbit_mesh)
+        paths = [species.path for species in relativistic_species(engine).values()]
+        for path in paths:
+            read_bytes(path)  # lists it among the inputs
+        settings = engine.summary()
+        settings["spin_orbit_mesh"] = mesh.shape
+        settings["spin_orbit_pseudopotentials"] = [path.name for path in paths]
 
         def account(energies: SpinOrbitEnergies) -> Outcome:
-            return Outcome({"first_principles": engine.summary() | more, "noise_floor_meV": 1e3 * energies.noise})
+            return Outcome({"first_principles": settings, "noise_floor_meV": 1e3 * energies.noise})
 
-        return EngineWork("Spin-orbit energies", partial(spin_orbit_energies, engine, structure, e, mesh), account)
+        directions = np.array([unit_vector(direction) for direction in self.directions])
+        call = partial(spin_orbit_energies, engine, structure, directions, mesh)
+        return EngineWork("Spin-orbit energies", call, account)
+
+
+class Scan(NamedTuple):
+    """Energies against direction."""
+
+    directions: Array  # (n, 3), Cartesian, of any length
+    energies: Array  # (n,), eV
+    noise: float | None = None  # of one energy, eV, if their source tells it
+
+
+def _read_scan(path: Path) -> Scan:
+    rows = read_table(path, used=("energy", "theta", "phi", "x", "y", "z"))
+    energies = np.array([row.energy("energy") for row in rows])
+    return Scan(np.array([_direction_of(row) for row in rows]), energies)
+
+
+def _direction_of(row: Row) -> Array:
+    if "theta" not in row.cells:
+        return np.array([row.number(axis) for axis in "xyz"])
+    return direction_at(row.number("theta"), row.number("phi") if "phi" in row.cells else 0.0)
 
 
 class AnisotropyJob(Job):
@@ -136,102 +147,122 @@ class AnisotropyJob(Job):
             raise InputError('give `energies` with the `terms` to fit: ["K"] is uniaxial, and ["K1", "K2"] cubic.')
         if self.structure is None and (self.dipolar or self.energies is None):
             raise InputError("give `energies` to fit, or [structure] for the dipolar energy.")
-        return self.with_defaults(dipolar=self.dipolar or (self.structure and DipolarTable()))
+        if self.structure and self.dipolar is None:
+            return self.with_defaults(dipolar=DipolarTable())
+        return self
+
+    def gives(self) -> set[str]:
+        return {"structure"} if self.structure else set()
 
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
-        if self.first_principles is None or self.structure is None:
+        if self.first_principles is None:
             return {}
-        structure, directions = self.structure.build(sources), self.first_principles.directions
-        if self.dipolar:
-            self.dipolar.build(sources, self.structure)
-        with located("axis"):
-            axis, terms = unit_vector(self.axis), list(dict.fromkeys(self.terms or []))
-        with located("first_principles"):  # directions that fix too little are refused before the engine runs
-            with collect_warnings(), collect_notes():  # of energies that are not yet known
-                fit_anisotropy(np.array(directions), np.zeros(len(directions)), terms, axis)
+        assert self.structure is not None and self.terms is not None
+        structure = self.structure.build(sources)
+        # Faulty moments, and directions that fix too little, are refused before the engine runs.
+        self._sample(sources, structure)
+        axis = self._axis()
+        with located("first_principles"):
+            design_of(np.array(self.first_principles.directions), self.terms, axis)
             return {"first_principles": self.first_principles.work(sources, structure)}
 
     def prepare(self, sources: Sources) -> "AnisotropyProblem":
-        order = self.dipolar.build(sources, self.structure) if self.structure and self.dipolar else None
-        with located("axis"):
-            axis, terms, error = unit_vector(self.axis), list(dict.fromkeys(self.terms or [])), self.energy_error
-        if (table := self.first_principles) and self.structure:
-            directions = table.directions
-            computed_energies, noise = sources.made["first_principles"]
-            energies, error = computed_energies.tolist(), error or noise / 2**0.5
-        elif self.energies is None:
-            return AnisotropyProblem(self, np.zeros((0, 3)), np.zeros(0), None, order)
-        elif isinstance(given := self.energies, str):
-            rows = read_table(sources.path(given), used=("energy", "theta", "phi", "x", "y", "z"))
-            energies = [row.energy("energy") for row in rows]
-            if "theta" in rows[0].cells:
-                directions = [
-                    _from_angles(row.number("theta"), row.number("phi") if "phi" in row.cells else 0) for row in rows
-                ]
-            else:
-                directions = [[row.number(axis) for axis in "xyz"] for row in rows]
-        else:
-            energies = [row.energy for row in given]
-            directions = [row.direction or _from_angles(row.theta or 0.0, row.phi) for row in given]
+        structure = self.structure.build(sources) if self.structure else None
+        sample = self._sample(sources, structure) if structure else None
+        axis = self._axis()
+        if self.terms is None:
+            return AnisotropyProblem(structure, None, None, sample)
+        scan = self._scan(sources)
+        noise = self.energy_error or scan.noise
         with located("energies"):
-            e = np.array([unit_vector(direction) for direction in directions])
-            found = fit_anisotropy(e, np.array(energies), terms, axis, energy_error=error)
-        return AnisotropyProblem(self, e, np.array(energies), found, order)
+            fit = fit_anisotropy(scan.directions, scan.energies, self.terms, axis, energy_error=noise)
+        return AnisotropyProblem(structure, scan, fit, sample)
+
+    def _axis(self) -> Array:
+        with located("axis"):
+            return unit_vector(self.axis)
+
+    def _sample(self, sources: Sources, structure: Structure) -> CollinearSample | None:
+        assert self.structure is not None
+        return self.dipolar.build(structure, self.structure.moments(sources)) if self.dipolar else None
+
+    def _scan(self, sources: Sources) -> Scan:
+        if self.first_principles:
+            computed = sources.made["first_principles"]
+            return Scan(np.array(self.first_principles.directions), computed.energies, computed.noise_of_one)
+        if isinstance(self.energies, str):
+            return _read_scan(sources.path(self.energies))
+        rows = self.energies or []
+        return Scan(np.array([row.vector for row in rows]), np.array([row.energy for row in rows]))
 
 
 @dataclass(frozen=True, eq=False)
 class AnisotropyProblem(Problem):
-    job: AnisotropyJob
-    directions: Array
-    energies: Array
-    found: AnisotropyFit | None
-    order: tuple[Structure, Array] | None
+    structure: Structure | None
+    scan: Scan | None
+    fit: AnisotropyFit | None  # of that scan
+    sample: CollinearSample | None  # for the dipolar energy
 
     def describe(self) -> dict[str, str]:
-        facts = {"fit": f"{', '.join(self.found.terms)} to {len(self.energies)} energies"} if self.found else {}
-        return facts | ({"dipolar": f"{np.count_nonzero(self.order[1])} moments"} if self.order else {})
+        facts = {}
+        if self.scan and self.fit:
+            facts["fit"] = f"{', '.join(self.fit.terms)} to {len(self.scan.energies)} energies"
+        if self.sample:
+            facts["dipolar"] = f"{self.sample.count} moments"
+        return facts
 
     def costs(self) -> list[Cost]:
-        return [dipolar_cost(int(np.count_nonzero(self.order[1])))] if self.order else []
+        return [dipolar_cost(self.sample.count)] if self.sample else []
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        outcome = Outcome({"conventions": {}})
-        summary, parts = outcome.summary, {}
-        if self.found:
-            terms, (values, errors, residuals, freedom), parts["fitted"] = self.found
-            summary["K_meV"] = dict(zip(terms, 1e3 * values, strict=True))
-            summary["K_error_meV"] = dict(
-                zip(terms, [None] * len(terms) if errors is None else 1e3 * errors, strict=True)
-            )
-            summary |= {
-                "residuals_meV": 1e3 * residuals,
-                "easy_direction": easy_direction(parts["fitted"]),
-                "easy": name_easy_directions(parts["fitted"]),
-            }
-            summary["conventions"] |= {
-                "energy": " + ".join(TERMS[term] for term in terms) + ", for the cell whose energies were given"
-            }
-            summary["conventions"] |= {"axes": "θ from `axis`; x, y and z are Cartesian"}
-            summary["convergence"] = {"spare_energies": freedom, "largest_residual_meV": 1e3 * np.abs(residuals).max()}
-            outcome.arrays["direction"] = Variable(("direction", "axis"), self.directions)
-            outcome.arrays["energy"] = Variable(("direction",), 1e3 * self.energies, "meV", "as given")
-        if self.order:
-            structure, moments = self.order
-            with located("dipolar"):
-                tensors = dipolar_tensors(structure, moments, (self.job.dipolar or DipolarTable()).demagnetising)
-            parts["dipolar"] = SingleIon().plus_quadratic(tensors.sum(axis=0) / np.count_nonzero(moments))
-            values, axes = np.linalg.eigh(1e3 * parts["dipolar"].matrix)
-            axes = axes.T * np.sign(axes[np.abs(axes).argmax(axis=0), range(3)])[:, None]
-            summary["dipolar"] = {"K_meV": values[2] - values[0], "energies_meV": values, "axes": axes.round(9) + 0.0}
-            summary["conventions"]["dipolar"] = (
-                "per moment, along the principal axes; K is the hardest less the easiest"
-            )
-        theta, phi = np.linspace(0, 180, 61), np.linspace(0, 360, 121)
-        grid = np.array([[_from_angles(t, p) for p in phi] for t in theta])
-        outcome.arrays |= {"theta": Variable(("theta",), theta, "°", "from z"), "phi": Variable(("phi",), phi, "°")}
-        for name, own in parts.items():
-            outcome.arrays[name] = Variable(("theta", "phi"), 1e3 * (own.energy(grid) - own.energy(grid).min()), "meV")
+        conventions = {}
+        parts = []
+        if self.scan and self.fit:
+            formula = " + ".join(TERMS[term] for term in self.fit.terms)
+            conventions["energy"] = f"{formula}, for the cell whose energies were given"
+            conventions["axes"] = "θ from `axis`; x, y and z are Cartesian"
+            parts.append(_fitted_part(self.scan, self.fit))
+        if self.sample:
+            conventions["dipolar"] = "per moment, along the principal axes; K is the hardest less the easiest"
+            parts.append(_dipolar_part(self.sample))
+        angles = {"theta": Variable(("theta",), _THETA, "°", "from z"), "phi": Variable(("phi",), _PHI, "°")}
+        products = Products(structure=self.structure)
+        outcome = Outcome({"conventions": conventions}, angles, product_trees=products.to_trees())
+        for part in parts:
+            outcome.include(part)
         return outcome
+
+
+def _fitted_part(scan: Scan, result: AnisotropyFit) -> Outcome:
+    errors = result.errors
+    residuals = 1e3 * result.fit.residuals
+    summary = {
+        "K_meV": {term: 1e3 * constant for term, constant in result.constants.items()},
+        "K_error_meV": {term: 1e3 * errors[term] if errors else None for term in result.terms},
+        "residuals_meV": residuals,
+        "easy_direction": result.easy_direction,
+        "easy": result.easy,
+        "convergence": {"spare_energies": result.fit.freedom, "largest_residual_meV": np.abs(residuals).max()},
+    }
+    arrays = {
+        "direction": Variable(("direction", "axis"), np.array([unit_vector(vector) for vector in scan.directions])),
+        "energy": Variable(("direction",), 1e3 * scan.energies, "meV", "as given"),
+        "fitted": _over_all_directions(result.anisotropy),
+    }
+    return Outcome(summary, arrays)
+
+
+def _dipolar_part(sample: CollinearSample) -> Outcome:
+    with located("dipolar"):
+        result = sample.dipolar_anisotropy()
+    keys = {"K_meV": 1e3 * result.K, "energies_meV": 1e3 * result.energies, "axes": result.axes.round(9) + 0.0}
+    return Outcome({"dipolar": keys}, {"dipolar": _over_all_directions(result.anisotropy)})
+
+
+def _over_all_directions(anisotropy: SingleIon) -> Variable:
+    """The energy above its least."""
+    energies = anisotropy.energy(direction_at(_THETA[:, None], _PHI))
+    return Variable(("theta", "phi"), 1e3 * (energies - energies.min()), "meV")
 
 
 SCHEMA = AnisotropyJob
