@@ -1,40 +1,54 @@
 """RKKY couplings between guest spins. For H = −J_K Σ S_i·s(R_i), each bond has −J(R) S_i·S_j with J = J_K² χ₀(R)/2."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, warn
+from yuragi.errors import InputError, located
 from yuragi.models.bonds import bonds_within
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
+from yuragi.models.mesh_check import MeshCheck
 from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.structure import Structure, reduced_basis
 from yuragi.models.supercell import Supercell
+from yuragi.models.superlattices import Superlattice, superlattice
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import Cost
 from yuragi.response.everywhere import poles
 from yuragi.response.susceptibility import Response
 
-_SETTLED = 0.02  # of the largest J
+VALENCES = {"Ti": 3, "V": 3, "Cr": 3, "Mn": 2, "Fe": 2, "Co": 2, "Ni": 2}  # the electrons that a guest gives its host
+
+_SETTLED = 0.02  # of the largest J; a larger change on a finer mesh is warned of
 _DEFAULT_REACH = 12  # distances between nearest guests
+_LONGER = 1.5  # how much further the check reaches, as its mesh is that much finer
+_LEAST_CHECKED = 6  # distances between nearest guests, which the check reaches however short the bonds asked for
 
 
 class GuestCouplings(NamedTuple):
     spins: SpinModel
-    check: SpinModel  # on a finer mesh, and as far as that resolves
-    change: float  # eV, the most by which a J of `spins` differs in `check`
+    longer: SpinModel  # with longer bonds, on the finer mesh
+    finer_mesh: Mesh
+    mesh_change: float  # eV, the most by which a J of `spins` differs in `longer`
 
 
 def local_susceptibility(response: Response, orbitals: Sequence[int], temperature: float, cells: Array) -> Array:
-    """χ₀(R) of the summed density of some orbitals, in 1/eV per spin: −Σ w G_ab(R) G_ba(−R) + c.c. over the poles."""
-    mesh, rows = response.mesh, response.states[:, list(orbitals)]
-    forward, backward = (mesh.index(sign * cells @ mesh.axes.T) for sign in (1, -1))
+    """χ₀(R) of the summed density of some orbitals, in 1/eV per spin: −Σ w G_ab(R) G_ba(−R) + c.c. over the poles.
+
+    cells: the lattice vectors R, (n, 3).
+    """
+    mesh = response.mesh
+    rows = response.states[:, list(orbitals)]  # (k, orbital, band)
+    forward = mesh.index(cells @ mesh.axes.T)
+    backward = mesh.index(-cells @ mesh.axes.T)
     total = np.zeros(len(cells))
     for z, weight in poles(response, temperature):
-        green = rows / (z - response.energies)[:, None] @ rows.conj().swapaxes(1, 2)
+        green = rows / (z - response.energies)[:, None] @ rows.conj().swapaxes(1, 2)  # G(k), and then G(R)
         green = np.fft.fftn(green.reshape(*mesh.shape, -1), axes=(0, 1, 2), norm="forward").reshape(green.shape)
         total -= 2 * weight * np.einsum("rab,rba->r", green[forward], green[backward]).real
     return total
@@ -42,28 +56,19 @@ def local_susceptibility(response: Response, orbitals: Sequence[int], temperatur
 
 def layer_normal(model: TightBinding) -> Array:
     """A Cartesian vector across the host's layers: those that electrons hop in, or else its densest lattice planes."""
-    cell, hops = model.structure.cell, model.cells.any(axis=0)
-    if hops.sum() == 2:
-        return np.cross(*cell[hops])
-    # A chain lies in its layer, however long its period.
-    shortened = cell * np.where(hops & (hops.sum() == 1), 1e-3, 1)[:, None]
+    cell = model.structure.cell
+    has_hoppings = model.cells.any(axis=0)  # along each axis
+    if has_hoppings.sum() == 2:
+        return np.cross(*cell[has_hoppings])
+    shortened = cell.copy()
+    if has_hoppings.sum() == 1:  # a chain lies in its layer, however long its period
+        shortened[has_hoppings] *= 1e-3
     steps = reduced_basis(shortened)
     steps = steps[np.argsort(np.linalg.norm(steps @ shortened, axis=1))]
     densest = np.cross(*steps[:2] @ cell)
     as_given = np.cross(*cell[:2])
-    is_as_dense = hops.all() and np.linalg.norm(as_given) < 1.001 * np.linalg.norm(densest)
+    is_as_dense = has_hoppings.all() and np.linalg.norm(as_given) < 1.001 * np.linalg.norm(densest)
     return as_given if is_as_dense else densest
-
-
-def rkky_cost(model: TightBinding, mesh: Mesh, temperature: float, orbitals: int) -> Cost:
-    """Of `rkky` for so many orbitals, most of it on the finer mesh."""
-    finer, size = mesh.finer(model.cells), model.size
-    width = 2 * np.abs(model.hoppings).sum(axis=(0, 2)).max() / 3  # of the bands, roughly
-    poles = 1.6 * np.sqrt(width / temperature) + 10
-    per_point = 1e-6 + 2e-7 * size**2 + 2e-9 * size**3 + poles * orbitals * (4e-8 * orbitals + 2e-8 * size)
-    memory = finer.size * (100.0 * size**2 + 60 * orbitals**2 + 100) + 32 * poles**2
-    what = f"mesh: the susceptibility on {mesh}, with its check on {finer},"
-    return Cost(what, "Use a coarser mesh, or a higher temperature.", memory, (mesh.size + finer.size) * per_point)
 
 
 def rkky(
@@ -85,51 +90,101 @@ def rkky(
     orbitals: those of its own cell that a guest couples to.
     S: its spin. The couplings are for unit spins, so they hold S².
     reach: the longest bond, in Å; by default, as far as the mesh resolves, and at most twelve guests away.
+
+    `workflows.rkky_order` also adds the guests' electrons, and finds and checks their order.
     """
-    guest = Spin(0, name, length=S)
-    return checked_rkky(model, mesh, temperature, guests, guest, kondo=kondo, orbitals=orbitals, reach=reach).spins
+    crystal = Intercalate(model, guests, Spin(0, name, length=S), tuple(orbitals), kondo)
+    return crystal.couplings(mesh, temperature, reach).spins
 
 
-def checked_rkky(
-    model: TightBinding,
-    mesh: Mesh,
-    temperature: float,
-    guests: Supercell,
-    guest: Spin,
-    *,
-    kondo: float,
-    orbitals: Sequence[int],
-    reach: float | None,
-) -> GuestCouplings:
-    """As `rkky`, with what the finer mesh gives."""
-    rkky_cost(model, mesh, temperature, len(orbitals)).require()
-    lattice = Structure(guests.matrix @ model.structure.cell, np.zeros(3), (guest.species,), (None,))
-    nearest = np.linalg.norm(reduced_basis(lattice.cell) @ lattice.cell, axis=1).min()
-    strength = (kondo * (guest.length or 1.0)) ** 2 / 2
+@dataclass(frozen=True, eq=False)
+class Intercalate:
+    """A metal with one guest spin in each of its supercells."""
 
-    def couplings(mesh: Mesh, reach: float) -> SpinModel:
-        limit = mesh.resolved_reach(model.structure.cell, model.cells)
-        bonds = bonds_within(lattice, [0], [0], reach)
-        bonds = bonds.take(~(bonds.cells @ guests.matrix)[:, ~model.cells.any(axis=0)].any(axis=1))
-        if not len(bonds.ends) or bonds.lengths(lattice).max() > limit:
+    host: TightBinding  # with the electrons that the guests add
+    supercell: Supercell
+    guest: Spin
+    orbitals: tuple[int, ...]  # those of its own cell that a guest couples to
+    kondo: float  # J_K, eV
+
+    @classmethod
+    def of(
+        cls,
+        host: TightBinding,
+        supercell: Superlattice,
+        *,
+        kondo: float,
+        guest: str,
+        valence: float | None,
+        S: float,
+        orbitals: Sequence[str] | None,
+    ) -> "Intercalate":
+        """From the host before the guests add their electrons. The arguments are those of `workflows.rkky_order`."""
+        if host.electrons is None:
+            raise InputError("the host has no filling. Give its electrons, per cell.")
+        if valence is None and guest not in VALENCES:
+            raise InputError(
+                f"valence: give the electrons that each guest adds. It is known for {', '.join(VALENCES)}."
+            )
+        added = VALENCES[guest] if valence is None else valence
+        with located("supercell"):
+            guests = superlattice(supercell, host.structure)
+        with located("valence"):
+            host = host.with_electrons(host.electrons + added / guests.size)
+        if orbitals is None and host.size > 1:
+            raise InputError(f"orbitals: name those that the guest couples to, among {', '.join(host.labels[:12])}.")
+        with located("orbitals"):
+            coupled = sorted({host.index(name) for name in orbitals or host.labels})
+        return cls(host, guests, Spin(0, guest, length=S), tuple(coupled), kondo)
+
+    @cached_property
+    def lattice(self) -> Structure:
+        """Of the guests alone."""
+        cell = self.supercell.matrix @ self.host.structure.cell
+        return Structure(cell, np.zeros(3), (self.guest.species,), (None,))
+
+    def cost(self, mesh: Mesh, temperature: float) -> Cost:
+        """Of `couplings`, most of it on the finer mesh."""
+        finer = mesh.finer(self.host.cells)
+        size = self.host.size
+        coupled = len(self.orbitals)
+        width = 2 * np.abs(self.host.hoppings).sum(axis=(0, 2)).max() / 3  # of the bands, roughly
+        pole_count = 1.6 * np.sqrt(width / temperature) + 10
+        per_point = 1e-6 + 2e-7 * size**2 + 2e-9 * size**3 + pole_count * coupled * (4e-8 * coupled + 2e-8 * size)
+        memory = finer.size * (100.0 * size**2 + 60 * coupled**2 + 100) + 32 * pole_count**2
+        what = f"mesh: the susceptibility on {mesh}, with its check on {finer},"
+        return Cost(what, "Use a coarser mesh, or a higher temperature.", memory, (mesh.size + finer.size) * per_point)
+
+    def couplings(self, mesh: Mesh, temperature: float, reach: float | None) -> GuestCouplings:
+        """As `rkky`, with what the finer mesh gives."""
+        self.cost(mesh, temperature).require()
+        cell = self.lattice.cell
+        nearest = np.linalg.norm(reduced_basis(cell) @ cell, axis=1).min()
+        reach = reach or min(self._resolved_reach(mesh), _DEFAULT_REACH * nearest)
+        spins = self._on_mesh(mesh, temperature, reach)
+
+        check = MeshCheck.of(mesh, self.host.cells)
+        further = min(self._resolved_reach(check.finer), max(_LONGER * reach, _LEAST_CHECKED * nearest))
+        longer = check.on_finer(lambda finer: self._on_mesh(finer, temperature, max(further, reach)))
+        again = np.append(longer.exchange, 0.0)[longer.bonds.find(spins.bonds)]  # a bond that is missing has no J
+        change = check.compare("J", spins.exchange, again, _SETTLED, in_meV=True)
+        check.warn(temperature, "Use a finer mesh, or a higher temperature.")
+        return GuestCouplings(spins, longer, check.finer, change)
+
+    def _resolved_reach(self, mesh: Mesh) -> float:
+        return mesh.resolved_reach(self.host.structure.cell, self.host.cells)
+
+    def _on_mesh(self, mesh: Mesh, temperature: float, reach: float) -> SpinModel:
+        """J(R) = (J_K S)² χ₀(R)/2, along the axes on which electrons hop."""
+        bonds = bonds_within(self.lattice, [0], [0], reach)
+        has_hoppings = self.host.cells.any(axis=0)
+        bonds = bonds.take(~(bonds.cells @ self.supercell.matrix)[:, ~has_hoppings].any(axis=1))
+        limit = self._resolved_reach(mesh)
+        if not len(bonds.ends) or bonds.lengths(self.lattice).max() > limit:
             raise InputError(
                 f"the mesh {mesh} resolves bonds up to {limit:.3g} Å only. Use a finer mesh, or a shorter reach."
             )
-        response = Response(ElectronLattice(model), mesh)
-        chi = local_susceptibility(response, orbitals, temperature, bonds.cells @ guests.matrix)
-        return SpinModel.of(lattice, [guest], bonds, strength * chi, noise=1e-6)
-
-    reach = reach or min(mesh.resolved_reach(model.structure.cell, model.cells), _DEFAULT_REACH * nearest)
-    spins = couplings(mesh, reach)
-    finer = mesh.finer(model.cells)
-    further = min(finer.resolved_reach(model.structure.cell, model.cells), 1.5 * max(reach, 4 * nearest))
-    check = couplings(finer, max(further, reach))
-
-    again = np.append(check.exchange, 0.0)[check.bonds.find(spins.bonds)]  # a bond that is missing has no J
-    change = float(np.abs(again - spins.exchange).max())
-    if change > _SETTLED * np.abs(spins.exchange).max():
-        warn(
-            f"The mesh is too coarse for this temperature: {finer} moves J by up to {1e3 * change:.2g} meV. Use a "
-            "finer mesh, or a higher temperature."
-        )
-    return GuestCouplings(spins, check, change)
+        response = Response(ElectronLattice(self.host), mesh)
+        chi = local_susceptibility(response, self.orbitals, temperature, bonds.cells @ self.supercell.matrix)
+        strength = (self.kondo * (self.guest.length or 1.0)) ** 2 / 2
+        return SpinModel.of(self.lattice, [self.guest], bonds, strength * chi, noise=1e-6)

@@ -1,19 +1,14 @@
 """The `intercalation` task: RKKY couplings between guests on a superlattice, in a rigid band."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from pydantic import Field
 
-from yuragi.cdw.guests import checked_rkky, layer_normal, rkky_cost
-from yuragi.errors import InputError, located
-from yuragi.magnetism.cautions import compare_orders
-from yuragi.magnetism.names import name_in_plane
-from yuragi.magnetism.ordering import mean_field
+from yuragi.cdw.guests import Intercalate
+from yuragi.errors import InputError
 from yuragi.models.mesh import Mesh
-from yuragi.models.spins import Spin
-from yuragi.models.supercell import Supercell
-from yuragi.models.tight_binding import TightBinding
+from yuragi.models.products import Products
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome
 from yuragi.steps import Scheduler
@@ -21,12 +16,11 @@ from yuragi.tables.model import MeshKey, ModelTable, SymmetryTable, build_mesh
 from yuragi.tables.schema import Length, StatedEnergy, Temperature
 from yuragi.tables.sources import EngineWork, Sources
 from yuragi.tables.structure import StructureTable
-from yuragi.tables.supercell import HexagonalSupercell, build_supercell
-from yuragi.tasks.magnetism import spin_results as spin_tables
+from yuragi.tables.supercell import HexagonalSupercell
+from yuragi.tasks.magnetism import spin_results
 from yuragi.tasks.magnetism.order_keys import OrderTable
 from yuragi.tasks.task import Job, Problem
-
-VALENCES = {"Ti": 3, "V": 3, "Cr": 3, "Mn": 2, "Fe": 2, "Co": 2, "Ni": 2}
+from yuragi.workflows.rkky import RkkyOrder, order_of_guests
 
 
 class IntercalationJob(Job):
@@ -39,73 +33,77 @@ class IntercalationJob(Job):
     S: Annotated[float, Field(gt=0)] = 1.0
     orbitals: Annotated[list[str], Field(min_length=1)] | None = None
     reach: Annotated[Length, Field(gt=0)] | None = None
-    write: spin_tables.Formats = Field(default_factory=list)
+    write: spin_results.Formats = Field(default_factory=list)
     structure: StructureTable | None = None
     model: ModelTable
     order: OrderTable = OrderTable(methods=["mean-field"])
+
+    def gives(self) -> set[str]:
+        return {"structure", "spins"}
 
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
         return self.model.engine_work(sources, self.structure)
 
     def prepare(self, sources: Sources) -> "IntercalationProblem":
-        model = self.model.build(sources, self.structure, SymmetryTable(enabled=False))[0]
-        if model.electrons is None:
+        host, _ = self.model.build(sources, self.structure, SymmetryTable(enabled=False))
+        if host.electrons is None:
             raise InputError("model.electrons: this key is required. Count those of the host, per cell.")
-        if (valence := VALENCES.get(self.guest) if self.valence is None else self.valence) is None:
-            raise InputError(
-                f"valence: give the electrons that each guest adds. It is known for {', '.join(VALENCES)}."
-            )
-        with located("supercell"):
-            guests = build_supercell(self.supercell, model.structure)
-        with located("valence"):
-            model = model.with_electrons(model.electrons + valence / guests.size)
-        if self.orbitals is None and model.size > 1:
-            raise InputError(f"orbitals: name those that the guest couples to, among {', '.join(model.labels[:12])}.")
-        with located("orbitals"):
-            orbitals = sorted({model.index(name) for name in self.orbitals or model.labels})
-        return IntercalationProblem(self, model, build_mesh(self.mesh, model.structure), guests, orbitals)
+        crystal = Intercalate.of(
+            host,
+            self.supercell,
+            kondo=self.J_K,
+            guest=self.guest,
+            valence=self.valence,
+            S=self.S,
+            orbitals=self.orbitals,
+        )
+        return IntercalationProblem(self, crystal, build_mesh(self.mesh, host.structure))
 
 
 @dataclass(frozen=True, eq=False)
 class IntercalationProblem(Problem):
     job: IntercalationJob
-    model: TightBinding
+    crystal: Intercalate
     mesh: Mesh
-    guests: Supercell
-    orbitals: list[int]
 
     def describe(self) -> dict[str, str]:
         return {
-            "guests": f"x = 1/{self.guests.size}",
-            "electrons": f"{self.model.electrons:g} per host cell",
+            "guests": f"x = 1/{self.crystal.supercell.size}",
+            "electrons": f"{self.crystal.host.electrons:g} per host cell",
             "mesh": str(self.mesh),
         }
 
     def costs(self) -> list[Cost]:
-        return [rkky_cost(self.model, self.mesh, self.job.temperature, len(self.orbitals))]
+        return [self.crystal.cost(self.mesh, self.job.temperature)]
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        job, finer = self.job, self.mesh.finer(self.model.cells)
-        guest = Spin(0, job.guest, length=job.S)
-        options: dict[str, Any] = {"kondo": job.J_K, "orbitals": self.orbitals, "reach": job.reach}
-        spins, check, change = checked_rkky(self.model, self.mesh, job.temperature, self.guests, guest, **options)
-        cure = "Use a finer mesh and a longer `reach`, or a higher temperature."
-        compare_orders(spins, check, f"With longer bonds, on the mesh {finer}", cure)
-        rows = spin_tables.shell_rows(spins)
-        summary: dict[str, Any] = {
+        job = self.job
+        result = order_of_guests(self.crystal, self.mesh, job.temperature, job.reach)
+        spins = result.spins
+        couplings = Outcome(
+            self._summary(result),
+            spin_results.bond_arrays(spins),
+            spin_results.written(spins, job.write),
+            product_trees=Products(structure=self.crystal.host.structure, spins=spins).to_trees(),
+        )
+        outcome = job.order.follow(spins, couplings, scheduler)
+        with_order_keys = replace(result, spins=job.order.applied_to(spins))  # Ising spins, for one, make no helix
+        return outcome.include(Outcome({"order_in_plane": with_order_keys.order_in_plane}))
+
+    def _summary(self, result: RkkyOrder) -> dict[str, Any]:
+        rows = spin_results.shell_rows(result.spins)
+        formula = {"rkky": "J = (J_K S)² χ0(R)/2, for H = −J_K S·s; a rigid band"}
+        return {
             "J_meV": {rows[0]["pair"]: [row["J_meV"] for row in rows]},
             "couplings": rows,
-            "electrons": self.model.electrons,
+            "electrons": result.electrons,
+            "conventions": spin_results.conventions(result.spins) | formula,
+            "convergence": {
+                "mesh": str(self.mesh),
+                "finer_mesh": str(result.finer_mesh),
+                "largest_change_meV": 1e3 * result.mesh_change,
+            },
         }
-        summary["conventions"] = spin_tables.conventions(spins) | {
-            "rkky": "J = (J_K S)² χ0(R)/2, for H = −J_K S·s; a rigid band"
-        }
-        summary["convergence"] = {"mesh": str(self.mesh), "finer_mesh": str(finer), "largest_change_meV": 1e3 * change}
-        outcome = Outcome(summary, spin_tables.bond_arrays(spins), spin_tables.written(spins, self.job.write))
-        outcome = self.job.order.follow(spins, outcome, scheduler)
-        order = mean_field(job.order.applied_to(spins), anisotropic=True)
-        outcome.summary["order_in_plane"] = name_in_plane(order, layer_normal(self.model))
-        return outcome
 
 
 SCHEMA = IntercalationJob
