@@ -9,6 +9,12 @@ _HOMES: dict[str, str] = {
     "WannierElectrons": "wannier",
     "electrons_from_atoms": "wannier",
     # From a crystal to its magnetism.
+    "AnisotropyFromAtoms": "anisotropy",
+    "ExchangeFromAtoms": "exchange",
+    "RkkyOrder": "rkky",
+    "anisotropy_from_atoms": "anisotropy",
+    "exchange_from_atoms": "exchange",
+    "rkky_order": "rkky",
     # Electrons and the lattice.
     "bands_to_fit": "engine_bands",
     # Crystals at rest, and quantum nuclei.
