@@ -1,20 +1,32 @@
 """Magnetism: exchange and anisotropy constants, the ordering temperature, and spin waves."""
 
-from yuragi.magnetism.anisotropy import dipolar_tensors, fit_anisotropy
+from yuragi.magnetism.anisotropy import (
+    AnisotropyFit,
+    DipolarAnisotropy,
+    dipolar_anisotropy,
+    dipolar_tensors,
+    fit_anisotropy,
+)
 from yuragi.magnetism.collinear import spin_waves
 from yuragi.magnetism.configurations import Configuration
 from yuragi.magnetism.decoupling import tyablikov
-from yuragi.magnetism.energy_mapping import fit_exchange
-from yuragi.magnetism.green import force_theorem
+from yuragi.magnetism.energy_mapping import ExchangeFit, fit_exchange
+from yuragi.magnetism.green import ForceTheorem, force_theorem
 from yuragi.magnetism.names import name_order
 from yuragi.magnetism.ordering import mean_field
-from yuragi.magnetism.proposals import propose_configurations
+from yuragi.magnetism.proposals import Proposal, propose_configurations
 from yuragi.magnetism.scan import MonteCarloSettings, thermal_averages
 from yuragi.magnetism.simulation import monte_carlo
 
 __all__ = [
+    "AnisotropyFit",
     "Configuration",
+    "DipolarAnisotropy",
+    "ExchangeFit",
+    "ForceTheorem",
     "MonteCarloSettings",
+    "Proposal",
+    "dipolar_anisotropy",
     "dipolar_tensors",
     "fit_anisotropy",
     "fit_exchange",
