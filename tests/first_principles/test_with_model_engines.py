@@ -70,7 +70,9 @@ def enthalpy(a, c, pressure):
 def test_stress_and_scans_find_the_least_enthalpy(alloy, method, table, cell):
     pressure = 3 * ("pressure" in table)
     best = minimize(lambda x: enthalpy(*cell(x), pressure), [2.8, 3.6], method="BFGS", tol=1e-6).x
-    summary = relaxed(method=method, span=0.02, **table).summary
+    result = relaxed(method=method, span=0.02, **table)
+    summary = result.summary
+    assert not result.warnings
     assert (summary["a_A"], summary["c_A"]) == pytest.approx(tuple(cell(best)), abs=4e-3 if method == "scan" else 1e-3)
 
 
@@ -88,6 +90,13 @@ def test_uniaxial_pressure_and_the_strain_that_it_causes_agree(alloy, tmp_path):
 def test_a_scan_that_misses_its_minimum_is_refused(alloy):
     with pytest.raises(yuragi.InputError, match="Widen it"):
         relaxed(method="scan", pressure=40, span=0.01)
+
+
+def test_a_scan_that_only_just_holds_its_minimum_says_so(alloy):
+    free = relaxed(hold=["ab"]).summary["c_A"] / 3.56 - 1
+    assert relaxed(method="scan", hold=["ab"], span=1.1 * abs(free)).warnings == [
+        "A scan is lowest at its end, so only the fit shows a minimum. Widen `span`."
+    ]
 
 
 def test_frozen_phonons_give_the_energy_of_a_frozen_wave(alloy, tmp_path):

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.errors import InputError, warn
 from yuragi.first_principles.engine import Run, volume_of
-from yuragi.first_principles.equation_of_state import EquationOfState, fit_equation_of_state
+from yuragi.first_principles.equation_of_state import RESIDUAL_TOLERANCE, EquationOfState, unchecked_fit
 from yuragi.first_principles.espresso import Espresso
 from yuragi.first_principles.relaxed import Relaxed
 from yuragi.models.structure import Structure
@@ -36,6 +36,11 @@ def require_scannable(structure: Structure, pressure: Sequence[float], hold: Col
         raise InputError('a scan takes a hydrostatic pressure, or holds one of "ab", "c" and "volume". Use "stress".')
 
 
+def require_enough_points(points: int) -> None:
+    if points < 4:
+        raise InputError("points: a scan is fitted with four parameters. Give at least 4.")
+
+
 def relax_by_scan(
     engine: Espresso,
     structure: Structure,
@@ -55,6 +60,7 @@ def relax_by_scan(
     scheduler: spreads and keeps the points.
     """
     require_scannable(structure, pressure, hold)
+    require_enough_points(points)
     factors = 1 + np.linspace(-span, span, points)
     a, c = _grid(factors, hold)
 
@@ -122,4 +128,16 @@ def _minimum(factors: Array, sizes: Array, enthalpies: Array, hold: Collection[s
 
 
 def _fitted(sizes: Array, enthalpies: Array) -> EquationOfState:
-    return fit_equation_of_state(sizes, enthalpies)[0]
+    """The curve through one scan. Only its minimum has a meaning: its modulus and its slope are no solid's."""
+    fit, errors = unchecked_fit(sizes, enthalpies, "birch-murnaghan")
+    miss = np.abs(fit.energies(sizes) - enthalpies).max()
+    if errors is None:
+        warn("Four points fit any four parameters, so noise in the scan would not show. Raise `points`.")
+    elif miss > RESIDUAL_TOLERANCE * np.ptp(enthalpies):
+        warn(
+            f"The fit of a scan misses a point by {1e3 * miss:.3g} meV, which is {miss / np.ptp(enthalpies):.0%} of "
+            'its range. Raise the cutoff, widen `span`, or use "stress".'
+        )
+    if enthalpies.argmin() in (0, len(enthalpies) - 1):
+        warn("A scan is lowest at its end, so only the fit shows a minimum. Widen `span`.")
+    return fit

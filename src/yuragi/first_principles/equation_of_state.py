@@ -17,7 +17,7 @@ FORMS = "birch-murnaghan", "murnaghan"
 _LIKELY_MODULI = 0.5, 600.0
 _LIKELY_SLOPES = 1.0, 12.0  # dB/dP is near 4 for most solids, and near 10 for layered ones
 _MODULUS_TOLERANCE = 0.05  # relative
-_RESIDUAL_TOLERANCE = 0.02  # of the range of the energies
+RESIDUAL_TOLERANCE = 0.02  # of the range of the energies
 
 _OUT_OF_RANGE = "volumes: they must be positive, and like the energies below 1e10. Check their units."
 
@@ -65,8 +65,8 @@ def _first_guess(volumes: Array, energies: Array) -> Array:
     return np.array([cubic(x0), x0**-1.5, modulus, slope])
 
 
-def _fit(volumes: Array, energies: Array, form: str) -> tuple[EquationOfState, Array | None]:
-    """The fit and its standard errors, with no warning."""
+def unchecked_fit(volumes: Array, energies: Array, form: str) -> tuple[EquationOfState, Array | None]:
+    """The fit and its standard errors, as from `fit_equation_of_state`, for a caller with warnings of its own."""
     lowest = energies.min()
     start = _first_guess(volumes, energies - lowest)
     failure = ConvergenceError(
@@ -98,7 +98,7 @@ def _check_fit(fit: EquationOfState, errors: Array | None, volumes: Array, energ
     misses = np.abs(fit.energies(volumes) - energies)
     if errors is None:
         warn("Four points fit any four parameters, so there are no errors. Add volumes.")
-    elif misses.max() > _RESIDUAL_TOLERANCE * np.ptp(energies):
+    elif misses.max() > RESIDUAL_TOLERANCE * np.ptp(energies):
         warn(
             f"The fit misses the energy at {volumes[misses.argmax()]:.5g} Å³ by {1e3 * misses.max():.3g} meV, which is "
             f"{misses.max() / np.ptp(energies):.0%} of their range. Look there for a slip, a run that did not "
@@ -113,7 +113,7 @@ def _check_fit(fit: EquationOfState, errors: Array | None, volumes: Array, energ
 
     other_form = FORMS[1 - FORMS.index(fit.form)]
     try:
-        other = _fit(volumes, energies, other_form)[0]
+        other = unchecked_fit(volumes, energies, other_form)[0]
     except ConvergenceError:
         return
     if abs(other.modulus / fit.modulus - 1) > _MODULUS_TOLERANCE:
@@ -153,7 +153,7 @@ def fit_equation_of_state(
     if not (np.abs(energies) < LARGEST).all():
         raise InputError(_OUT_OF_RANGE)
     require_fittable(volumes, form)
-    fit, errors = _fit(volumes, energies, form)
+    fit, errors = unchecked_fit(volumes, energies, form)
     _check_fit(fit, errors, volumes, energies)
     _check_likelihood(fit)
     return fit, errors

@@ -9,7 +9,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
-from yuragi.first_principles.by_scan import relax_by_scan, require_scannable
+from yuragi.first_principles.by_scan import relax_by_scan, require_enough_points, require_scannable
 from yuragi.first_principles.by_stress import relax
 from yuragi.first_principles.engine import Engine, three_counts
 from yuragi.first_principles.espresso import Espresso, not_for_elk
@@ -67,8 +67,7 @@ class Relaxation:
         for name, values in ("pressures", self.pressures), ("strains", self.strains):
             if np.shape(values) != (3,):
                 raise InputError(f"{name}: give three numbers, along x, y and z.")
-        if self.points < 4:
-            raise InputError("points: a scan is fitted with four parameters. Give at least 4.")
+        require_enough_points(self.points)
 
     @property
     def _stages(self) -> list[_Stage]:
