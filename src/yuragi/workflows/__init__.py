@@ -18,6 +18,7 @@ _HOMES: dict[str, str] = {
     # Electrons and the lattice.
     "bands_to_fit": "engine_bands",
     # Crystals at rest, and quantum nuclei.
+    "fit_energy_volume_file": "energy_volume",
 }
 
 __all__ = sorted(_HOMES)
