@@ -1,4 +1,4 @@
-"""Superconductivity from phonons: the BCS equations, and the isotropic Eliashberg equations for a flat band.
+"""Superconductivity from phonons: the isotropic Eliashberg equations for a flat band.
 
 Z_n ω_n = ω_n + πT Σ_m λ(ω_n − ω_m) ω_m / √(ω_m² + Δ_m²)
 Z_n Δ_n = πT Σ_m [λ(ω_n − ω_m) − μ*] Δ_m / √(ω_m² + Δ_m²),   λ(ν) = Σ_i λ_i ω_i² / (ω_i² + ν²)
@@ -7,15 +7,13 @@ Z_n Δ_n = πT Σ_m [λ(ω_n − ω_m) − μ*] Δ_m / √(ω_m² + Δ_m²),   �
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import fft
-from scipy.integrate import quad
 from scipy.optimize import brentq
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from scipy.special import digamma
 
 from yuragi._types import Array
@@ -31,6 +29,15 @@ LOWEST = 3e-4  # of the highest phonon energy; a lower Tc would take too many fr
 # The frequencies that are kept, in units of the highest phonon energy: up to the cutoff of μ*, within these bounds.
 _LEAST_REACH = 20
 _MOST_REACH = 60
+_FEWEST_FREQUENCIES = 48  # however hot it is
+
+# The iteration of the gap. An error is the change in one step, over Δ(iπT).
+_GAP_TOLERANCE = 1e-9
+_NEAR = 2e-3  # the error from which it extrapolates
+_MOST_ITERATIONS = 2000
+
+_EDGE_TEMPERATURE = 1 / 8  # of Tc; the gap is there that of T = 0
+_PADE_NODES = 24  # at most, spaced evenly in the logarithm of the frequency
 
 _HIGHEST_CUTOFF = 1000.0  # eV
 _LIKELY_CUTOFF = 50.0  # eV; wider than any conduction band
@@ -57,6 +64,19 @@ def eliashberg_cost(spectra: int = 1) -> Cost:
     return Cost(f"alpha2F: Tc at {spectra} smearings", "Keep fewer columns.", memory=1e8, seconds=2 + 0.05 * spectra)
 
 
+def _repulsion(mu_star: float, cutoff: float, count: int) -> Array:
+    """r, (count,), such that r_n r_m is 2μ* below the cutoff, which is in steps of 2πT. The 2 counts −ω_m.
+
+    The last frequency below the cutoff counts in part, so that Tc is continuous in the cutoff.
+    """
+    whole, part = divmod(cutoff, 1)
+    if whole >= count:
+        # So far above the phonons Δ is flat, and its sum only screens μ*: 1/μ* grows by Σ 1/(n + ½).
+        beyond = digamma(whole + 0.5) - digamma(count + 0.5) + part / (whole + 0.5)
+        mu_star /= 1 + mu_star * beyond
+    return np.sqrt(2 * mu_star * np.clip(cutoff - np.arange(count), 0, 1))
+
+
 class _Equations:
     """On the positive frequencies at one temperature; `fineness` multiplies their number."""
 
@@ -65,38 +85,40 @@ class _Equations:
     ) -> None:
         self.step = 2 * np.pi * temperature
         reach = np.clip(cutoff, _LEAST_REACH * spectrum.top, _MOST_REACH * spectrum.top)
-        count = fineness * max(math.ceil(reach / self.step), 48)
+        count = fineness * max(math.ceil(reach / self.step), _FEWEST_FREQUENCIES)
         Cost(f"temperature: {count} Matsubara frequencies", "Use a higher one.", memory=250.0 * count).require()
         self.frequencies = self.step * (np.arange(count) + 0.5)
-        kernel = spectrum.kernel(self.step * np.arange(2 * count))
+        kernel = spectrum.kernel(self.step * np.arange(2 * count))  # λ(ν)
         # The term n = m cancels between the two equations. Leaving it out keeps them well conditioned.
         kernel[0] = 0
-        self.normal = self.frequencies + self.step * np.cumsum(kernel[:count])  # Zω, summed to infinity
+        self.normal = self.frequencies + self.step * np.cumsum(kernel[:count])  # Zω at Δ = 0, summed to infinity
+        self.repulsion = _repulsion(mu_star, cutoff / self.step, count)
 
-        # The last frequency below the cutoff counts in part, so that Tc is continuous in the cutoff.
-        whole, part = divmod(cutoff / self.step, 1)
-        if whole >= count:
-            # So far above the phonons Δ is flat, and its sum only screens μ*: 1/μ* grows by Σ 1/(n + ½).
-            beyond = digamma(whole + 0.5) - digamma(count + 0.5) + part / (whole + 0.5)
-            mu_star /= 1 + mu_star * beyond
-        self.repulsion = np.sqrt(2 * mu_star * np.clip(cutoff / self.step - np.arange(count), 0, 1))
+        # The sums over m are convolutions. The kernel is padded, so that they do not wrap round.
         self._size = fft.next_fast_len(4 * count, real=True)
         self._kernel = fft.rfft(np.concatenate([kernel, np.zeros(self._size - 4 * count + 1), kernel[:0:-1]]))
 
     def _sum(self, values: Array, parity: int) -> Array:
-        """πT Σ_m λ(ω_n − ω_m) values_m, over both signs of ω_m."""
-        both = fft.irfft(
-            self._kernel * fft.rfft(np.concatenate([parity * values[::-1], values]), self._size), self._size
-        )
-        return self.step / 2 * both[len(values) : 2 * len(values)]
+        """πT Σ_m λ(ω_n − ω_m) values_m, over both signs of ω_m, for values that are even (1) or odd (−1) in it."""
+        on_both_signs = np.concatenate([parity * values[::-1], values])
+        sums = fft.irfft(self._kernel * fft.rfft(on_both_signs, self._size), self._size)
+        return self.step / 2 * sums[len(values) : 2 * len(values)]
 
     def pairing(self, values: Array) -> Array:
+        """πT Σ_m [λ(ω_n − ω_m) − μ*] values_m, for values that are even in ω_m."""
         return self._sum(values, 1) - self.step / 2 * self.repulsion * (self.repulsion @ values)
 
     def eigenvalue(self) -> float:
-        root = self.normal**-0.5
+        """The largest of the linearised equation, which is 1 at Tc."""
+        root = self.normal**-0.5  # 1/Zω is split between the two sides, which keeps the operator symmetric
         operator = LinearOperator((len(root),) * 2, lambda x: root * self.pairing(root * x.ravel()), dtype=float)
-        return float(eigsh(operator, 1, which="LA", v0=root, tol=1e-10, return_eigenvectors=False)[0])
+        try:
+            return float(eigsh(operator, 1, which="LA", v0=root, tol=1e-10, return_eigenvectors=False)[0])
+        except ArpackError:
+            raise ConvergenceError(
+                f"the search for Tc failed, since the Eliashberg equation gave no leading eigenvalue at "
+                f"{self.step / (2 * np.pi * KELVIN):.3g} K. Check the spectrum, mu_star and the cutoff."
+            ) from None
 
     def _iterated(self, gap: Array) -> Array:
         """The next Δ. The repulsion acts on that, not on the last one, or a large μ* would overshoot for ever."""
@@ -109,15 +131,16 @@ class _Equations:
         return attracted - repelled * (probe @ attracted) / (1 + probe @ repelled)
 
     def gap(self, start: Array) -> Array:
+        """The self-consistent Δ on the positive frequencies, in eV."""
         gap = start
         mixer = Anderson(5, 1.0)
-        for count in range(2000):
+        for count in range(_MOST_ITERATIONS):
             change = self._iterated(gap) - gap
             error = np.abs(change).max() / abs(gap[0])
-            if error < 1e-9:
+            if error < _GAP_TOLERANCE:
                 return gap
             # Extrapolation would find Δ = 0 too, so it waits until the solution is near.
-            gap = mixer.step(gap, change) if count > 5 and error < 2e-3 else gap + 0.9 * change
+            gap = mixer.step(gap, change) if count > 5 and error < _NEAR else gap + 0.9 * change
         raise ConvergenceError("the Eliashberg equations did not converge below Tc. Check mu_star and the cutoff.")
 
 
@@ -157,11 +180,12 @@ class Eliashberg:
         while self._at(hot).eigenvalue() > 1:  # the bound fails if α²F is negative in places
             hot *= 2
         while self._at(hot / 2).eigenvalue() < 1:
-            if (hot := hot / 2) < LOWEST * self.spectrum.top:
+            hot /= 2
+            if hot < LOWEST * self.spectrum.top:
                 return None
         tc = float(brentq(lambda T: self._at(T).eigenvalue() - 1, hot / 2, hot, xtol=1e-12 * hot, rtol=1e-9))
 
-        slope = (self._at(1.05 * tc).eigenvalue() - 1) / (0.05 * tc)
+        slope = (self._at(1.05 * tc).eigenvalue() - 1) / (0.05 * tc)  # of the eigenvalue against T
         change = (1 - self._at(tc, fineness=2).eigenvalue()) / slope
         if abs(change) > _TC_TOLERANCE * tc:
             warn(f"Tc changes by {change / KELVIN:.2g} K with twice as many Matsubara frequencies.")
@@ -180,21 +204,25 @@ class Eliashberg:
     def gap(self, temperature: float) -> tuple[Array, Array]:
         """The positive Matsubara frequencies and Δ on them, each (n,), at a temperature; all in eV."""
         equations = self._at(temperature)
-        size = 2 * self.tc * max(1 - temperature / self.tc, 0.0) ** 0.5 if self.tc else 0.0
+        if self.tc is None or temperature >= self.tc:
+            return equations.frequencies, np.zeros_like(equations.frequencies)
+        # The start has about the size of the BCS gap, and falls off above the phonons.
+        size = 2 * self.tc * (1 - temperature / self.tc) ** 0.5
         start = size / (1 + (equations.frequencies / self.spectrum.omega_2) ** 2)
-        return equations.frequencies, equations.gap(start) if size else start
+        return equations.frequencies, equations.gap(start)
 
     def edge(self) -> tuple[float, float]:
         """The gap that is measured, Re Δ(Δ₀) = Δ₀, at Tc/8; and the spread of its Padé continuations. Both in eV."""
         if self.tc is None:
             raise ConvergenceError("no Tc was found, so there is no gap to continue.")
-        frequencies, gap = self.gap(self.tc / 8)
+        frequencies, gap = self.gap(_EDGE_TEMPERATURE * self.tc)
         last = min(len(gap), 8 * self.spectrum.top / frequencies[0] + 20)
-        nodes = np.unique(np.geomspace(1, last, 24).astype(int) - 1)
-        real = gap[0] * np.linspace(0.5, 3, 501)
+        nodes = np.unique(np.geomspace(1, last, _PADE_NODES).astype(int) - 1)
+        real = gap[0] * np.linspace(0.5, 3, 501)  # the frequencies among which the edge is sought
         values, spreads = continued(1j * frequencies[nodes], gap[nodes], real + 0j)
         excess = real - values.real
-        if not (above := int(np.argmax(excess > 0))):
+        above = int(np.argmax(excess > 0))  # the first beyond the edge
+        if above == 0:
             raise ConvergenceError("the gap on the real axis has no edge near its value on the imaginary one.")
         edge = float(np.interp(0, excess[above - 1 : above + 1], real[above - 1 : above + 1]))
         spread = float(np.abs(spreads[above]))
@@ -203,35 +231,3 @@ class Eliashberg:
                 f"The gap is uncertain by {spread / edge:.0%}: its continuations to real frequencies differ that much."
             )
         return edge, spread
-
-
-@dataclass(frozen=True)
-class BCS:
-    """1 = g ∫₀^ω dξ tanh(E/2T)/E, with E² = ξ² + Δ²."""
-
-    coupling: float  # g = N(0)V
-    cutoff: float  # ω, eV
-
-    def _excess(self, gap: float, temperature: float) -> float:
-        def integrand(logarithm: float) -> float:
-            energy = math.hypot(xi := math.exp(logarithm), gap)
-            return xi * math.tanh(energy / (2 * temperature)) / energy
-
-        low, high = math.log(1e-12 * min(max(gap, temperature), self.cutoff)), math.log(self.cutoff)
-        return self.coupling * quad(integrand, low, high, limit=200)[0] - 1
-
-    @property
-    def gap_at_zero(self) -> float:
-        return self.cutoff / math.sinh(1 / self.coupling) if self.coupling > 0.01 else 0.0
-
-    def _root(self, excess: Callable[[float], float], low: float, high: float) -> float:
-        return self.gap_at_zero * brentq(lambda x: excess(x * self.gap_at_zero), low, high)
-
-    @property
-    def tc(self) -> float:
-        return self._root(lambda T: self._excess(0.0, T), 0.4, 0.6) if self.gap_at_zero else 0.0
-
-    def gap(self, temperature: float) -> float:
-        if not self.gap_at_zero or self._excess(0.0, temperature) <= 0:
-            return 0.0
-        return self._root(lambda gap: self._excess(gap, temperature), 0.0, 1.001)

@@ -1,5 +1,7 @@
 """The phonons as the isotropic equations see them: energies, each with its share of λ."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,13 +11,17 @@ from yuragi._types import Array
 from yuragi.errors import InputError, warn
 
 # All as fractions of λ.
-_NEGLIGIBLE_TAIL = 1e-4
-_DOUBTFUL = 0.02
-_COARSE = 0.05
+_NEGLIGIBLE_TAIL = 1e-4  # lies above the highest phonon energy
+_DOUBTFUL = 0.02  # may come from the first sample, or from negative values
+_COARSE = 0.05  # is the most by which every second sample alone may miss λ
 
 _UNSTABLE = 1e-3  # of the peak of α²F, at a negative frequency
 _CUT_OFF = 0.25  # of that peak, at the last frequency
 _LIKELY_TOP = 2e-3, 0.6  # eV; caesium's phonons end at 4 meV, and the H₂ molecule vibrates at 0.55 eV
+
+# A drawn α²F has so many bins, and is broadened by a Gaussian of so many of them.
+_DRAWN_BINS = 400
+_DRAWN_WIDTH = 3
 
 
 def _strengths(energies: Array, values: Array) -> Array:
@@ -40,7 +46,8 @@ def _check_samples(energies: Array, values: Array, strengths: Array) -> None:
             "α²F: its frequencies are too few for its peaks, so λ is uncertain. Use a finer grid, or a wider smearing."
         )
 
-    if (negative := -strengths[strengths < 0].sum()) > _DOUBTFUL * coupling:
+    negative = -strengths[strengths < 0].sum()
+    if negative > _DOUBTFUL * coupling:
         warn(
             f"α²F is negative in places, which lowers λ by {negative:.2g}. Interpolation from too coarse a mesh does "
             "that, as does a smearing that is not Gaussian."
@@ -75,7 +82,8 @@ class PhononSpectrum:
         energies: (n,), ascending, in eV. Weight at negative ones marks unstable phonons, and is refused.
         values: α²F at them, (n,).
         """
-        energies, values = np.asarray(energies, float), np.asarray(values, float)
+        energies = np.asarray(energies, float)
+        values = np.asarray(values, float)
         if len(energies) < 2 or not (np.diff(energies) > 0).all():
             raise InputError("the energies of α²F must ascend. Sort them.")
         if np.abs(values[energies < 0]).max(initial=0) > _UNSTABLE * np.abs(values).max():
@@ -87,6 +95,15 @@ class PhononSpectrum:
         highest = energies[from_here_up >= _NEGLIGIBLE_TAIL * from_here_up[0]].max()
         spectrum = cls(energies[strengths != 0], strengths[strengths != 0], float(highest))
         _check_samples(energies, values, strengths)
+        spectrum.check_scale()
+        return spectrum
+
+    @classmethod
+    def from_modes(cls, energies: Sequence[float] | Array, couplings: Sequence[float] | Array) -> "PhononSpectrum":
+        """The spectrum of a few sharp modes, from their energies in eV and the λ of each. It warns of a wrong unit."""
+        if np.shape(energies) != np.shape(couplings) or np.ndim(energies) != 1:
+            raise InputError("the modes need a list of energies, and one coupling for each.")
+        spectrum = cls(np.array(energies, float), np.array(couplings, float))
         spectrum.check_scale()
         return spectrum
 
@@ -115,12 +132,45 @@ class PhononSpectrum:
         """The highest phonon energy in eV. It sets the default cutoff of μ*, and the frequencies that are needed."""
         return self.highest or float(self.energies.max())
 
+    def allen_dynes_tc(self, mu_star: float, cutoff: float) -> float:
+        """The Tc of Allen and Dynes's formula in eV, or zero, for a μ* that acts up to `cutoff`, in eV.
+
+        Tc = f₁f₂ (ω_log/1.2) exp[−1.04 (1 + λ) / (λ − μ* (1 + 0.62 λ))]
+
+        The formula has μ* at the phonons' energy, so it is first carried from the cutoff down to ω₂.
+        """
+        mu_star /= 1 + mu_star * math.log(max(cutoff / self.omega_2, 1))
+        coupling = self.coupling
+        attraction = coupling - mu_star * (1 + 0.62 * coupling)
+        if attraction <= 0:
+            return 0.0
+        spread = self.omega_2 / self.omega_log
+        for_strong_coupling = (1 + (coupling / (2.46 * (1 + 3.8 * mu_star))) ** 1.5) ** (1 / 3)  # f₁
+        for_shape = 1 + (spread - 1) / (1 + (1.82 * (1 + 6.3 * mu_star) * spread / coupling) ** 2)  # f₂
+        return for_strong_coupling * for_shape * self.omega_log / 1.2 * math.exp(-1.04 * (1 + coupling) / attraction)
+
+    def running_coupling(self, energies: Array) -> Array:
+        """The λ of the modes up to each of these energies, in eV."""
+        order = np.argsort(self.energies)
+        sums = np.append(0, self.strengths[order].cumsum())
+        return sums[np.searchsorted(self.energies[order], energies, "right")]
+
+    def broadened(self) -> tuple[Array, Array]:
+        """Energies in eV and a smooth α²F at them, each (n,), to draw. The equations use the modes themselves."""
+        from scipy.ndimage import gaussian_filter1d
+
+        areas = self.strengths * self.energies / 2
+        binned, edges = np.histogram(self.energies, _DRAWN_BINS, (0, 1.1 * self.top), weights=areas)
+        width = edges[1] - edges[0]
+        return (edges[1:] + edges[:-1]) / 2, gaussian_filter1d(binned / width, _DRAWN_WIDTH)
+
     @cached_property
     def _binned(self) -> tuple[Array, Array]:
         """ω² and λ in bins 1 % wide, which changes λ(ν) by under 1e-5."""
         bins = np.unique(np.rint(100 * np.log(self.energies)), return_inverse=True)[1]
         sizes = np.abs(self.strengths) + 1e-300
-        return np.bincount(bins, sizes * self.energies**2) / np.bincount(bins, sizes), np.bincount(bins, self.strengths)
+        squares = np.bincount(bins, sizes * self.energies**2) / np.bincount(bins, sizes)
+        return squares, np.bincount(bins, self.strengths)
 
     def kernel(self, frequencies: Array) -> Array:
         """λ(ν) at bosonic Matsubara frequencies in eV."""
