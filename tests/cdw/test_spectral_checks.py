@@ -19,7 +19,7 @@ def dynamics(points):
 
 
 def test_a_coarse_mesh_is_warned_of_and_a_fine_one_is_not():
-    with pytest.warns(YuragiWarning, match="λ is not converged"):
+    with pytest.warns(YuragiWarning, match="changes λ by"):
         coarse = mode_couplings(dynamics(8), Mesh((8,)), 0.05).strengths.sum()
     with collect_warnings() as warnings:
         fine = mode_couplings(dynamics(240), Mesh((240,)), 0.05).strengths.sum()
@@ -28,10 +28,9 @@ def test_a_coarse_mesh_is_warned_of_and_a_fine_one_is_not():
 
 
 def test_an_optical_mode_that_is_unstable_at_the_zone_centre_alone(monkeypatch):
-    def softened(self, q, temperature):
-        short, chi = parts(self, q, temperature)
-        chi[0] = -2 * short[0]
-        return short, chi
+    def softened(self, q, temperature, **keywords):
+        short, chi = parts(self, q, temperature, **keywords)
+        return short, chi if q.any() else -2 * short
 
     parts = Dynamics.parts
     monkeypatch.setattr(Dynamics, "parts", softened)

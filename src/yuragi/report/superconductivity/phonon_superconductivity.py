@@ -20,7 +20,8 @@ def _transition(results: dict[str, Any]) -> str:
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
     rows = {"Eliashberg": _transition(summary), "BCS": _transition(summary["bcs"])}
-    if smearings := summary.get("smearings"):
+    smearings = summary.get("smearings")
+    if smearings:
         rows["λ at each smearing"] = ", ".join(f"{row['lambda']:.4g}" for row in smearings)
         rows["Tc at each (K)"] = ", ".join(f"{row['tc_K']:.4g}" if row["tc_K"] else "none" for row in smearings)
     return rows | {
@@ -45,17 +46,27 @@ def _smearings(smearings: list[dict[str, Any]]) -> Section:
     return Section("Smearings", caption, figure, smearings)
 
 
-def sections(record: Record) -> Iterator[Section]:
-    figure, row = panels(1 + ("gap" in record.arrays))
+def _spectrum_and_gap(record: Record) -> Section:
+    has_gap = "gap" in record.arrays
+    figure, row = panels(2 if has_gap else 1)
     row[0].plot(record["energy"], record["alpha2F"], label="α²F")
     row[0].plot(record["energy"], record["running_lambda"], label="λ up to this energy")
     row[0].set(xlabel="ħω (meV)", ylabel="α²F and λ", xlim=0, ylim=0)
-    if "gap" in record.arrays:
-        for name, key, own in ("Eliashberg, Δ(iπT)", "gap", record.summary), ("BCS", "bcs_gap", record.summary["bcs"]):
-            row[1].plot(own["tc_K"] * record["reduced_temperature"], record[key], marker="o", markersize=3, label=name)
+    if has_gap:
+        theories = [
+            ("Eliashberg, Δ(iπT)", record.summary["tc_K"], record["gap"]),
+            ("BCS", record.summary["bcs"]["tc_K"], record["bcs_gap"]),
+        ]
+        for name, tc, gaps in theories:
+            row[1].plot(tc * record["reduced_temperature"], gaps, marker="o", markersize=3, label=name)
         row[1].set(xlabel="temperature (K)", ylabel="gap (meV)", xlim=0, ylim=0)
     for axes in row:
         axes.legend()
-    yield Section("Spectrum and gap", "A computed α²F is broadened for this figure only.", figure)
-    if smearings := record.summary.get("smearings"):
-        yield _smearings(smearings)
+    title = "Spectrum and gap" if record.converged else "Spectrum"
+    return Section(title, "A computed α²F is broadened for this figure only.", figure)
+
+
+def sections(record: Record) -> Iterator[Section]:
+    yield _spectrum_and_gap(record)
+    if record.summary.get("smearings"):
+        yield _smearings(record.summary["smearings"])
