@@ -17,6 +17,9 @@ _HOMES: dict[str, str] = {
     "rkky_order": "rkky",
     # Electrons and the lattice.
     "bands_to_fit": "engine_bands",
+    "CrystalSpectrum": "phonon_pairing",
+    "spectrum_of_crystal": "phonon_pairing",
+    "compare_smearings": "phonon_pairing",
     # Crystals at rest, and quantum nuclei.
     "fit_energy_volume_file": "energy_volume",
 }
