@@ -44,6 +44,8 @@ def test_bands_far_from_zero_and_a_scaled_cell_without_its_factor():
     assert (fit.rms_in_window, fit.change_rms) == (None, None)
     with pytest.raises(InputError, match="go together"):
         fit_slater_koster(RIGID, START, K, band(), strained=band(1.02))
+    with pytest.raises(InputError, match="window > 0"):
+        fit_slater_koster(RIGID, START, K, band(), window=0)
 
 
 def test_a_table_of_bands_is_read_as_it_was_written(tmp_path):

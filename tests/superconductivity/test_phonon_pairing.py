@@ -75,6 +75,8 @@ def test_a_repulsion_that_wins_and_modes_in_the_wrong_unit():
         PhononSpectrum.from_modes([20], [1])
     with pytest.raises(InputError, match="one coupling for each"):
         PhononSpectrum.from_modes([0.02], [1, 1])
+    with pytest.raises(InputError, match="must be positive"):
+        PhononSpectrum.from_modes([0.01, 0.02], [1, -0.1])
 
 
 def test_a_failed_search_for_tc_stores_what_was_reached(no_eigenvalue, tmp_path):

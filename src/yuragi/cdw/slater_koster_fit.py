@@ -65,6 +65,8 @@ def fit_slater_koster(
     """
     if (strained is None) != (stretch is None):
         raise InputError("`strained` and `stretch` go together: the bands of a scaled cell, and its factor. Give both.")
+    if not (window > 0 and restraint >= 0):
+        raise InputError("the fit needs window > 0, in eV, and restraint ≥ 0.")
     k = np.asarray(k, float)
     energies = np.sort(energies)
     fit, quality = fit_bands_with_errors(rigid, bonds, k, energies, window=window, restraint=restraint)

@@ -103,6 +103,8 @@ class PhononSpectrum:
         """The spectrum of a few sharp modes, from their energies in eV and the λ of each. It warns of a wrong unit."""
         if np.shape(energies) != np.shape(couplings) or np.ndim(energies) != 1:
             raise InputError("the modes need a list of energies, and one coupling for each.")
+        if not (np.asarray(couplings) > 0).all():
+            raise InputError("the coupling of each mode must be positive. Leave out one that does not couple.")
         spectrum = cls(np.array(energies, float), np.array(couplings, float))
         spectrum.check_scale()
         return spectrum
