@@ -96,7 +96,7 @@ def electrons_from_atoms(
     their symmetry with a tolerance of a few meV.
     """
     check_electrons_from_atoms(engine, structure, orbitals, mesh=mesh, relaxation=relaxation)
-    require_ascending(outer, frozen)
+    require_ascending(outer, frozen)  # before the relaxation, which takes long
     relaxed = None
     if relaxation:
         relaxed = relaxation.run(engine, structure, scheduler=scheduler)
