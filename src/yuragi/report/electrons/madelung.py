@@ -7,9 +7,13 @@ from yuragi.report.drawing import Section, bar_chart
 
 PLOTTED = {"delta_V_A_V": "$ΔV_A$ (V)", "energy_eV": "electrostatic energy (eV per cell)"}
 
+_SITES_IN_HEADLINE = 20
+_SITES_IN_CHART = 40
+
 
 def headline(record: Record) -> dict[str, str]:
-    rows = {label: f"{potential:+.4f} V" for label, potential in list(record.summary["potentials_V"].items())[:20]}
+    sites = list(record.summary["potentials_V"].items())[:_SITES_IN_HEADLINE]
+    rows = {label: f"{potential:+.4f} V" for label, potential in sites}
     if "delta_V_A_V" in record.summary:
         rows["ΔV_A"] = f"{record.summary['delta_V_A_V']:+.4f} V, at the apical oxygen less the planar"
     return rows
@@ -20,9 +24,10 @@ def references(record: Record) -> list[str]:
 
 
 def sections(record: Record) -> Iterator[Section]:
-    potentials, charges = record.summary["potentials_V"], record.summary["charges"]
+    potentials = record.summary["potentials_V"]
+    charges = record.summary["charges"]
     rows = [
         {"site": label, "charge (e)": charges[label], "potential (V)": value} for label, value in potentials.items()
     ]
-    figure = bar_chart(dict(list(potentials.items())[:40]), "potential (V)")
+    figure = bar_chart(dict(list(potentials.items())[:_SITES_IN_CHART]), "potential (V)")
     yield Section("Site potentials", "By Ewald summation, converged to rounding.", figure, rows)
