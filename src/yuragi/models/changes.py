@@ -12,13 +12,21 @@ from yuragi.models.symmetry import Symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.models.written_out import Hopping, entries_of, spread, symmetry_images
 
+_NO_HOPPING = 1e-9  # eV; a smaller element is zero but for rounding
+
+# What makes two bonds those of a square lattice.
+_SQUARE = 1e-3  # the cosine of their angle, and the relative difference of their squared lengths, are below this
+_ALIKE = 0.5  # the weaker hopping is over this share of the stronger
+
 
 def elements(model: TightBinding, entries: Array) -> Array:
-    """t_ab(R) for rows (R, a, b); zero for cells that the model lacks."""
-    place = {tuple(cell): i for i, cell in enumerate(model.cells.tolist())}
-    return np.array(
-        [model.hoppings[place[r], a, b] if (r := (*cell,)) in place else 0 for *cell, a, b in entries.tolist()], complex
-    )
+    """t_ab(R) for rows (R, a, b), (n, 5); zero for cells that the model lacks."""
+    places = {tuple(cell): place for place, cell in enumerate(model.cells.tolist())}
+    values = np.zeros(len(entries), complex)
+    for row, (*cell, a, b) in enumerate(entries.tolist()):
+        if tuple(cell) in places:
+            values[row] = model.hoppings[places[tuple(cell)], a, b]
+    return values
 
 
 def with_hoppings(model: TightBinding, symmetry: Symmetry, hoppings: Sequence[Hopping]) -> TightBinding:
@@ -31,12 +39,12 @@ def with_hoppings(model: TightBinding, symmetry: Symmetry, hoppings: Sequence[Ho
 
 
 def with_levels(model: TightBinding, symmetry: Symmetry, levels: Mapping[str, float]) -> TightBinding:
-    """The model with these on-site energies; equivalent orbitals follow."""
+    """The model with these on-site energies, in eV by label; equivalent orbitals follow."""
     return with_hoppings(model, symmetry, [Hopping((0,), (label, label), level) for label, level in levels.items()])
 
 
 def with_shifted_levels(model: TightBinding, symmetry: Symmetry, shifts: Mapping[str, float]) -> TightBinding:
-    """The model with these on-site energies raised, in eV; equivalent orbitals follow."""
+    """The model with these on-site energies raised, in eV by label; equivalent orbitals follow."""
     levels = np.diag(model.on_site).real
     return with_levels(model, symmetry, {label: levels[model.index(label)] + shift for label, shift in shifts.items()})
 
@@ -51,34 +59,64 @@ class Parameter(NamedTuple):
 
 
 def inequivalent_hoppings(model: TightBinding, symmetry: Symmetry) -> list[Parameter]:
-    """Every level and every non-zero hopping, leaving out those that symmetry fixes in terms of the others."""
-    cells, rows, columns, values = model.terms()
-    levels = [(0, 0, 0, a, a) for a in range(model.size)]
-    entries = np.unique(np.vstack([np.column_stack([cells, rows, columns])[np.abs(values) > 1e-9], levels]), axis=0)
+    """Every level and every non-zero hopping, leaving out those that symmetry fixes in terms of the others.
+
+    One bond stands for all its images. The operations that keep that bond tie some of its elements to each other.
+    """
+    entries = _levels_and_hoppings(model)  # (entry, 5)
+    values = elements(model, entries)
     source, images, weights = symmetry_images(entries, symmetry.operations)
 
-    def bond(rows: Array) -> Array:
-        """A number for the cell and the two sites. The largest among images has R most along +a."""
-        return rows[:, :3] @ [1 << 48, 1 << 36, 1 << 24] - (model.sites[rows[:, 3]] << 12) - model.sites[rows[:, 4]]
+    # Keep the images that stay on their own bond, and of each set of equivalent bonds only the preferred one.
+    bonds = _bond_numbers(model, entries)
+    bonds_of_images = _bond_numbers(model, images)
+    preferred = bonds.copy()
+    np.maximum.at(preferred, source, bonds_of_images)
+    stays = (bonds_of_images == bonds[source]) & (bonds_of_images == preferred[source])
+    source = source[stays]
+    images = images[stays]
+    weights = weights[:, stays] / 2  # (real or imaginary, image); each comes with its Hermitian partner
 
-    bonds, reached, preferred = bond(entries), bond(images), bond(entries)
-    np.maximum.at(preferred, source, reached)
-    stays = (reached == bonds[source]) & (reached == preferred[source])
-    source, images, weights, values = source[stays], images[stays], weights[:, stays] / 2, elements(model, entries)
+    units = [1] if symmetry.time_reversal else [1, 1j]
     parameters = []
-    for key in np.unique(bonds[source]):
-        here, members = bonds[source] == key, np.flatnonzero(bonds == key)
-        for unit, own in list(zip((1, 1j), weights[:, here], strict=True))[: 1 if symmetry.time_reversal else 2]:
-            patterns = np.zeros((len(members), model.size, model.size))  # on this bond, of each member's images
-            np.add.at(patterns, (np.searchsorted(members, source[here]), *images[here, 3:].T), own)
-            chosen: list[int] = []
-            for number, member in enumerate(members):
-                if np.linalg.matrix_rank(patterns[[*chosen, number]].reshape(-1, model.size**2), 1e-8) > len(chosen):
-                    chosen.append(number)
-                    *cell, a, b = entries[member].tolist()
-                    hopping = Hopping(cell, [model.labels[a], model.labels[b]], values[member])
-                    parameters.append(Parameter(hopping, entries[member], 1 / patterns[number, a, b], unit))
+    for bond in np.unique(bonds[source]):
+        is_on_bond = bonds[source] == bond
+        members = np.flatnonzero(bonds == bond)  # the entries on this bond
+        places = np.searchsorted(members, source[is_on_bond]), *images[is_on_bond, 3:].T  # member, a and b
+        for unit, weights_of_part in zip(units, weights[:, is_on_bond], strict=False):
+            patterns = np.zeros((len(members), model.size, model.size))  # of each member's images, on this bond
+            np.add.at(patterns, places, weights_of_part)
+            for number in _independent(patterns):
+                member = members[number]
+                *cell, a, b = entries[member].tolist()
+                hopping = Hopping(cell, [model.labels[a], model.labels[b]], values[member])
+                parameters.append(Parameter(hopping, entries[member], 1 / patterns[number, a, b], unit))
     return parameters
+
+
+def _levels_and_hoppings(model: TightBinding) -> Array:
+    """Sorted rows (R, a, b): of all levels, even if they are zero, and of the hoppings that are not."""
+    cells, rows, columns, values = model.terms()
+    hoppings = np.column_stack([cells, rows, columns])[np.abs(values) > _NO_HOPPING]
+    levels = [(0, 0, 0, a, a) for a in range(model.size)]
+    return np.unique(np.vstack([hoppings, levels]), axis=0)
+
+
+def _bond_numbers(model: TightBinding, entries: Array) -> Array:
+    """A number for the cell and the two sites of each row (R, a, b). The largest among images has R most along +a."""
+    cells = entries[:, :3]
+    first_sites, second_sites = model.sites[entries[:, 3:].T]
+    return cells @ [1 << 48, 1 << 36, 1 << 24] - (first_sites << 12) - second_sites
+
+
+def _independent(patterns: Array) -> list[int]:
+    """The numbers of those that are no linear combination of earlier ones."""
+    flat = patterns.reshape(len(patterns), -1)
+    chosen: list[int] = []
+    for number in range(len(flat)):
+        if np.linalg.matrix_rank(flat[[*chosen, number]], 1e-8) > len(chosen):
+            chosen.append(number)
+    return chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,44 +125,35 @@ class BandShape:
 
     model: TightBinding
     main: int
-    other: int | None
+    other: int | None  # the orbital from whose level ΔE counts
     neighbours: Array  # (2, 3): the cells (1, 0) and (0, 1)
 
     @classmethod
     def of(cls, model: TightBinding, main: str | None = None, other: str | None = None) -> "BandShape | None":
-        """By default x²−y² (or the only orbital) and z² on its site. None if there is no such square lattice."""
-        names = [name for _, name in model.orbitals]
-        if main is None and "dx2-y2" not in names and model.size > 1:
+        """The shape of a model's main band; None if that orbital hops on no square lattice.
+
+        main: the label of that orbital; by default the first x²−y², or the only orbital.
+        other: that of the orbital from which ΔE counts; by default z² on the same site.
+        """
+        main_index = model.index(main) if main else _usual_main_orbital(model)
+        if main_index is None:
             return None
-        a = model.index(main) if main else names.index("dx2-y2") if model.size > 1 else 0
-        beside = [
-            b for b, orbital in enumerate(model.orbitals) if orbital == (model.orbitals[a].site, "dz2") and b != a
-        ]
-        strength, vectors = (
-            np.abs(model.hoppings[:, a, a]) * model.cells.any(axis=1),
-            model.cells @ model.structure.cell,
-        )
-        first = int(strength.argmax())
-        square = vectors[first] @ vectors[first]
-        across = (np.abs(vectors @ vectors[first]) < 1e-3 * square) & np.isclose(
-            np.sum(vectors**2, axis=1), square, 1e-3
-        )
-        if not (across & (strength > 0.5 * strength[first])).any():
+        neighbours = _square_neighbours(model, main_index)
+        if neighbours is None:
             return None
-        neighbours = model.cells[[first, (strength * across).argmax()]]
-        return cls(model, a, model.index(other) if other else next(iter(beside), None), neighbours)
+        other_index = model.index(other) if other else _dz2_beside(model, main_index)
+        return cls(model, main_index, other_index, neighbours)
 
     @property
     def _cells(self) -> Array:
-        """The cells of t1, of t2 and of t3, two of each."""
+        """The cells of t1, of t2 and of t3, two of each, (6, 3)."""
         return np.array([[1, 0], [0, 1], [1, 1], [1, -1], [2, 0], [0, 2]]) @ self.neighbours
 
     @property
     def hoppings(self) -> Array:
-        """t1, t2, t3 in eV."""
-        return (
-            elements(self.model, np.column_stack([self._cells, [[self.main] * 2] * 6])).real.reshape(3, 2).mean(axis=1)
-        )
+        """t1, t2, t3 in eV, each the mean of its two directions."""
+        entries = np.column_stack([self._cells, np.full((6, 2), self.main)])
+        return elements(self.model, entries).real.reshape(3, 2).mean(axis=1)
 
     @property
     def r(self) -> float:
@@ -136,8 +165,9 @@ class BandShape:
     def W(self) -> float:
         """The main orbital's band width, |H(π, π) − H(0, 0)|, in eV."""
         cell = self.model.structure.cell
-        corner = cell @ np.linalg.pinv(self.neighbours @ cell) @ [0.5, 0.5]
-        return float(np.ptp(self.model.hamiltonian(np.array([corner, 0 * corner]))[:, self.main, self.main].real))
+        corner = cell @ np.linalg.pinv(self.neighbours @ cell) @ [0.5, 0.5]  # (π, π) in the layer, reduced
+        energies = self.model.hamiltonian(np.array([corner, np.zeros(3)]))[:, self.main, self.main].real
+        return float(np.ptp(energies))
 
     @property
     def delta_E(self) -> float | None:
@@ -148,24 +178,67 @@ class BandShape:
     def changed(
         self, symmetry: Symmetry, *, r: float | None = None, W: float | None = None, delta_E: float | None = None
     ) -> TightBinding:
-        """The model with r at fixed t1, then W at fixed r, and ΔE by moving the other orbital."""
-        model, pair = self.model, [self.model.labels[self.main]] * 2
-        if r is not None:  # t2 and t3 keep their ratio; if there are none, they become ±r|t1|/2
-            t1, *farther = self.hoppings
-            values = np.multiply(farther, r / self.r) if self.r else r * abs(t1) * np.array([0.5, -0.5])
-            model = with_hoppings(
-                model,
-                symmetry,
-                [Hopping(*row) for row in zip(self._cells[2:], [pair] * 4, values.repeat(2), strict=True)],
-            )
+        """The model with r at fixed t1, then W at fixed r, and ΔE by moving the other orbital.
+
+        symmetry: the model's; equivalent hoppings and orbitals follow.
+        r, W, delta_E: the new values, the last two in eV; None leaves one as it is.
+        """
+        shape = self
+        if r is not None:
+            shape = replace(shape, model=shape._with_r(symmetry, r))
         if W is not None:
-            same = np.abs([operation.matrix[:, self.main] for operation in symmetry.operations]).max(axis=0) > 1e-6
-            scaled = np.diag(same) & np.reshape(model.cells.any(axis=1), (-1, 1, 1))
-            model = replace(model, hoppings=model.hoppings * np.where(scaled, W / replace(self, model=model).W, 1))
+            shape = replace(shape, model=shape._with_W(symmetry, W))
         if delta_E is not None:
-            if self.other is None:
-                raise InputError("delta_E needs a second orbital, and there is no dz2. Name it as `other`.")
-            model = with_levels(
-                model, symmetry, {model.labels[self.other]: model.on_site[self.main, self.main].real - delta_E}
-            )
-        return model
+            shape = replace(shape, model=shape._with_delta_E(symmetry, delta_E))
+        return shape.model
+
+    def _with_r(self, symmetry: Symmetry, r: float) -> TightBinding:
+        """t2 and t3 keep their ratio; if there are none, they become ±r|t1|/2."""
+        t1, t2, t3 = self.hoppings
+        at_unit_r = np.array([t2, t3]) / self.r if self.r else np.array([0.5, -0.5]) * abs(t1)
+        values = r * at_unit_r
+        pair = [self.model.labels[self.main]] * 2
+        hoppings = [Hopping(cell, pair, t) for cell, t in zip(self._cells[2:], values.repeat(2), strict=True)]
+        return with_hoppings(self.model, symmetry, hoppings)
+
+    def _with_W(self, symmetry: Symmetry, W: float) -> TightBinding:
+        """All hoppings of the main orbital to itself are scaled, and those of its images; the levels stay."""
+        model = self.model
+        images = np.abs([operation.matrix[:, self.main] for operation in symmetry.operations])  # (operation, orbital)
+        is_equivalent = images.max(axis=0) > 1e-6
+        is_scaled = np.diag(is_equivalent) & np.reshape(model.cells.any(axis=1), (-1, 1, 1))
+        return replace(model, hoppings=model.hoppings * np.where(is_scaled, W / self.W, 1))
+
+    def _with_delta_E(self, symmetry: Symmetry, delta_E: float) -> TightBinding:
+        if self.other is None:
+            raise InputError("delta_E needs a second orbital, and there is no dz2. Name it as `other`.")
+        level = self.model.on_site[self.main, self.main].real - delta_E
+        return with_levels(self.model, symmetry, {self.model.labels[self.other]: level})
+
+
+def _usual_main_orbital(model: TightBinding) -> int | None:
+    if model.size == 1:
+        return 0
+    names = [orbital.name for orbital in model.orbitals]
+    return names.index("dx2-y2") if "dx2-y2" in names else None
+
+
+def _dz2_beside(model: TightBinding, main: int) -> int | None:
+    for index, orbital in enumerate(model.orbitals):
+        if index != main and orbital.name == "dz2" and orbital.site == model.orbitals[main].site:
+            return index
+    return None
+
+
+def _square_neighbours(model: TightBinding, orbital: int) -> Array | None:
+    """The cell of an orbital's strongest hopping to itself, and that of a like one at right angles, (2, 3)."""
+    strengths = np.abs(model.hoppings[:, orbital, orbital]) * model.cells.any(axis=1)  # zero at R = 0
+    bonds = model.cells @ model.structure.cell  # Å
+    first = int(strengths.argmax())
+    length_squared = bonds[first] @ bonds[first]
+    is_perpendicular = np.abs(bonds @ bonds[first]) < _SQUARE * length_squared
+    is_as_long = np.isclose(np.sum(bonds**2, axis=1), length_squared, _SQUARE)
+    across = strengths * (is_perpendicular & is_as_long)
+    if across.max() <= _ALIKE * strengths[first]:
+        return None
+    return model.cells[[first, across.argmax()]]

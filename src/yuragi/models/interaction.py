@@ -14,6 +14,7 @@ Strength = float | Mapping[str, float]
 
 LARGEST_STRENGTH = 40.0  # eV; more than the unscreened repulsion in a 4f shell
 
+_INVARIANT = 1e-8  # relative; a smaller change under an operation is rounding
 _MOST_LISTED = 12  # orbitals in a message
 
 
@@ -79,17 +80,20 @@ class Interaction:
 
     def is_invariant(self, matrix: Array) -> bool:
         """Whether a real orthogonal change of all the model's orbitals leaves the interaction as it is."""
-        for shell in self.shells:
-            blocks = [(other, matrix[np.ix_(other.orbitals, shell.orbitals)]) for other in self.shells]
-            image, block = max(blocks, key=lambda pair: np.abs(pair[1]).sum())
-            if image.u.shape != shell.u.shape or abs((block**2).sum() - len(block)) > 1e-8:
-                return False
-            u = shell.u
-            for _ in range(4):
-                u = u.reshape(len(block), -1).T @ block.T
-            if np.abs(u.ravel() - image.u.ravel()).max() > 1e-8 * np.abs(shell.u).max():
-                return False
-        return True
+        return all(self._has_image(shell, matrix) for shell in self.shells)
+
+    def _has_image(self, shell: Shell, matrix: Array) -> bool:
+        """Whether the change takes this shell's orbitals wholly into those of one shell, and its u into that one's."""
+        blocks = [matrix[np.ix_(other.orbitals, shell.orbitals)] for other in self.shells]
+        nearest = int(np.argmax([np.abs(block).sum() for block in blocks]))
+        image = self.shells[nearest]
+        block = blocks[nearest]
+        if image.u.shape != shell.u.shape or abs((block**2).sum() - len(block)) > _INVARIANT:
+            return False
+        u = shell.u
+        for _ in range(4):  # each pass turns the first index, and moves it to the end
+            u = u.reshape(len(block), -1).T @ block.T
+        return bool(np.abs(u.ravel() - image.u.ravel()).max() <= _INVARIANT * np.abs(shell.u).max())
 
 
 def _listed(labels: Sequence[str]) -> str:
@@ -103,36 +107,54 @@ def kanamori(
     U_prime: Strength | None = None,
     J_prime: Strength | None = None,
 ) -> Interaction:
-    """u_aaaa = U, u_abab = U', u_abba = J and u_aabb = J' on each site, in eV; by default U' = U − 2J and J' = J.
+    """Kanamori's interaction: u_aaaa = U, u_abab = U', u_abba = J and u_aabb = J' on each site.
 
-    Each strength is one number, or a table keyed by `"*"`, element, site label or `"label:orbital"`, where the more
-    specific key wins. Orbitals with no U are free. Between two orbitals the mean of their values holds.
+    model: whose orbitals interact. Those with no U are free.
+    U, J, U_prime, J_prime: in eV; by default U' = U − 2J and J' = J. Each is one number, or a table keyed by `"*"`,
+        element, site label or `"label:orbital"`, where the more specific key wins. Between two orbitals the mean of
+        their values holds.
     """
     if (model.sites < 0).any():
         raise InputError(
             "the files do not say which site each orbital is on, and an on-site interaction needs that. Put the "
             '`_centres.xyz` and `.win` files beside the Hamiltonian, or list model.orbitals = ["Fe:dxz", …].'
         )
-    intra, hund = _per_orbital(model, U), np.nan_to_num(_per_orbital(model, J))
-    inter, pair = _per_orbital(model, U_prime), _per_orbital(model, J_prime)
+    # Each has a value for every orbital, which is NaN where none is given.
+    intra = _per_orbital(model, U)
+    hund = np.nan_to_num(_per_orbital(model, J))
+    inter = _per_orbital(model, U_prime)
+    pair = _per_orbital(model, J_prime)
     for name, strengths in {"U": intra, "J": hund, "U_prime": inter, "J_prime": pair}.items():
         warn_of_unit(name, np.nan_to_num(strengths))
-    derived = np.isnan(inter)
-    inter, pair = np.where(derived, intra - 2 * hund, inter), np.where(np.isnan(pair), hund, pair)
-    shells = []
-    for site in dict.fromkeys(model.sites[~np.isnan(intra)]):
-        members = np.flatnonzero((model.sites == site) & ~np.isnan(intra))
-        n = len(members)
-        a, b = np.indices((n, n))
-        u = np.zeros((n,) * 4)
-        u[a, b, a, b], u[a, b, b, a], u[a, a, b, b] = ((x[members][a] + x[members][b]) / 2 for x in (inter, hund, pair))
-        u[(np.arange(n),) * 4] = intra[members]
-        if n > 1 and (derived & (inter < 0) & (intra >= 0))[members].any():
-            warn(f"U' = U − 2J is negative on {model.structure.labels[site]}. Give U_prime if that is not meant.")
-        shells.append(Shell(tuple(members), u))
-    if not shells:
+    is_derived = np.isnan(inter)
+    inter = np.where(is_derived, intra - 2 * hund, inter)
+    pair = np.where(np.isnan(pair), hund, pair)
+
+    interacts = ~np.isnan(intra)
+    if not interacts.any():
         raise InputError("no orbital has a U. Give one number for all sites, or one for a label.")
+    attracts_by_default = is_derived & (inter < 0) & (intra >= 0)
+    shells = []
+    for site in dict.fromkeys(model.sites[interacts]):
+        members = np.flatnonzero((model.sites == site) & interacts)
+        if len(members) > 1 and attracts_by_default[members].any():
+            warn(f"U' = U − 2J is negative on {model.structure.labels[site]}. Give U_prime if that is not meant.")
+        u = _kanamori_tensor(intra[members], inter[members], hund[members], pair[members])
+        shells.append(Shell(tuple(members), u))
     return Interaction(tuple(shells))
+
+
+def _kanamori_tensor(intra: Array, inter: Array, hund: Array, pair: Array) -> Array:
+    """u, (n, n, n, n), from U, U', J and J' of each of the n orbitals of a site."""
+    count = len(intra)
+    a, b = np.indices((count, count))
+    u = np.zeros((count,) * 4)
+    u[a, b, a, b] = (inter[a] + inter[b]) / 2
+    u[a, b, b, a] = (hund[a] + hund[b]) / 2
+    u[a, a, b, b] = (pair[a] + pair[b]) / 2
+    same = np.arange(count)
+    u[same, same, same, same] = intra
+    return u
 
 
 def warn_of_unit(name: str, strengths: Array) -> None:
@@ -147,16 +169,22 @@ def warn_of_unit(name: str, strengths: Array) -> None:
 
 def _per_orbital(model: TightBinding, strength: Strength | None) -> Array:
     """A value for each orbital; NaN where none is given."""
-    table = {} if strength is None else strength if isinstance(strength, Mapping) else {"*": strength}
-    structure, names = model.structure, []
-    for site, (_, name) in zip(model.sites, model.orbitals, strict=True):
-        places = structure.names_of(site)
-        names.append(
-            [f"{place}:{name}" for place in places] + [f"{place}:{name[0]}" for place in places if is_harmonic(name)]
-        )
-        names[-1] += [*places, "*"]
-    known = [name for own in names for name in own]
+    if strength is None:
+        return np.full(model.size, np.nan)
+    table = strength if isinstance(strength, Mapping) else {"*": strength}
+    keys_of_orbitals = [_keys_of(model, orbital) for orbital in range(model.size)]
+    known = [key for keys in keys_of_orbitals for key in keys]
     for key in table:
         if key not in known:
             raise InputError(f"no orbital of the model belongs to `{key}`. {suggest(key, known)}")
-    return np.array([next((table[name] for name in own if name in table), np.nan) for own in names], float)
+    return np.array([next((table[key] for key in keys if key in table), np.nan) for keys in keys_of_orbitals], float)
+
+
+def _keys_of(model: TightBinding, orbital: int) -> list[str]:
+    """All that stand for an orbital, the most specific first: like "Cu1:dz2", "Cu:d", "Cu" and "*"."""
+    name = model.orbitals[orbital].name
+    places = model.structure.names_of(model.sites[orbital])
+    keys = [f"{place}:{name}" for place in places]
+    if is_harmonic(name):
+        keys += [f"{place}:{name[0]}" for place in places]  # its shell
+    return [*keys, *places, "*"]

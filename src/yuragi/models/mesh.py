@@ -118,7 +118,7 @@ class Mesh:
 
     def spans(self, cells: Array) -> Array:
         """Along which of its axes exp(2πi k·R) changes for any of the lattice vectors R, (n, 3): three truth values."""
-        return (cells @ self.axes.T).any(axis=0)
+        return np.count_nonzero(cells @ self.axes.T, axis=0) > 0
 
     def finer(self, cells: Array) -> "Mesh":
         """About half as fine again, with the same parities, along the axes that these lattice vectors span."""

@@ -10,6 +10,7 @@ from yuragi.record import Record, Variable
 
 
 def model_arrays(model: TightBinding) -> dict[str, Variable]:
+    """The structure, the orbitals and the hoppings, which `stored_model` reads back."""
     structure = model.structure
     return {
         "cell": Variable(("vector", "axis"), structure.cell, "Å", "lattice vectors"),
@@ -18,7 +19,7 @@ def model_arrays(model: TightBinding) -> dict[str, Variable]:
         "site_element": Variable(("site",), np.array([element or "" for element in structure.elements])),
         "site_position": Variable(("site", "axis"), structure.positions, "", "fractional"),
         "orbital": Variable(("orbital",), np.array(model.labels)),
-        "orbital_name": Variable(("orbital",), np.array([name for _, name in model.orbitals])),
+        "orbital_name": Variable(("orbital",), np.array([orbital.name for orbital in model.orbitals])),
         "orbital_site": Variable(("orbital",), model.sites, "", "index of the site; -1 if unknown"),
         "hopping_cell": Variable(("R", "axis"), model.cells, "", "R in lattice vectors"),
         "hopping": Variable(("R", "orbital", "orbital_2"), model.hoppings, "eV", "<a,0|H|b,R>"),
@@ -26,9 +27,11 @@ def model_arrays(model: TightBinding) -> dict[str, Variable]:
 
 
 def stored_model(record: Record) -> TightBinding:
+    """The model of a result, without its `electrons`."""
     elements = tuple(str(element) or None for element in record["site_element"])
-    labels, nominal = tuple(map(str, record["site"])), bool(record["cell_is_nominal"])
-    structure = Structure(record["cell"], record["site_position"], labels, elements, nominal)
+    labels = tuple(map(str, record["site"]))
+    is_placeholder = bool(record["cell_is_nominal"])
+    structure = Structure(record["cell"], record["site_position"], labels, elements, is_placeholder)
     pairs = zip(record["orbital_site"].tolist(), record["orbital_name"].tolist(), strict=True)
     orbitals = tuple(Orbital(None if site < 0 else site, name) for site, name in pairs)
     return TightBinding(structure, orbitals, record["hopping_cell"], record["hopping"])

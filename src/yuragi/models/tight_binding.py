@@ -13,6 +13,10 @@ from yuragi.models.structure import Structure
 LARGEST_HOPPING = 30.0  # eV; ten times that of graphene
 WIDEST_LEVELS = 200.0  # eV; semicore states lie less far below the valence
 
+_HERMITIAN = 1e-9  # of the largest hopping; a smaller difference between t(−R) and t(R)† is rounding
+_PHASES_AT_ONCE = 100_000  # exp(2πi k·R) that a Fourier sum holds in memory
+_ELEMENTS_AT_ONCE = 2_000_000  # of H(k), which is n times as large as its energies
+
 
 class Orbital(NamedTuple):
     """A function on a site, named by a real harmonic or by any word."""
@@ -24,6 +28,7 @@ class Orbital(NamedTuple):
 def gather_cells(cells: Array) -> tuple[Array, Array]:
     """The distinct rows among ±`cells` and 0, sorted so that reversing them negates them, and each row's place."""
     cells = np.asarray(cells, np.int64).reshape(-1, 3)
+    # Each row becomes one number, whose digits in this base are its components. They may be negative.
     base = 2 * int(np.abs(cells).max(initial=0)) + 1
     keys = (cells[:, 0] * base + cells[:, 1]) * base + cells[:, 2]
     distinct = np.unique(np.concatenate([keys, -keys, [0]]))
@@ -32,11 +37,15 @@ def gather_cells(cells: Array) -> tuple[Array, Array]:
 
 
 def sum_terms(cells: Array, rows: Array, columns: Array, values: Array, size: int) -> tuple[Array, Array]:
-    """Add up single matrix elements into (cells, hoppings), with the cells as `gather_cells` gives them."""
+    """The cells as `gather_cells` gives them, and the matrices t(R), (n_R, size, size), that single elements add up to.
+
+    cells, rows, columns, values: R, a, b and t_ab(R) of each element.
+    """
     distinct, where = gather_cells(cells)
-    flat, length = (where * size + rows.ravel()) * size + columns.ravel(), len(distinct) * size**2
+    places = (where * size + rows.ravel()) * size + columns.ravel()  # in the flattened result
+    length = len(distinct) * size**2
     values = np.asarray(values, complex).ravel()
-    total = np.bincount(flat, values.real, length) + 1j * np.bincount(flat, values.imag, length)
+    total = np.bincount(places, values.real, length) + 1j * np.bincount(places, values.imag, length)
     return distinct, total.reshape(-1, size, size)
 
 
@@ -44,17 +53,30 @@ def fourier_sum(k: Array, cells: Array, terms: Array) -> Array:
     """Σ_R terms(R) exp(2πi k·R) at reduced wave vectors k, (n_k, 3), for terms of shape (n_R, ...)."""
     k = np.asarray(k, float).reshape(-1, 3)
     flat = terms.reshape(len(cells), -1).astype(complex)
-    out = np.empty((len(k), flat.shape[1]), complex)
-    steps = [np.unique(cells[:, axis], return_inverse=True) for axis in range(3)]
-    block = max(100_000 // len(cells), 16)
+    sums = np.empty((len(k), flat.shape[1]), complex)
+    # The phase factorises over the axes, and few values of each component of R occur: few exponentials are needed.
+    components = [np.unique(cells[:, axis], return_inverse=True) for axis in range(3)]
+    block = max(_PHASES_AT_ONCE // len(cells), 16)
     for start in range(0, len(k), block):
-        # The phase factorises over the axes, and few values of each component occur: few exponentials are needed.
+        chosen = slice(start, start + block)
         x, y, z = (
-            np.exp(2j * np.pi * np.outer(k[start : start + block, axis], values))[:, where]
-            for axis, (values, where) in enumerate(steps)
+            np.exp(2j * np.pi * np.outer(k[chosen, axis], values))[:, where]
+            for axis, (values, where) in enumerate(components)
         )
-        out[start : start + block] = (x * y * z) @ flat
-    return out.reshape(len(k), *terms.shape[1:])
+        sums[chosen] = (x * y * z) @ flat
+    return sums.reshape(len(k), *terms.shape[1:])
+
+
+def _sorted_and_hermitian(cells: Array, hoppings: Array) -> tuple[Array, Array]:
+    """The cells that have a hopping, as `gather_cells` gives them, and their matrices. Repeated cells add up."""
+    is_occupied = hoppings.any(axis=(1, 2))
+    distinct, where = gather_cells(cells[is_occupied])
+    summed = np.zeros((len(distinct), *hoppings.shape[1:]), complex)
+    np.add.at(summed, where, hoppings[is_occupied])
+    partners = summed[::-1].conj().swapaxes(1, 2)
+    if np.abs(summed - partners).max() > _HERMITIAN * np.abs(summed).max():
+        raise InputError("the hoppings are not Hermitian: t(−R) must be t(R)†.")
+    return distinct, (summed + partners) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,28 +93,24 @@ class TightBinding:
     electrons: float | None = None  # per cell, both spins
 
     def __post_init__(self) -> None:
-        n, given = len(self.orbitals), np.asarray(self.hoppings, complex)
-        if n == 0 or given.shape != (len(self.cells), n, n) or not np.isfinite(given).all():
-            raise InputError(f"the hoppings must be finite, and one {n} × {n} matrix for each cell.")
-        occupied = given.any(axis=(1, 2))
-        cells, where = gather_cells(np.asarray(self.cells).reshape(-1, 3)[occupied])
-        hoppings = np.zeros((len(cells), n, n), complex)
-        np.add.at(hoppings, where, given[occupied])
-        partner = hoppings[::-1].conj().swapaxes(1, 2)
-        if np.abs(hoppings - partner).max() > 1e-9 * np.abs(hoppings).max():
-            raise InputError("the hoppings are not Hermitian: t(−R) must be t(R)†.")
-        hoppings = (hoppings + partner) / 2
+        size = len(self.orbitals)
+        given = np.asarray(self.hoppings, complex)
+        if size == 0 or given.shape != (len(self.cells), size, size) or not np.isfinite(given).all():
+            raise InputError(f"the hoppings must be finite, and one {size} × {size} matrix for each cell.")
+        cells, hoppings = _sorted_and_hermitian(np.asarray(self.cells).reshape(-1, 3), given)
         cells.flags.writeable = hoppings.flags.writeable = False
-        vars(self).update(cells=cells, hoppings=hoppings, orbitals=tuple(Orbital(*each) for each in self.orbitals))
-        if self.electrons is not None and not 0 < self.electrons < 2 * n:
+        orbitals = tuple(Orbital(*orbital) for orbital in self.orbitals)
+        vars(self).update(cells=cells, hoppings=hoppings, orbitals=orbitals)
+        if self.electrons is not None and not 0 < self.electrons < 2 * size:
+            counted = "1 orbital" if size == 1 else f"{size} orbitals"
             raise InputError(
-                f"electrons = {self.electrons:g} is an impossible filling: "
-                f"{n} orbital{'s' * (n > 1)} per cell can hold "
-                f"more than 0 and fewer than {2 * n}. Count both spins, in the model's orbitals only."
+                f"electrons = {self.electrons:g} is an impossible filling: {counted} per cell can hold more than 0 and "
+                f"fewer than {2 * size}. Count both spins, in the model's orbitals only."
             )
 
     @property
     def size(self) -> int:
+        """The number of orbitals."""
         return len(self.orbitals)
 
     @cached_property
@@ -123,7 +141,8 @@ class TightBinding:
     def index(self, label: str) -> int:
         """The place of an orbital. A file's label that stands for several atoms means the first."""
         place, _, name = label.partition(":")
-        if label not in self.labels and (atoms := self.structure.aliases.get(place)):
+        atoms = self.structure.aliases.get(place)
+        if label not in self.labels and atoms:
             label = f"{atoms[0]}:{name}"
         if label not in self.labels:
             raise InputError(f"the model has no orbital `{label}`. {suggest(label, self.labels)}")
@@ -136,14 +155,15 @@ class TightBinding:
     def energies(self, k: Array) -> Array:
         """Band energies in eV, ascending, (n_k, n_orb)."""
         k = np.asarray(k, float).reshape(-1, 3)
-        blocks = np.array_split(k, len(k) * self.size**2 // 2_000_000 + 1)  # H(k) is n times as large as the answer
+        blocks = np.array_split(k, len(k) * self.size**2 // _ELEMENTS_AT_ONCE + 1)
         return np.vstack([np.linalg.eigvalsh(self.hamiltonian(block)) for block in blocks])
 
     def with_electrons(self, electrons: float | None) -> "TightBinding":
+        """The same model with this many electrons per cell, of both spins."""
         return replace(self, electrons=electrons)
 
     def with_terms(self, cells: Array, terms: Array) -> "TightBinding":
-        """The model plus the Hermitian part of Σ_R terms(R) exp(2πi k·R)."""
+        """The model plus the Hermitian part of Σ_R terms(R) exp(2πi k·R), for cells (n, 3) and terms in eV."""
         hoppings = np.concatenate([self.hoppings, terms / 2, terms.conj().swapaxes(1, 2) / 2])
         return replace(self, cells=np.vstack([self.cells, cells, -cells]), hoppings=hoppings)
 

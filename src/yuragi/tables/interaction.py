@@ -55,8 +55,9 @@ class InteractionTable(ModelSource):
     def build(self, sources: Sources, model: TightBinding) -> Interaction:
         """The interaction among the orbitals of this model."""
         if self.result is None:
+            assert self.U is not None
             with located("interaction"):
-                return kanamori(model, self.U, self.J, self.U_prime, self.J_prime)
+                return kanamori(model, self.U, self.J or 0.0, self.U_prime, self.J_prime)
         interaction = sources.product(self.result, Interaction)
         made_for = sources.product(self.result, TightBinding) if sources.offers(self.result, "electrons") else None
         with located("interaction.result"):
