@@ -8,7 +8,19 @@ from materials import CRYSTALS, square, symmetric_model
 
 import yuragi
 from yuragi.formats.wannier90 import read_wannier90, write_wannier90
-from yuragi.models import Bond, ElectronLattice, Interaction, Products, Shell, SlaterKoster, from_hoppings, kanamori
+from yuragi.models import (
+    Bond,
+    ElectronLattice,
+    Hopping,
+    Interaction,
+    Products,
+    Shell,
+    SlaterKoster,
+    Structure,
+    from_hoppings,
+    kanamori,
+    site_potentials,
+)
 from yuragi.tables.model import ModelTable
 from yuragi.tables.sources import Sources, Supply
 
@@ -112,3 +124,17 @@ def test_a_result_with_a_coupling_keeps_it_under_another_filling():
     assert taken.hamiltonian.electrons == 1.5
     assert np.array_equal(taken.coupling.terms, lattice.coupling.terms)
     assert ModelTable(result="rigid").lattice(Sources(supplies=supplies), None).coupling is None
+
+
+def test_a_site_between_atoms_stays_with_the_electrons_and_out_of_the_structure(tmp_path):
+    salt = Structure(np.diag([4.0, 4, 4]), [[0, 0, 0], [0.5, 0, 0], [0.25, 0, 0]], ["Na", "Cl", "X"], ["Na", "Cl", "X"])
+    write_wannier90(from_hoppings(salt, ["X:s"], [Hopping([1], ["X:s", "X:s"], -1)]), tmp_path / "bond")
+    bands = yuragi.run(BANDS | {"model": {"wannier90": str(tmp_path / "bond")}})
+    assert Products.from_trees(bands.product_trees).electrons.structure.labels == ("Na", "Cl", "X")
+
+    charges = {"Na": 1, "Cl": -1}
+    ions = yuragi.run({"task": "madelung", "structure": bands, "charges": charges})
+    atoms = Structure(salt.cell, salt.positions[:2], ["Na", "Cl"])
+    assert ions.summary["energy_eV"] == pytest.approx(site_potentials(atoms, charges).energy, rel=1e-12)
+    again = yuragi.run(BANDS | {"structure": ions, "model": bands})
+    assert again.summary["energies_eV"] == bands.summary["energies_eV"]

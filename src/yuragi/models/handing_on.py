@@ -4,10 +4,12 @@ A model does not know whether it was typed or came from Wannier functions, so a 
 small anisotropy that is meant. The step that does know therefore averages the noise away.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from yuragi.errors import InputError
-from yuragi.models.structure import POSITION_TOLERANCE, Structure
+from yuragi.models.structure import MARKER, POSITION_TOLERANCE, Structure
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import EXACT
 from yuragi.models.tight_binding import TightBinding
@@ -16,6 +18,19 @@ from yuragi.models.tight_binding import TightBinding
 def handed_on(model: TightBinding, symmetry: Symmetry) -> TightBinding:
     """The model in a form in which `find_symmetry` finds this symmetry with its default tolerance."""
     return model if symmetry.tolerance <= EXACT else symmetry.average(model)
+
+
+def without_markers(structure: Structure) -> Structure:
+    """The crystal of a Wannier model, without the sites that were added for functions between its atoms."""
+    atoms = [site for site, element in enumerate(structure.elements) if element != MARKER]
+    if len(atoms) in (0, len(structure.labels)):
+        return structure
+    return replace(
+        structure,
+        positions=structure.positions[atoms],
+        labels=tuple(structure.labels[site] for site in atoms),
+        elements=tuple(structure.elements[site] for site in atoms),
+    )
 
 
 def require_same_crystal(model: TightBinding, structure: Structure) -> None:

@@ -83,6 +83,10 @@ class ModelTable(ModelSource):
                     f"a `result` is a finished model, which takes `electrons` and `changes` but no `{key}`. {cure}"
                 )
 
+    @property
+    def is_from_wannier_functions(self) -> bool:
+        return self.wannier90 is not None or self.first_principles is not None
+
     def engine_work(
         self, sources: Sources, structure: StructureTable | None, *, takes_one_spin: bool = False
     ) -> dict[str, EngineWork[Any]]:
@@ -256,8 +260,7 @@ class SymmetryTable(Table):
         """With the default tolerance for this source. A `result` is exact, since its step has averaged the noise."""
         if self.tolerance is not None:
             return self
-        is_noisy = source.wannier90 is not None or source.first_principles is not None
-        return self.model_copy(update={"tolerance": WANNIER_NOISE if is_noisy else EXACT})
+        return self.model_copy(update={"tolerance": WANNIER_NOISE if source.is_from_wannier_functions else EXACT})
 
     def find(self, model: TightBinding) -> Symmetry:
         if not self.enabled:

@@ -18,7 +18,7 @@ from yuragi.models.band_survey import (
     survey_costs,
 )
 from yuragi.models.fermi_level import FermiLevel
-from yuragi.models.handing_on import handed_on
+from yuragi.models.handing_on import handed_on, without_markers
 from yuragi.models.mesh import Mesh
 from yuragi.models.products import Products
 from yuragi.models.stored import model_arrays, path_arrays
@@ -53,7 +53,7 @@ class BandsJob(Job):
         return self.with_defaults(symmetry=self.symmetry.filled(self.model))
 
     def gives(self) -> set[str]:
-        # A later step would take one spin of a magnet for both.
+        # One spin of a magnet is not handed on, since a later step would take it for both.
         return {"structure"} if self.model.spin else {"structure", "electrons"}
 
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
@@ -110,13 +110,20 @@ class BandsProblem(Problem):
             "temperature_K": job.temperature / KELVIN,
         }
         texts = wannier90_texts(self.model) if job.write_hr else {}
-        electrons = handed_on(self.symmetric, self.symmetry) if "electrons" in job.gives() else None
         return Outcome(
             {"model": model_summary(self.model, self.symmetry, job.model), "conventions": conventions},
             model_arrays(self.model),
             {f"model{ending}": text for ending, text in texts.items()},
-            product_trees=Products(structure=self.model.structure, electrons=electrons).to_trees(),
+            product_trees=self._products().to_trees(),
         )
+
+    def _products(self) -> Products:
+        structure = self.model.structure
+        if self.job.model.is_from_wannier_functions:
+            structure = without_markers(structure)
+        if "electrons" not in self.job.gives():
+            return Products(structure=structure)
+        return Products(structure=structure, electrons=handed_on(self.symmetric, self.symmetry))
 
 
 def _band_results(survey: BandSurvey, spin: str | None) -> Outcome:
