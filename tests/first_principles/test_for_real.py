@@ -41,6 +41,9 @@ def test_a_wannier_model_and_a_sweep_that_needs_no_second_run(silicon, monkeypat
     monkeypatch.setattr(runs, "_execute", None)
     points = yuragi.run(job | {"sweep": {"model.electrons": [7, 6]}}).summary["points"]
     assert points[1]["energies_eV"][0] == pytest.approx(levels)
+    later = yuragi.run({"task": "bands", "model": result, "kpoints": [[0, 0, 0]], "mesh": [4, 4, 4]}).summary
+    assert later["model"]["point_group"] == "Oh"
+    assert later["energies_eV"][0] == pytest.approx(levels, abs=5e-3)
 
 
 @pytest.mark.parametrize("silicon", RECIPES, indirect=True)
