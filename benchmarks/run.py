@@ -42,12 +42,13 @@ def theirs(job: Job, omega_max: float) -> dict[str, Any]:
     import baseline
 
     problem: Any = api.prepare(job)[0].problem
-    model, mesh = problem.material.model, problem.meshes[0]
+    study = problem.study
+    model = study.material.model
+    u = study.material.interaction.shells[0].u
+    mesh = study.meshes[0]
     hamiltonian = model.hamiltonian(mesh.points).reshape(*mesh.shape, model.size, model.size)
-    set_up, grid = timed(lambda: baseline.Grid(problem.job.temperature, omega_max, 1e-5))
-    seconds, answer = timed(
-        lambda: baseline.solve(hamiltonian, problem.material.interaction.shells[0].u, model.electrons, grid)
-    )
+    set_up, grid = timed(lambda: baseline.Grid(study.temperature, omega_max, 1e-5))
+    seconds, answer = timed(lambda: baseline.solve(hamiltonian, u, model.electrons, grid))
     return vars(answer) | {"seconds": seconds, "set_up": set_up, "MB": peak_megabytes()}
 
 
@@ -83,7 +84,8 @@ def size() -> None:
 
 
 def scaling() -> None:
-    idle, rows = isolated(ours, jobs.two_orbital() | {"mesh": [4, 4], "temperature": "0.1 eV"})["MB"], []
+    idle = isolated(ours, jobs.two_orbital() | {"mesh": [4, 4], "temperature": "0.1 eV"})["MB"]
+    rows = []
     for side in 32, 100, 320:
         run = isolated(ours, jobs.two_orbital() | {"mesh": [side, side]}, 5 if side < 300 else 1)
         n = side**2
@@ -132,8 +134,10 @@ def robustness() -> None:
         except yuragi.ConvergenceError:
             strategies["not converged"] += 1
             continue
-        causal = not any("causal" in warning for warning in result.warnings)
-        strategies[result.summary["convergence"]["strategy"] + ", not causal" * (not causal)] += 1
+        strategy = result.summary["convergence"]["strategy"]
+        if any("not causal" in warning for warning in result.warnings):
+            strategy += ", not causal"
+        strategies[strategy] += 1
         passes.append(result.summary["convergence"]["iterations"])
     table(("converged by", f"of {strategies.total()} cold starts"), *strategies.most_common())
     print(f"Passes: median {statistics.median(passes):.0f}, most {max(passes)}.\n")
@@ -163,7 +167,7 @@ def stored(job: Job, **where: Any) -> float:
 def workers() -> None:
     import distributed
 
-    fillings, repulsions = [2.8, 2.83, 2.86, 2.89], {"interaction.U": [2.6, 2.8, 3.0, 3.2]}
+    sweep = [{"model.electrons": [2.8, 2.83, 2.86, 2.89]}, {"interaction.U": [2.6, 2.8, 3.0, 3.2]}]
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     cases = {
         "λ on 48 × 48 × 4": jobs.hg_wannier() | {"mesh": [48, 48, 4]},
@@ -171,10 +175,11 @@ def workers() -> None:
     }
     rows = []
     for name, single in cases.items():
-        job = single | {"sweep": [{"model.electrons": fillings}, repulsions]}
+        job = single | {"sweep": sweep}
         # One other point for each worker, at full size: this process keeps its bases and memory between rounds.
-        warm_up, rounds = single | {"sweep": [{"interaction.U": [2.5, 2.7]}]}, []
+        warm_up = single | {"sweep": [{"interaction.U": [2.5, 2.7]}]}
         stored(warm_up)
+        rounds = []
         for _ in range(ROUNDS):
             alone = stored(job)
             with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:

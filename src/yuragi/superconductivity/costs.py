@@ -11,8 +11,10 @@ from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import Cost
 
 KRYLOV_VECTORS = 30
+PATH_POINTS = 150  # of the spectra
+INDEX_BYTES = 200  # for each point of a mesh, in its index tables
 _FLEX_PASSES = 20  # from a cold start, as a rule; close to order there may be several times as many
-_APPROXIMANTS, _PATH_POINTS = 18, 150  # of the spectra
+_APPROXIMANTS = 18  # of each continued spectrum
 _CURE = "Use a coarser mesh, or put the interaction on fewer orbitals."
 
 
@@ -53,10 +55,10 @@ class Sizes:
         hopping = np.linalg.norm(model.hoppings[model.cells.any(axis=1)])
         band_width = 6 * hopping + np.ptp(np.linalg.eigvalsh(model.on_site))
         frequencies = 0.2 * np.log(2.5 * band_width / temperature + 20) * np.log(1 / tolerance)
-        order = len(symmetry.group) / mesh.is_fixed_by(symmetry.group.rotations).sum()
+        largest_star = len(symmetry.group) / mesh.is_fixed_by(symmetry.group.rotations).sum()
         return cls(
             mesh=mesh,
-            wedge=min(mesh.size, 1.3 * mesh.size / order + 8),
+            wedge=min(mesh.size, 1.3 * mesh.size / largest_star + 8),
             frequencies=max(frequencies, 6),
             bands=model.size,
             orbitals=len(interaction.orbitals),
@@ -82,7 +84,8 @@ class Sizes:
 
     def _peak(self, working_memory: float) -> float:
         """With the solution, the mesh's index tables, and the test of the mesh, which has all bands at all points."""
-        return self.state_memory + 200 * self.mesh.size + max(working_memory, 64 * self.mesh.size * self.bands**2)
+        mesh_test = 64 * self.mesh.size * self.bands**2
+        return self.state_memory + INDEX_BYTES * self.mesh.size + max(working_memory, mesh_test)
 
     @property
     def _pass_seconds(self) -> float:
@@ -121,7 +124,7 @@ class Sizes:
     def spectra(self, points: int) -> Cost:
         """At `points` energies. Σ is interpolated to some hundred wave vectors, on a path and the Fermi surface."""
         elements = self.frequencies * self.orbitals**2
-        continued = _APPROXIMANTS * _PATH_POINTS * points
+        continued = _APPROXIMANTS * PATH_POINTS * points
         memory = 16 * self.mesh.size * (4 * elements + 30) + 80 * continued
         seconds = 6e-7 * self.mesh.size * (30 + elements) + 3e-8 * continued * self.frequencies * self.bands
         return Cost(f"spectra: a mesh of {self.mesh}", _CURE, self._peak(memory), seconds)

@@ -7,10 +7,14 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.numerics.matsubara import MatsubaraBasis
 from yuragi.numerics.stacks import ladder_sums, resolvent, transform
-from yuragi.superconductivity.fields import AT_MINUS_R, EARLY, LATE, Field, Product
+from yuragi.superconductivity.fields import AT_MINUS_R, EARLY, LATE, Field, Product, column_of
 from yuragi.superconductivity.lattice import Lattice
 from yuragi.superconductivity.settings import FlexSettings
 from yuragi.superconductivity.vertices import instability
+
+HIGHEST_PAIR_FACTOR = 0.98  # the particle-particle ladder diverges at 1, and is not summed above this
+_MOST_NEWTON_STEPS = 80
+_LONGEST_MU_STEP = 0.03  # as a share of the spectral range; in a gap, Newton's step would have no bound
 
 
 class Unphysical(ArithmeticError):
@@ -26,29 +30,37 @@ def spectral_range(lattice: Lattice, settings: FlexSettings) -> float:
 
 
 class Equations:
+    """`field`, (wedge, n, n, ω), is added to Σ in Dyson's equation, to probe a response."""
+
     def __init__(
         self, lattice: Lattice, basis: MatsubaraBasis, settings: FlexSettings, field: Array | float = 0.0
     ) -> None:
-        """`field` is added to Σ in Dyson's equation, to probe a response."""
-        self.lattice, self.basis, self.settings, self.field = lattice, basis, settings, field
+        self.lattice = lattice
+        self.basis = basis
+        self.settings = settings
+        self.field = field
         self.free_mu, occupied = lattice.free_state(basis.temperature)
         self.free_density = lattice.all_orbitals.mean(occupied)
         self._ladders = lattice.vertices.particle_hole(settings.second_order)
         # ρ = −G(τ = β⁻) = Y + Y†, with Y = G(iω > 0) @ this
         self.to_density = -basis.fermions.to_time @ basis.at_times(np.array([1 / basis.temperature]))[:, 0]
 
-        g, v, vertices = lattice.fermions.entries, lattice.bosons.entries, lattice.vertices
+        # Tables of the entries of G and V, indexed as in the equations; see `fields`.
+        g = lattice.fermions.entries
+        v = lattice.bosons.entries
+        pair = lattice.vertices.pair
         # χ⁰_ab,cd(r, τ) = G_ac(r, τ) G_db(−r, β−τ)
         a, b, c, d = self._orbitals_of(lattice.bosons)
         self._bubble = Product(lattice.fourier, np.arange(len(a)), g[a, c, EARLY], g[d, b, LATE] ^ AT_MINUS_R)
         # Σ_ab(r, τ) = Σ_cd V_ac,bd(r, τ) G_cd(r, τ)
         a, c, b, d = self._self_energy_terms()
-        self._self_energy = Product(lattice.fourier, g[a, b] >> 2, v[vertices.pair[a, c], vertices.pair[b, d]], g[c, d])
+        self._self_energy = Product(lattice.fourier, column_of(g[a, b]), v[pair[a, c], pair[b, d]], g[c, d])
 
     def _orbitals_of(self, field: Field) -> tuple[Array, ...]:
         """a, b, c, d of each element (ab, cd) that the field stores."""
         first, second = self.lattice.vertices.first, self.lattice.vertices.second
-        return first[field.upper[0]], second[field.upper[0]], first[field.upper[1]], second[field.upper[1]]
+        rows, columns = field.upper
+        return first[rows], second[rows], first[columns], second[columns]
 
     def _self_energy_terms(self) -> tuple[Array, ...]:
         """a, c, b, d for all pairs (ac) and (bd) with a ≤ b."""
@@ -57,25 +69,36 @@ class Equations:
         return first[p], second[p], first[q], second[q]
 
     def static_self_energy(self, density: Array) -> Array:
-        """The Hartree-Fock term that the settings ask for."""
+        """The Hartree-Fock term that the settings ask for, (n, n)."""
         settings = self.settings
-        kept = settings.hartree_fock != "none" and not settings.subtract_static
-        return kept * self.lattice.hartree_fock(density - (settings.hartree_fock == "change") * self.free_density)
+        if settings.hartree_fock == "change":
+            density = density - self.free_density
+        term = self.lattice.hartree_fock(density.astype(complex))
+        is_left_out = settings.hartree_fock == "none" or settings.subtract_static  # the latter would cancel it
+        return np.zeros_like(term) if is_left_out else term
 
     def dyson(self, self_energy: Array, mu: float, tolerance: float) -> tuple[Array, float]:
-        """G = [iω + μ − H − Σ]⁻¹ on all orbitals, and the μ that gives the filling, by Newton's method from `mu`."""
-        lattice, frequencies = self.lattice, self.basis.fermions.frequencies
+        """G = [iω + μ − H − Σ]⁻¹ on all orbitals, and the μ that gives the filling, by Newton's method from `mu`.
+
+        tolerance: in electrons per cell.
+        """
+        lattice = self.lattice
         energies = lattice.embedded(self_energy + self.field)
         energies += lattice.hamiltonian[..., None]
-        low, high, reach = -np.inf, np.inf, 0.03 * self.basis.omega_max
-        for _ in range(80):
-            green = resolvent(1j * frequencies + mu, energies)
-            if not np.isfinite(excess := self._electrons(np.einsum("kaaw->kw", green)) - lattice.electrons):
+        reach = _LONGEST_MU_STEP * self.basis.omega_max
+        low, high = -np.inf, np.inf  # μ lies between them
+        for _ in range(_MOST_NEWTON_STEPS):
+            green = resolvent(1j * self.basis.fermions.frequencies + mu, energies)
+            excess = self._electrons(np.einsum("kaaw->kw", green)) - lattice.electrons
+            if not np.isfinite(excess):
                 break
             if abs(excess) < tolerance or high - low < 1e-14:
                 return green, mu
+            if excess > 0:
+                high = mu
+            else:
+                low = mu
             slope = -self._electrons(np.einsum("kabw,kbaw->kw", green, green))  # ∂G/∂μ = −G²
-            low, high = (low, mu) if excess > 0 else (mu, high)
             step = -excess / slope if abs(excess) < reach * slope else -np.sign(excess) * reach
             mu = mu + step if low < mu + step < high else (low + high) / 2
         raise Unphysical("no chemical potential gives the filling")
@@ -119,27 +142,43 @@ class Equations:
 
     def pair_bubble(self, g: Array) -> Array:
         """φ(q, iν) from G(r, τ)."""
-        phi = self._pair_products[0](g, g, self.basis.half)
+        phi = self._pair_bubble(g, g, self.basis.half)
         return self.lattice.cooper_pairs.to_wedge(phi, self.basis.bosons.from_time)
+
+    def pair_factor(self, phi: Array) -> float:
+        """max_q max eig[−φ(q, 0) P]. The particle-particle ladder diverges where it reaches 1."""
+        return instability(phi[..., 0], -self.lattice.vertices.pairing).factor
 
     def _particle_particle(self, g: Array, coupling: float) -> Array:
         """Σᵖᵖ(r, τ)."""
-        vertices, phi = self.lattice.vertices, coupling * self.pair_bubble(g)
-        if (factor := instability(phi[..., 0], -vertices.pairing)[0]) > 0.98:
-            phi *= 0.98 / factor  # keeps the first iterates finite; a solution that needs it is refused afterwards
-        gamma = ladder_sums(phi, *vertices.particle_particle())
+        phi = coupling * self.pair_bubble(g)
+        factor = self.pair_factor(phi)
+        if factor > HIGHEST_PAIR_FACTOR:
+            # This keeps the first iterates finite. A solution that needs it is refused afterwards.
+            phi *= HIGHEST_PAIR_FACTOR / factor
+        gamma = ladder_sums(phi, *self.lattice.vertices.particle_particle())
         gamma = self.lattice.cooper_pairs.to_space(gamma, self.basis.bosons.to_time)
-        return self._pair_products[1](gamma, g, self.basis.half)
+        return self._pair_self_energy(gamma, g, self.basis.half)
 
     @cached_property
-    def _pair_products(self) -> tuple[Product, Product]:
+    def _pair_bubble(self) -> Product:
+        """φ_ab,cd(r, τ) = G_ac(r, τ) G_bd(r, τ)"""
         lattice = self.lattice
-        g, gamma, pair = lattice.fermions.entries, lattice.cooper_pairs.entries, lattice.vertices.pair
-        # φ_ab,cd(r, τ) = G_ac(r, τ) G_bd(r, τ)
+        g = lattice.fermions.entries
+        phi = lattice.cooper_pairs.entries
+        pair = lattice.vertices.pair
         a, b, c, d = self._orbitals_of(lattice.cooper_pairs)
-        bubble = Product(lattice.fourier, gamma[pair[a, b], pair[c, d]] >> 2, g[a, c], g[b, d])
-        # Σᵖᵖ_ab(r, τ) = −Σ_cd [2Γ_ac,bd − Γ_ac,db](r, τ) G_dc(−r, β−τ)
+        return Product(lattice.fourier, column_of(phi[pair[a, b], pair[c, d]]), g[a, c], g[b, d])
+
+    @cached_property
+    def _pair_self_energy(self) -> Product:
+        """Σᵖᵖ_ab(r, τ) = −Σ_cd [2Γ_ac,bd − Γ_ac,db](r, τ) G_dc(−r, β−τ)"""
+        lattice = self.lattice
+        g = lattice.fermions.entries
+        gamma = lattice.cooper_pairs.entries
+        pair = lattice.vertices.pair
         a, c, b, d = self._self_energy_terms()
-        both = np.array([gamma[pair[a, c], pair[b, d]], gamma[pair[a, c], pair[d, b]]])
+        direct_and_crossed = np.array([gamma[pair[a, c], pair[b, d]], gamma[pair[a, c], pair[d, b]]])
+        weights = np.array([-2.0, 1.0])[:, None, None]
         backward = g[d, c, ::-1] ^ AT_MINUS_R
-        return bubble, Product(lattice.fourier, g[a, b] >> 2, both, backward, np.array([-2.0, 1.0])[:, None, None])
+        return Product(lattice.fourier, column_of(g[a, b]), direct_and_crossed, backward, weights)

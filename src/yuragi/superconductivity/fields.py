@@ -24,6 +24,11 @@ CONJUGATE, AT_MINUS_R = 1, 2
 EARLY, LATE = 0, 1  # the sampling times τ < β/2, and β − τ
 
 
+def column_of(entries: Array) -> Array:
+    """Their columns in the real-space array, without the two flags."""
+    return entries >> 2
+
+
 class Fourier:
     """FFTs over the first axis of (points, ...) arrays.
 
@@ -34,27 +39,33 @@ class Fourier:
     def __init__(self, mesh: Mesh, *, real: bool, even: bool = False) -> None:
         # The longest axis goes last, where a real transform halves it.
         self.axes = sorted((axis for axis in range(3) if mesh.shape[axis] > 1), key=mesh.shape.__getitem__) or [0]
-        self.mesh, self.real, self.even = mesh, real, real and even and len(self.axes) > 1
+        self.mesh = mesh
+        self.real = real
+        self.even = real and even and len(self.axes) > 1
         self._k_box = self._half(self.axes[-1] if real else None)
         self._r_box = self._half(self.axes[-2] if self.even else None)
         self.stored = self._k_box.ravel()
         self.negatives = np.arange(self._r_box.size) if self.even else mesh.negatives  # where X(−r) is found
 
     def _half(self, halved: int | None) -> Array:
+        """The numbers of the mesh's points as a box, of which only half is kept along this axis."""
         shape = self.mesh.shape
         kept = (slice(n // 2 + 1 if axis == halved else n) for axis, n in enumerate(shape))
         return np.arange(self.mesh.size).reshape(shape)[*kept]
 
     def rows(self, points: Array, *, in_space: bool = False) -> tuple[Array, Array]:
         """Where each mesh point is held, and whether it is its negative that is held there."""
-        place, box = np.full(self.mesh.size, -1), self._r_box if in_space else self._k_box
+        box = self._r_box if in_space else self._k_box
+        place = np.full(self.mesh.size, -1)
         place[box.ravel()] = np.arange(box.size)
         missing = place[points] < 0
         return np.where(missing, place[self.mesh.negatives[points]], place[points]), missing
 
     def to_space(self, values: Array) -> Array:
-        """`values` is overwritten."""
-        box, (*others, last), workers = values.reshape(*self._k_box.shape, -1), self.axes, threads_for(4 * values.size)
+        """X(r) from X(k). `values` is overwritten."""
+        *others, last = self.axes
+        workers = threads_for(4 * values.size)
+        box = values.reshape(*self._k_box.shape, -1)
         inverse = scipy.fft.ihfftn if self.even else scipy.fft.ifftn
         box = inverse(box, axes=others if self.real else self.axes, overwrite_x=True, workers=workers)
         if self.real:
@@ -62,11 +73,14 @@ class Fourier:
         return box.reshape(-1, *values.shape[1:])
 
     def to_momentum(self, values: Array) -> Array:
-        """`values` is overwritten."""
-        box, (*others, last), workers = values.reshape(*self._r_box.shape, -1), self.axes, threads_for(4 * values.size)
+        """X(k) from X(r). `values` is overwritten."""
+        *others, last = self.axes
+        workers = threads_for(4 * values.size)
+        box = values.reshape(*self._r_box.shape, -1)
         if self.real:
             box = scipy.fft.rfft(box, axis=last, workers=workers)
-        forward, axes = scipy.fft.hfftn if self.even else scipy.fft.fftn, others if self.real else self.axes
+        forward = scipy.fft.hfftn if self.even else scipy.fft.fftn
+        axes = others if self.real else self.axes
         box = forward(box, [self.mesh.shape[axis] for axis in axes], axes, overwrite_x=True, workers=workers)
         return box.reshape(-1, *values.shape[1:])
 
@@ -79,28 +93,35 @@ class Field:
     """
 
     def __init__(self, rule: Representation, fourier: Fourier, exchanged: Array | None = None) -> None:
-        self.fourier, n = fourier, rule.size
-        self.upper = np.array(np.triu_indices(n))
+        n = rule.size
+        self.fourier = fourier
+        self.upper = np.array(np.triu_indices(n))  # (2, n(n+1)/2): the rows and columns of the elements held
         self._unfold = rule.unfolding(fourier.stored, self.upper)
-        column, lower = np.empty((n, n), int), np.tri(n, k=-1, dtype=bool)
+        column = np.empty((n, n), int)  # of each element, or of its transpose
         column[*self.upper] = column[*self.upper[::-1]] = np.arange(self.upper.shape[1])
+        is_lower = np.tri(n, k=-1, dtype=bool)
 
-        # Where each element at each wedge point stands after the FFT, and whether as its conjugate.
-        def located(points: Array, order: Array) -> tuple[Array, Array]:
-            rows, missing = (each[:, None, None] for each in fourier.rows(points))
-            return rows * self.upper.shape[1] + column.ravel()[order], missing ^ lower.ravel()[order]
+        def located(points: Array, elements: Array) -> tuple[Array, Array]:
+            """Where these elements at these points stand after the FFT, and whether as their conjugates."""
+            rows, is_negated = fourier.rows(points)
+            places = rows[:, None, None] * self.upper.shape[1] + column.ravel()[elements]
+            return places, is_negated[:, None, None] ^ is_lower.ravel()[elements]
 
-        order = np.arange(n * n).reshape(n, n)
-        self.entries = 4 * column + lower * (AT_MINUS_R + CONJUGATE)
-        if exchanged is None:
-            rows, conjugated = (each[..., None] for each in located(rule.wedge.points, order))
-            self.entries = np.stack([self.entries + 4 * (column + half) for half in (EARLY, LATE)], axis=-1)
-        else:
-            reverse = order[np.ix_(exchanged, exchanged)].T
-            both = located(rule.wedge.points, order), located(fourier.mesh.negatives[rule.wedge.points], reverse)
-            rows, conjugated = (np.stack(each, axis=-1) for each in zip(*both, strict=True))
-            self.entries = np.stack([self.entries, self.entries.ravel()[reverse] ^ AT_MINUS_R], axis=-1)
-        self._rows, self._signs = rows, np.where(conjugated, -1, 1).astype(np.int8)
+        elements = np.arange(n * n).reshape(n, n)
+        entries = 4 * column + is_lower * (AT_MINUS_R + CONJUGATE)  # X_ba(r) = X_ab(−r)*
+        rows, is_conjugated = located(rule.wedge.points, elements)
+        # The last axis of `entries` is EARLY and LATE.
+        if exchanged is None:  # each element has two columns, one for either half of the times
+            self.entries = np.stack([entries + 4 * (column + half) for half in (EARLY, LATE)], axis=-1)
+            self._rows = rows[..., None]
+            is_conjugated = is_conjugated[..., None]
+        else:  # the late times are the early ones of the reversed element at −r
+            reverse = elements[np.ix_(exchanged, exchanged)].T
+            self.entries = np.stack([entries, entries.ravel()[reverse] ^ AT_MINUS_R], axis=-1)
+            late_rows, late_is_conjugated = located(fourier.mesh.negatives[rule.wedge.points], reverse)
+            self._rows = np.stack([rows, late_rows], axis=-1)
+            is_conjugated = np.stack([is_conjugated, late_is_conjugated], axis=-1)
+        self._signs = np.where(is_conjugated, -1, 1).astype(np.int8)  # of the imaginary parts
 
     def to_space(self, values: Array, to_time: Array) -> Array:
         """X(r, τ) from X(k, iω ≥ 0), (wedge, n, n, ..., ω), by a `Sampling.to_time` or some of its columns."""
@@ -115,9 +136,8 @@ class Field:
         spectrum = self.fourier.to_momentum(values.reshape(len(values), self.upper.shape[1], -1))
         out = spectrum.reshape(-1, spectrum.shape[-1]).take(self._rows, axis=0)
         if self.fourier.even:
-            return transform(out.reshape(*out.shape[:3], -1), to_parts(from_time)).view(
-                np.result_type(out, np.complex64)
-            )
+            parts = transform(out.reshape(*out.shape[:3], -1), to_parts(from_time))
+            return parts.view(np.result_type(out, np.complex64))
         out.imag *= self._signs[..., None]
         return transform(out.reshape(*out.shape[:3], -1), from_time)
 
@@ -146,18 +166,19 @@ class Product:
     ) -> None:
         *tables, factors = (table.ravel() for table in np.broadcast_arrays(columns, left, right, weights))
         order = np.argsort(tables[0], kind="stable")
-        self._terms, self._weights = np.stack(tables, axis=1)[order], factors[order].astype(float)
+        self._terms = np.stack(tables, axis=1)[order]  # (term, 3): its column, and its entries of A and B
+        self._weights = factors[order].astype(float)
         self._negatives = fourier.negatives
 
     def __call__(self, left: Array, right: Array, half: int) -> Array:
         """Arrays of shape (N, ..., a multiple of `half`) → (N, n_columns, half)."""
-        a, b = (np.ascontiguousarray(each).reshape(len(each), -1, half) for each in (left, right))
-        out = np.empty((len(a), self._terms[-1, 0] + 1, half), a.dtype)
+        a, b = (np.ascontiguousarray(factor).reshape(len(factor), -1, half) for factor in (left, right))
+        last_column = self._terms[-1, 0]
+        out = np.empty((len(a), last_column + 1, half), a.dtype)
+        weights = self._weights.astype(a.real.dtype)
 
         def work(part: slice) -> None:
-            _multiply(
-                a, b, self._terms, self._weights.astype(a.real.dtype), self._negatives, out, part.start, part.stop
-            )
+            _multiply(a, b, self._terms, weights, self._negatives, out, part.start, part.stop)
 
         in_parallel(work, len(out), len(out) * len(self._terms) * half)
         return out

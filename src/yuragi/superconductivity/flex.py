@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.errors import ConvergenceError, InputError
 from yuragi.models.interaction import Interaction
 from yuragi.models.mesh import Mesh
 from yuragi.models.symmetry import Symmetry
@@ -15,34 +15,22 @@ from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import require_memory
 from yuragi.numerics.machine import use_threads
 from yuragi.numerics.matsubara import MatsubaraBasis
-from yuragi.superconductivity.costs import Sizes
+from yuragi.superconductivity.costs import INDEX_BYTES, Sizes
 from yuragi.superconductivity.equations import Equations, Unphysical, spectral_range
 from yuragi.superconductivity.fields import in_time
 from yuragi.superconductivity.lattice import Lattice, usable_symmetry
-from yuragi.superconductivity.level_shifts import report_level_shifts
 from yuragi.superconductivity.resolution import (
     Resolution,
-    finer_mesh_advice,
     measure_resolution,
-    warn_if_coarse,
     warn_if_flat,
 )
 from yuragi.superconductivity.self_consistency import Iterate, Loop, State, Step, without_fluctuations
-from yuragi.superconductivity.settings import FlexSettings
-from yuragi.superconductivity.vertices import instability
+from yuragi.superconductivity.settings import FlexSettings, default_settings
+from yuragi.superconductivity.vertices import Instability, instability
+from yuragi.superconductivity.vetting import advice_on_failure, basis_is_narrow, doubt_of_mesh, refusal_of_order, vet
 from yuragi.superconductivity.warm_start import WarmStart
-from yuragi.units import KELVIN
 
-NEAR_ORDER = 0.995  # above this Stoner factor, the peak of χ is usually narrower than the mesh
-_LOOSE = 1e-3  # above this tolerance, λ may be off by a few per cent
-
-
-class Ordered(InputError):
-    """RPA's Stoner or charge factor has reached 1. `mesh_may_be_cause` if a finer mesh might bring it below."""
-
-    def __init__(self, message: str, mesh_may_be_cause: bool = False) -> None:
-        super().__init__(message)
-        self.mesh_may_be_cause = mesh_may_be_cause
+_WIDENING = 3  # the factor on the spectral range of a basis that G does not fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,23 +75,23 @@ class NormalState:
         return 2 * np.diag(self.iterate.density).real
 
     @cached_property
-    def _spin_peak(self) -> tuple[float, int]:
+    def _spin_peak(self) -> Instability:
         return instability(self.iterate.bubble[..., 0], self.lattice.vertices.spin)
 
     @property
     def stoner(self) -> float:
         """α = max_q max eig[χ⁰(q, 0) S]. Magnetic order sets in where it reaches 1."""
-        return self._spin_peak[0]
+        return self._spin_peak.factor
 
     @property
     def stoner_q(self) -> Array:
-        """A reduced wave vector at which α is reached."""
-        return self.lattice.mesh.points[self.lattice.wedge.points[self._spin_peak[1]]]
+        """A reduced wave vector at which α is reached, (3,), with components in [0, 1)."""
+        return self.lattice.mesh.points[self.lattice.wedge.points[self._spin_peak.point]]
 
     @cached_property
     def charge_factor(self) -> float:
         """max_q max eig[−χ⁰(q, 0) C], the same for charge and orbital order."""
-        return instability(self.iterate.bubble[..., 0], -self.lattice.vertices.charge)[0]
+        return instability(self.iterate.bubble[..., 0], -self.lattice.vertices.charge).factor
 
     @cached_property
     def basis_error(self) -> float:
@@ -124,7 +112,8 @@ class NormalState:
     @property
     def sizes(self) -> Sizes:
         """The lengths of its arrays, from which the cost of further work follows."""
-        lattice, tolerance = self.lattice, self.settings.tolerance
+        lattice = self.lattice
+        tolerance = self.settings.tolerance
         return Sizes.of(lattice.model, lattice.interaction, lattice.mesh, lattice.symmetry, self.temperature, tolerance)
 
     def green(self) -> Array:
@@ -133,24 +122,26 @@ class NormalState:
 
     def self_energy(self) -> Array:
         """Σ(k, iω) on the mesh, (N, n, n, ω), with its Hartree-Fock term."""
-        return self.lattice.orbitals.on_mesh(self.iterate.state.dynamic + self.iterate.state.static[..., None])
+        return self.lattice.orbitals.on_mesh(self.iterate.state.self_energy())
 
     def spin_susceptibility(self) -> Array:
         """The static χˢ_aa,bb(q), (N, n, n), in 1/eV per cell and spin, with no site positions in the phase."""
-        vertices, bubble = self.lattice.vertices, self.iterate.bubble[..., 0]
-        chi = vertices.spin_susceptibility(bubble)
-        diagonal = np.diag(vertices.pair)
+        vertices = self.lattice.vertices
+        chi = vertices.spin_susceptibility(self.iterate.bubble[..., 0])  # (wedge, pair, pair)
+        diagonal = np.diag(vertices.pair)  # the pairs (aa)
         elements = np.array(np.meshgrid(diagonal, diagonal, indexing="ij")).reshape(2, -1)
-        return self.lattice.pairs.unfolding(elements=elements)(chi[..., None]).reshape(-1, len(diagonal), len(diagonal))
+        on_mesh = self.lattice.pairs.unfolding(elements=elements)(chi[..., None])
+        return on_mesh.reshape(-1, len(diagonal), len(diagonal))
 
     def at(self, temperature: float) -> "NormalState":
-        """The same problem at another temperature, started from this solution."""
+        """The same problem at another temperature, in eV, started from this solution."""
         with use_threads():
             return solve(self.method, self.lattice, temperature, self.settings, self.warm_start())
 
     def warm_start(self) -> WarmStart:
         """What a calculation at a nearby temperature, filling, interaction or mesh can start from."""
-        state, lattice = self.iterate.state, self.lattice
+        state = self.iterate.state
+        lattice = self.lattice
         dynamic = lattice.orbitals.on_mesh(state.dynamic.astype(np.complex64))
         return WarmStart(lattice.mesh, lattice.model.labels, self.frequencies, dynamic, state.static, state.a, state.mu)
 
@@ -165,7 +156,15 @@ def solve_flex(
     symmetry: Symmetry | None = None,
     start: WarmStart | None = None,
 ) -> NormalState:
-    """Solve the FLEX equations at `temperature` (eV). By default the model's exact symmetry is found and used."""
+    """The self-consistent normal state.
+
+    model, interaction: the electrons with their filling, and the interaction among their orbitals.
+    mesh: of k and q.
+    temperature: in eV.
+    settings: the conventions and tolerances.
+    symmetry: by default the model's exact one.
+    start: `warm_start()` of a similar solution.
+    """
     settings = settings or FlexSettings()
     with use_threads():
         lattice = prepare("flex", model, interaction, mesh, temperature, settings, symmetry)
@@ -181,8 +180,11 @@ def solve_rpa(
     *,
     symmetry: Symmetry | None = None,
 ) -> NormalState:
-    """The ladders on the bare bands, or on Hartree-Fock bands if `settings` are given and ask for that term."""
-    settings = settings or FlexSettings(hartree_fock="none")
+    """The ladders on the bare bands, or on Hartree-Fock bands if `settings` are given and ask for that term.
+
+    The arguments are those of `solve_flex`. A Stoner or charge factor of 1 or more is refused.
+    """
+    settings = settings or default_settings("rpa")
     with use_threads():
         lattice = prepare("rpa", model, interaction, mesh, temperature, settings, symmetry)
         return _random_phase(lattice, temperature, settings)
@@ -198,13 +200,17 @@ def prepare(
     symmetry: Symmetry | None,
 ) -> Lattice:
     """Everything that solutions by "flex" or "rpa" at `temperature` and above share."""
-    if not 0 < temperature < np.inf:
-        raise InputError(f"the temperature must be positive, not {temperature:g} eV.")
-    require_memory(200 * mesh.size, f"mesh: a mesh of {mesh}", "Use a coarser mesh.")  # its indices alone
+    require_temperature(temperature)
+    require_memory(INDEX_BYTES * mesh.size, f"mesh: a mesh of {mesh}", "Use a coarser mesh.")
     symmetry = usable_symmetry(symmetry or find_symmetry(model), interaction, mesh)
     Sizes.of(model, interaction, mesh, symmetry, temperature, settings.tolerance).normal_state(method).require()
     warn_if_flat(mesh, model)
     return Lattice(model, interaction, mesh, symmetry)
+
+
+def require_temperature(temperature: float) -> None:
+    if not 0 < temperature < np.inf:
+        raise InputError(f"the temperature must be positive, not {temperature:g} eV.")
 
 
 def solve(
@@ -216,8 +222,9 @@ def solve(
     return _converge(lattice, temperature, settings, start)
 
 
-def _equations(lattice: Lattice, temperature: float, settings: FlexSettings) -> Equations:
-    if (omega_max := spectral_range(lattice, settings)) > 1e7 * temperature:
+def equations_at(lattice: Lattice, temperature: float, settings: FlexSettings) -> Equations:
+    omega_max = spectral_range(lattice, settings)
+    if omega_max > 1e7 * temperature:
         cure = "Check its unit, or lower flex.omega_max." if settings.omega_max else "Check its unit."
         raise InputError(f"the temperature is below 1e-7 of the spectral range, {omega_max:.3g} eV. {cure}")
     return Equations(lattice, MatsubaraBasis(temperature, omega_max, settings.tolerance), settings)
@@ -227,15 +234,15 @@ def _converge(
     lattice: Lattice, temperature: float, settings: FlexSettings, start: WarmStart | None = None
 ) -> NormalState:
     """A basis that proves too narrow is widened, unless its range was given."""
-    loop = Loop(_equations(lattice, temperature, settings))
+    loop = Loop(equations_at(lattice, temperature, settings))
     seed = start.fitted_to(lattice, loop.equations.basis) if start else None
-    solution, strategy = loop.solve(seed and State(*seed))
+    solution, strategy = loop.solve(State(*seed) if seed else None)
     if solution is None:
         reached = NormalState(loop.equations, loop.last, tuple(loop.history), strategy) if loop.last else None
-        raise ConvergenceError(_advice(loop) + _doubt_of_mesh(reached), reached)
+        raise ConvergenceError(advice_on_failure(loop) + doubt_of_mesh(reached), reached)
     state = NormalState(loop.equations, solution, tuple(loop.history), strategy)
-    if _basis_is_narrow(state) and settings.omega_max is None:
-        wider = replace(settings, omega_max=3 * state.basis.omega_max)
+    if basis_is_narrow(state) and settings.omega_max is None:
+        wider = replace(settings, omega_max=_WIDENING * state.basis.omega_max)
         return _converge(lattice, temperature, wider, state.warm_start())
     return vet(state)
 
@@ -243,7 +250,7 @@ def _converge(
 def _random_phase(lattice: Lattice, temperature: float, settings: FlexSettings) -> NormalState:
     if settings.particle_particle or settings.subtract_static:
         raise InputError("particle_particle and subtract_static change the self-energy, and RPA has none. Use FLEX.")
-    equations = _equations(lattice, temperature, settings)
+    equations = equations_at(lattice, temperature, settings)
     try:
         solution = without_fluctuations(equations)
     except Unphysical as error:
@@ -251,71 +258,7 @@ def _random_phase(lattice: Lattice, temperature: float, settings: FlexSettings) 
     state = NormalState(equations, solution, (Step(solution.residual, solution.alpha),), "none needed", "rpa")
     if not solution.converged:
         message = 'the Hartree-Fock bands did not converge. Try hartree_fock = "none".'
-        raise ConvergenceError(message + _doubt_of_mesh(state), state)
+        raise ConvergenceError(message + doubt_of_mesh(state), state)
     if solution.alpha >= 1:
-        raise _ordered(state)
+        raise refusal_of_order(state)
     return vet(state)
-
-
-def _basis_is_narrow(state: NormalState) -> bool:
-    return state.basis_error > 10 * max(state.settings.tolerance, 1e-10)
-
-
-def _leading_kind(state: NormalState) -> str:
-    return "Stoner" if state.stoner >= state.charge_factor else "charge"
-
-
-def _ordered(state: NormalState) -> Ordered:
-    """The refusal of an RPA state whose ladder diverges."""
-    alpha = state.iterate.alpha
-    fault = f"RPA cannot treat an ordered state: the {_leading_kind(state)} factor is {alpha:.3f}, and must be below 1."
-    cure = f"less than {1 / alpha:.3f} of this interaction, a higher temperature, or FLEX."
-    if state.resolution.may_fake_order:
-        return Ordered(f"{fault} {_blame_of_mesh(state)} If it stays, use {cure}", mesh_may_be_cause=True)
-    return Ordered(f"{fault} Use {cure}")
-
-
-def _doubt_of_mesh(state: NormalState | None) -> str:
-    """To follow the message of a failure; empty if the mesh resolves the last state."""
-    return f" {_blame_of_mesh(state)}" if state and state.mesh_coarseness > 1 else ""
-
-
-def _blame_of_mesh(state: NormalState) -> str:
-    mesh, kelvin = state.lattice.mesh, state.temperature / KELVIN
-    return f"The mesh, {mesh}, may be the cause at {kelvin:.4g} K. {finer_mesh_advice(mesh, state.resolution)}"
-
-
-def _advice(loop: Loop) -> str:
-    passes, best = len(loop.history), min((step.residual for step in loop.history), default=np.inf)
-    said = f"FLEX did not converge in {passes} passes; the residual came down to {best:.1e} at best."
-    if loop.last:
-        said += f" At the last pass the Stoner factor was {loop.last.alpha:.4f}."
-    more = "a larger flex.max_iterations, " if passes >= loop.settings.max_iterations else ""
-    return f"{said} Try {more}a higher temperature, a smaller U, a finer mesh, or another flex.hartree_fock."
-
-
-def vet(state: NormalState) -> NormalState:
-    """The same state. It is refused if it is no solution, and warned of if it may not mean what it seems."""
-    lattice, equations, iterate = state.lattice, state.equations, state.iterate
-    if state.settings.particle_particle:
-        phi = equations.pair_bubble(equations.in_space(iterate.green))
-        if (factor := instability(phi[..., 0], -lattice.vertices.pairing)[0]) > 0.98:
-            message = f"the particle-particle ladder diverges (its factor is {factor:.3f}): the attraction has paired"
-            message += " the electrons. Try a higher temperature or a weaker attraction."
-            raise ConvergenceError(message + _doubt_of_mesh(state), state)
-    warn_if_coarse(lattice.mesh, state.temperature, state.resolution)
-    if _basis_is_narrow(state):
-        warn(f"The Matsubara basis holds G only to {state.basis_error:.0e}. Raise flex.omega_max.")
-    if state.settings.tolerance > _LOOSE:
-        warn(f"With flex.tolerance above {_LOOSE:g}, λ may be off by a few per cent. Lower it for a final result.")
-    if iterate.alpha > NEAR_ORDER:
-        warn(
-            f"The {_leading_kind(state)} factor is above {NEAR_ORDER}. "
-            "A finite mesh keeps it below 1 even where the crystal would order, "
-            "so check the result on a finer mesh."
-        )
-    if iterate.acausality > 1e-2:
-        warn("The self-energy is not causal: Im Σ > 0 at some points. These conventions fail for this model.")
-    if state.settings.hartree_fock == "full":
-        report_level_shifts(lattice, iterate.state.static, state.temperature)
-    return state

@@ -17,7 +17,7 @@ from yuragi._types import Array
 from yuragi.numerics.jit import kernel
 from yuragi.numerics.matsubara import MatsubaraBasis
 from yuragi.numerics.stacks import ladder_sums, sandwich, transform
-from yuragi.superconductivity.fields import AT_MINUS_R, Fourier, Product, from_parts, to_parts
+from yuragi.superconductivity.fields import AT_MINUS_R, Fourier, Product, column_of, from_parts, to_parts
 from yuragi.superconductivity.lattice import Lattice
 from yuragi.superconductivity.wedge import Rotation
 
@@ -34,49 +34,65 @@ class GapKernel:
     def __init__(
         self, lattice: Lattice, basis: MatsubaraBasis, green: Array, bubble: Array, dtype: type = complex
     ) -> None:
-        self.lattice, self.basis, self.real = lattice, basis, lattice.real
-        self._complex, self._float = np.dtype(dtype), np.finfo(dtype).dtype
-        wedge, mesh, rule = lattice.wedge, lattice.mesh, lattice.orbitals
+        """`green` and `bubble` are G and χ⁰ on the wedge; `dtype` is the precision of all that follows."""
+        self.lattice = lattice
+        self.basis = basis
+        self.real = lattice.real
+        self._complex = np.dtype(dtype)
+        self._float = np.finfo(dtype).dtype
+        wedge = lattice.wedge
+
         green = lattice.restricted(green)
         spacing = np.gradient(basis.fermions.n.astype(float))  # how many frequencies each sample stands for
         weight = np.sum(np.abs(green) ** 2, axis=(1, 2)) * spacing * wedge.weights[:, None]
-        self.scale = np.sqrt(weight / weight.sum())[:, None, None].astype(self._float)
-        # Gᵀ(−k, −iω) = G(−k, iω)*
+        self.scale = np.sqrt(weight / weight.sum())[:, None, None].astype(self._float)  # (wedge, 1, 1, ω)
+        # F = left · Δ · right, where Gᵀ(−k, −iω) = G(−k, iω)*
+        at_minus_k = lattice.orbitals.unfolding(lattice.mesh.negatives[wedge.points])(green).reshape(green.shape)
         self._left = (green / self.scale).astype(dtype)
-        self._right: Array = (
-            rule.unfolding(mesh.negatives[wedge.points])(green).reshape(green.shape).conj().astype(dtype)
-        )
+        self._right: Array = at_minus_k.conj().astype(dtype)
 
         self._choose_sectors()
-        self._fourier = Fourier(mesh, real=False)
-        v: Array = ladder_sums(bubble, *lattice.vertices.pairing_channels()).astype(dtype, copy=False)
-        v = lattice.bosons.to_space(v, basis.bosons.to_time[:, : basis.half])
-        self._interaction = v[lattice.fourier.rows(np.arange(mesh.size), in_space=True)[0]] if len(v) < mesh.size else v
+        self._fourier = Fourier(lattice.mesh, real=False)
+        self._interaction = self._pairing_interaction(bubble)
         self._product = self._plan_product()
 
         # Real and imaginary parts at ω > 0, in turn, to and from τ; with complex hoppings, ω > 0 and then ω < 0.
         to_time, from_time = basis.fermions.to_time, basis.fermions.from_time
         if self.real:
-            self._to_time, self._from_time = from_parts(to_time), to_parts(from_time)
+            self._to_time = from_parts(to_time)
+            self._from_time = to_parts(from_time)
         else:
             self._to_time = np.vstack([to_time, to_time.conj()])
             self._from_time = np.hstack([from_time, from_time.conj()])
 
+    def _pairing_interaction(self, bubble: Array) -> Array:
+        """V±(r, τ < β/2) at every r. A gap may be odd in r, so the half that serves the normal state will not do."""
+        lattice = self.lattice
+        v = ladder_sums(bubble, *lattice.vertices.pairing_channels()).astype(self._complex, copy=False)
+        v = lattice.bosons.to_space(v, self.basis.bosons.to_time[:, : self.basis.half])
+        if len(v) == lattice.mesh.size:
+            return v
+        rows, _ = lattice.fourier.rows(np.arange(lattice.mesh.size), in_space=True)
+        return v[rows]
+
     def _choose_sectors(self) -> None:
-        wedge, rule, group = self.lattice.wedge, self.lattice.orbitals, self.lattice.symmetry.group
+        """The `irreps` that a gap may have, the `partners` of each in a stack, and the maps to the mesh and back."""
+        mesh = self.lattice.mesh
+        wedge = self.lattice.wedge
+        rule = self.lattice.orbitals
+        group = self.lattice.symmetry.group
         # Some operations do nothing here, like the mirror in the plane of a layer. One from each coset is enough.
-        mesh = wedge.mesh
         idle = rule.trivial & mesh.is_fixed_by(group.rotations)
         used, coset = np.unique(group.table[:, idle].min(axis=1), return_inverse=True)
         self.irreps = [
             irrep for irrep in group.irreps(real=self.real) if irrep.characters[idle].real.min() > irrep.dimension - 0.1
         ]
-        ends = np.cumsum([irrep.dimension for irrep in self.irreps])
-        self.partners = [slice(end - irrep.dimension, end) for irrep, end in zip(self.irreps, ends, strict=True)]
+        sizes = [irrep.dimension for irrep in self.irreps]
+        self.partners = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
         # Δ_1(gk) = U_g [Σ_i Γ_1i(g)* Δ_i(k)] U_g†, and back again Δ_i(k) = (d/|G|) Σ_g Γ_1i(g) U_g† Δ_1(gk) U_g.
         first_rows = np.hstack([irrep.matrices[used, 0] for irrep in self.irreps])
-        dimensions = np.repeat(np.diff(ends, prepend=0), np.diff(ends, prepend=0))
+        dimensions = np.repeat(sizes, sizes)  # d, for each partner
         kind = self._float if self.real else self._complex
         self._spread = first_rows.conj().astype(kind)
         self._project = (first_rows * dimensions / len(used)).T.astype(kind)
@@ -86,14 +102,20 @@ class GapKernel:
 
     def _plan_product(self) -> Product:
         """KF = −V₊F − V₋PF, with V± = (V_singlet ± V_triplet)/2 and (PF)_cd(r, τ) = −F_dc(−r, β−τ)."""
-        vertices, n = self.lattice.vertices, self.lattice.orbitals.size
+        vertices = self.lattice.vertices
+        n = self.lattice.orbitals.size
         p, q = np.indices((len(vertices),) * 2).reshape(2, -1)
-        a, c, d, b = vertices.first[p], vertices.second[p], vertices.first[q], vertices.second[q]
-        v, f = self.lattice.bosons.entries[p, q], 4 * np.arange(2 * n * n).reshape(n, n, 2)
-        plus = v + (v & ~3)  # the columns of V₊ and V₋ alternate
+        a, c = vertices.first[p], vertices.second[p]
+        d, b = vertices.first[q], vertices.second[q]
+        # Tables of entries, as `fields` defines them. The columns of V₊ and V₋ alternate.
+        v = self.lattice.bosons.entries[p, q]
+        v_plus = v + 4 * column_of(v)
+        v_minus = v_plus + 4
+        f = 4 * np.arange(2 * n * n).reshape(n, n, 2)
         exchanged = f[d, c, ::-1] ^ AT_MINUS_R
         signs = np.array([-1.0, 1.0])[:, None, None]
-        return Product(self._fourier, f[a, b] >> 2, np.array([plus, plus + 4]), np.array([f[c, d], exchanged]), signs)
+        interactions = np.array([v_plus, v_minus])
+        return Product(self._fourier, column_of(f[a, b]), interactions, np.array([f[c, d], exchanged]), signs)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -104,6 +126,7 @@ class GapKernel:
         return self._float if self.real else self._complex
 
     def __call__(self, gaps: Array) -> Array:
+        """KΔ for a stack of gaps."""
         pairs = sandwich(self._left, self._joined(gaps).reshape(-1, *self._left.shape), self._right)
         return self._scattered(self._in_time(self._fourier.to_space(self._on_mesh(pairs))))
 
@@ -117,7 +140,8 @@ class GapKernel:
 
     def _scattered(self, f: Array) -> Array:
         """The stack of gaps that the pair amplitudes F(r, τ), (N, n², L), give rise to."""
-        n, vertices = self._left.shape[1], self.lattice.vertices
+        n = self.lattice.orbitals.size
+        vertices = self.lattice.vertices
         gap = self._product(self._interaction, f, self.basis.half).reshape(f.shape)
         first_order = vertices.contract(vertices.pairing, (f[0] @ self.basis.at_equal_time).reshape(n, n))
         return self._projected(self._fourier.to_momentum(self._in_frequency(gap, -first_order)))
@@ -136,9 +160,8 @@ class GapKernel:
         """The sum of the gaps on the whole mesh, (N, n², channels × ω); with time reversal there is one channel."""
         weights = self._spread[:, partners]
         gaps = np.moveaxis(gaps.reshape(-1, weights.shape[1], *self._left.shape), 0, -2)
-        spread = np.dot(weights, np.ascontiguousarray(gaps).reshape(len(gaps), -1).view(weights.dtype)).view(
-            self._complex
-        )
+        by_partner = np.ascontiguousarray(gaps).reshape(len(gaps), -1).view(weights.dtype)
+        spread = np.dot(weights, by_partner).view(self._complex)  # for each operation that is used
         return self._unfold(spread.reshape(len(spread) * len(self._left), *self._left.shape[1:3], -1))
 
     def _joined(self, gaps: Array) -> Array:
@@ -173,7 +196,8 @@ class GapKernel:
         values[0] += constant.reshape(-1, 1)
         if self.real:
             return values
-        positive, negative = values[..., : self.basis.half], self._exchange(values[..., self.basis.half :])
+        positive = values[..., : self.basis.half]
+        negative = self._exchange(values[..., self.basis.half :])
         return np.concatenate([positive + negative, positive - negative], axis=2) / 2
 
     def expanded(self, channel: int, sector: int, vector: Array) -> Array:
@@ -185,9 +209,10 @@ class GapKernel:
 
     def even_share(self, channel: int, gap: Array) -> float:
         """The share of an `expanded` gap that is even in frequency, weighted by ‖G‖², between 0 and 1."""
-        wedge = self.lattice.wedge
-        weighted = gap * self._metric  # and Δ(k, −iω) = ±Δᵀ(−k, iω)
-        overlap = (1, -1)[channel] * np.vdot(weighted, weighted.take(wedge.mesh.negatives, 0).swapaxes(1, 2)).real
+        weighted = gap * self._metric
+        # Δ(k, −iω) = ±Δᵀ(−k, iω), with the upper sign for a singlet.
+        sign = 1 if CHANNELS[channel] == "singlet" else -1
+        overlap = sign * np.vdot(weighted, weighted.take(self.lattice.mesh.negatives, 0).swapaxes(1, 2)).real
         return float(np.clip((1 + overlap / np.vdot(weighted, weighted).real) / 2, 0, 1))
 
     @cached_property

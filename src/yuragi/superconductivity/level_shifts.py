@@ -24,7 +24,8 @@ def report_level_shifts(lattice: Lattice, static: Array, temperature: float) -> 
     if spread < _NEGLIGIBLE:
         return
     moved = _electrons_moved(lattice, shift, temperature)
-    levels, labels = np.diag(shift).real, lattice.model.labels
+    levels = np.diag(shift).real
+    labels = lattice.model.labels
     which = ""
     if np.ptp(levels) > spread / 2:  # else the term mostly mixes orbitals
         which = f" ({labels[levels.argmax()]} up against {labels[levels.argmin()]})"
@@ -40,7 +41,8 @@ def report_level_shifts(lattice: Lattice, static: Array, temperature: float) -> 
 
 def _electrons_moved(lattice: Lattice, shift: Array, temperature: float) -> float:
     """Per cell and for both spins: Σ_k,band |f(H + shift) − f(H)| / N, at equal filling."""
-    weights, occupations = lattice.wedge.weights, []
+    weights = lattice.wedge.weights
+    occupations = []
     for energies in lattice.bands[0], np.linalg.eigvalsh(lattice.hamiltonian + shift):
         mu = chemical_potential(energies, weights, lattice.electrons, temperature)
         occupations.append(fermi(energies - mu, temperature))

@@ -42,6 +42,7 @@ _FLEX_SCALES = _Changes(bubble=0.0105, peak=0.019, pairs=0.28, ladder=np.inf, tr
 _RPA_SCALES = _Changes(bubble=0.008, peak=0.45, pairs=np.inf, ladder=0.13, transfers=0.005, filling=0.03)
 _SAFETY = 4.0  # how many times its change with one doubling α(q) may still move
 _CLEARLY = 3.0  # the coarseness above which most results are wrong
+_NEEDY = 0.2  # a direction that adds this share of what the worst one adds is refined with it
 
 
 class Resolution(NamedTuple):
@@ -72,7 +73,10 @@ class _Sums(NamedTuple):
 
 def measure_resolution(lattice: Lattice, iterate: Iterate, temperature: float, method: str) -> Resolution:
     """The resolution of `iterate`, which solves "flex" or "rpa" at `temperature` (eV). It may be unstable."""
-    mesh, structure, vertices, weights = lattice.mesh, lattice.model.structure, lattice.vertices, lattice.wedge.weights
+    mesh = lattice.mesh
+    structure = lattice.model.structure
+    vertices = lattice.vertices
+    weights = lattice.wedge.weights
     steps = mesh.neighbour_steps(structure, lattice.model.cells)
     factors = instabilities(iterate.bubble[..., 0], vertices.spin, -vertices.charge)  # α(q), (wedge,)
     largest = float(factors.max())
@@ -121,7 +125,9 @@ def measure_resolution(lattice: Lattice, iterate: Iterate, temperature: float, m
 
 def _sums(lattice: Lattice, shift: Array, sigma: Array, frequency: complex) -> _Sums:
     """Over the points k + `shift`, from Σ(iπT) there, (N, n, n, 1), and `frequency` = iπT + μ."""
-    mesh, model, temperature = lattice.mesh, lattice.model, frequency.imag / np.pi
+    mesh = lattice.mesh
+    model = lattice.model
+    temperature = frequency.imag / np.pi
     phases = np.exp(2j * np.pi * model.cells @ shift)
     hamiltonian = mesh.evaluate(model.cells, model.hoppings * phases[:, None, None])
     green = resolvent(np.array([frequency]), hamiltonian[..., None] + lattice.embedded(sigma))
@@ -130,7 +136,8 @@ def _sums(lattice: Lattice, shift: Array, sigma: Array, frequency: complex) -> _
     pairs = np.sum(np.abs(green) ** 2) / mesh.size
 
     # The shift gives G(r) a phase, which cancels in G_ab(r) G_ba(−r).
-    box, axes = (*mesh.shape, -1), (0, 1, 2)
+    box = (*mesh.shape, -1)
+    axes = (0, 1, 2)
     in_space = scipy.fft.ifftn(green.reshape(box), axes=axes).reshape(green.shape)
     product = -temperature * in_space * in_space[mesh.negatives].swapaxes(1, 2)
     bubble = scipy.fft.fftn(product.reshape(box), axes=axes).reshape(green.shape)[lattice.wedge.points]
@@ -142,7 +149,7 @@ def finer_mesh_advice(mesh: Mesh, resolution: Resolution) -> str:
     factor = float(np.clip(np.cbrt(resolution.coarseness), 1.5, 8))
     if not (mesh.axes == np.eye(3)).all():
         return f'Try {factor:.2g} times as many points along each direction, or mesh = "auto".'
-    needy_steps = resolution.steps[resolution.shares >= 0.2 * resolution.shares.max()]
+    needy_steps = resolution.steps[resolution.shares >= _NEEDY * resolution.shares.max()]
     needy_counts = np.array(mesh.shape)[(np.abs(needy_steps) > 1e-9).any(axis=0)]
     # Axes with equal counts may be equivalent, so they grow together.
     counts = [2 * int(np.ceil(factor * count / 2)) if count in needy_counts else count for count in mesh.shape]
@@ -150,6 +157,7 @@ def finer_mesh_advice(mesh: Mesh, resolution: Resolution) -> str:
 
 
 def warn_if_coarse(mesh: Mesh, temperature: float, resolution: Resolution) -> None:
+    """The temperature is in eV."""
     if resolution.coarseness > 1:
         verb = "is" if resolution.coarseness > _CLEARLY else "may be"
         warn(

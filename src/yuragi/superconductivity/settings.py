@@ -5,13 +5,16 @@ from typing import Literal, get_args
 
 from yuragi.errors import InputError, suggest
 
+Method = Literal["flex", "rpa"]
 SecondOrder = Literal["exact", "takimoto", "twice"]
 HartreeFock = Literal["full", "none", "change"]
+
+CONVENTIONS = ("second_order", "hartree_fock", "subtract_static", "particle_particle")  # the settings that are physics
 
 
 @dataclass(frozen=True)
 class FlexSettings:
-    """The first four change multi-orbital results by factors of two; `docs/conventions.md` has their equations."""
+    """The first four change multi-orbital results by factors of two; the manual has their equations."""
 
     second_order: SecondOrder = "exact"  # how the diagram that both ladders hold is taken out
     hartree_fock: HartreeFock = "full"  # the static self-energy: all of it, none, or its change from U = 0
@@ -23,7 +26,13 @@ class FlexSettings:
 
     def __post_init__(self) -> None:
         for key, choices in (("second_order", get_args(SecondOrder)), ("hartree_fock", get_args(HartreeFock))):
-            if (value := getattr(self, key)) not in choices:
+            value = getattr(self, key)
+            if value not in choices:
                 raise InputError(f"{key} cannot be {value!r}. {suggest(str(value), choices)}")
         if not 1e-12 <= self.tolerance <= 1e-2:
             raise InputError(f"tolerance must lie between 1e-12 and 1e-2, not {self.tolerance:g}.")
+
+
+def default_settings(method: Method) -> FlexSettings:
+    """RPA means the bands as they are, so it has no Hartree-Fock term."""
+    return FlexSettings(hartree_fock="none") if method == "rpa" else FlexSettings()

@@ -18,6 +18,11 @@ class Ladders(NamedTuple):
     weights: Array  # (n_sums, n_vertices, 2)
 
 
+class Instability(NamedTuple):
+    factor: float  # the ladder diverges where this reaches 1
+    point: int  # where it is reached
+
+
 class Vertices:
     """Pairs (ab) run over orbitals of one site only, so the matrices have size Σ n_site², not (Σ n_site)².
 
@@ -33,7 +38,8 @@ class Vertices:
         self.exchanged = self.pair[self.second, self.first]  # (ba) for each (ab)
 
         def on_pairs(order: str) -> Array:
-            return block_diag(*(np.einsum(f"{order}->abcd", s.u).reshape(len(s.orbitals) ** 2, -1) for s in shells))
+            blocks = [np.einsum(f"{order}->abcd", shell.u).reshape(len(shell.orbitals) ** 2, -1) for shell in shells]
+            return block_diag(*blocks)
 
         self.direct = on_pairs("adbc")  # W_ab,cd = u_adbc
         self.spin = on_pairs("adcb")  # S_ab,cd = u_adcb
@@ -69,13 +75,10 @@ class Vertices:
         return Ladders(np.array([self.spin, -self.charge]), np.array([[[0.5, 0], [-0.5, 0]], [[1.0, 0], [0, 0]]]))
 
 
-def instability(bubble: Array, *vertices: Array) -> tuple[float, int]:
-    """The largest eigenvalue of χA over the static bubbles χ, (n_points, n, n), and the vertices; and its point.
-
-    The ladder of A diverges where this reaches 1.
-    """
-    value, where = largest_eigenvalue(_hermitian_products(bubble, vertices))
-    return value, where % len(bubble)
+def instability(bubble: Array, *vertices: Array) -> Instability:
+    """The largest eigenvalue of χA over the static bubbles χ, (n_points, n, n), and the vertices A, each (n, n)."""
+    factor, place = largest_eigenvalue(_hermitian_products(bubble, vertices))
+    return Instability(factor, place % len(bubble))
 
 
 def instabilities(bubble: Array, *vertices: Array) -> Array:

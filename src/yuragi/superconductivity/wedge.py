@@ -13,9 +13,10 @@ class Wedge:
     """One point from each star of the mesh. Every operation of `symmetry` must map the mesh onto itself."""
 
     def __init__(self, mesh: Mesh, symmetry: Symmetry) -> None:
-        self.mesh, self.symmetry = mesh, symmetry
+        self.mesh = mesh
+        self.symmetry = symmetry
         turns = mesh.turns(symmetry.group.rotations).astype(int)
-        lowest = np.arange(mesh.size)
+        lowest = np.arange(mesh.size)  # of each point's star
         for turn in turns:
             np.minimum(lowest, mesh.index(mesh.steps @ turn), out=lowest)
         # Mesh indices of the points; for each mesh point, the one it comes from; and the size of each star.
@@ -34,16 +35,17 @@ class Representation:
     """How the index of a matrix X(k) transforms: X(gk) = U X(k) U†, with U_ba = exp(−2πi gk·L_b) D_ba."""
 
     def __init__(self, wedge: Wedge, matrices: Array, shifts: Array) -> None:
-        self.wedge, self.matrices, self.shifts = wedge, matrices, shifts
+        self.wedge = wedge
+        self.matrices = matrices  # D, (operation, n, n)
+        self.shifts = shifts  # L, (operation, n, 3)
         self.size = matrices.shape[1]
         # Which operations give all elements the same phase on this mesh, and which also leave them in place.
         turns = (shifts - shifts[:, :1]) @ (wedge.mesh.axes / np.array(wedge.mesh.shape)[:, None]).T
         self.in_phase = (np.abs(turns - np.rint(turns)) < 1e-9).all(axis=(1, 2))
         self.trivial = self.in_phase & (np.abs(np.einsum("gii->g", matrices)) > self.size - 1e-9)
         # Rows of D are nearly empty; keep their non-zero columns first.
-        self.columns = np.argsort(matrices == 0, axis=2, kind="stable")[
-            :, :, : (matrices != 0).sum(axis=2).max()
-        ].copy()
+        fullest_row = (matrices != 0).sum(axis=2).max()
+        self.columns = np.argsort(matrices == 0, axis=2, kind="stable")[:, :, :fullest_row].copy()
         self.values = np.take_along_axis(matrices, self.columns, axis=2)
 
     @classmethod
@@ -69,8 +71,8 @@ class Representation:
     def folding(self, operations: Array) -> "Rotation":
         """The map that brings the values at gk back to each wedge point k, for each of the operations g."""
         wedge = self.wedge
-        back = wedge.images[operations], wedge.symmetry.group.inverses[operations, None], wedge.points
-        return Rotation(self, *np.broadcast_arrays(*back))
+        inverses = wedge.symmetry.group.inverses[operations, None]
+        return Rotation(self, *np.broadcast_arrays(wedge.images[operations], inverses, wedge.points))
 
     def averaged(self, values: Array) -> Array:
         """The symmetric part, on the wedge, of matrices on the whole mesh, (N, n, n, width)."""
@@ -93,21 +95,25 @@ class Rotation:
         self, rule: Representation, sources: Array, operations: Array, targets: Array, elements: Array | None = None
     ) -> None:
         self._elements = np.indices((rule.size,) * 2).reshape(2, -1) if elements is None else np.array(elements)
-        self._rule, self._sources, self._operations = rule, sources.ravel(), operations.ravel()
+        self._rule = rule
+        self._sources = sources.ravel()
+        self._operations = operations.ravel()
         self._phases = np.ones((len(self._sources), rule.size), complex)
         if not rule.in_phase.all():
-            k, shifts = rule.wedge.mesh.points[targets.ravel()], rule.shifts[self._operations]
+            k = rule.wedge.mesh.points[targets.ravel()]
+            shifts = rule.shifts[self._operations]
             self._phases = np.exp(-2j * np.pi * np.einsum("ki,kai->ka", k, shifts))
 
     def __call__(self, values: Array) -> Array:
         """(n_sources, n, n, width) → (n_targets, n_elements, width), complex."""
         values = np.ascontiguousarray(values)
         out = np.empty((len(self._sources), self._elements.shape[1], values.shape[-1]), values.dtype)
-        source, target, rule = values.view(values.real.dtype), out.view(values.real.dtype), self._rule
+        source = values.view(values.real.dtype)
+        target = out.view(values.real.dtype)
 
         def work(part: slice) -> None:
             plan = self._sources[part], self._operations[part], self._phases[part]
-            _rotate(source, *plan, self._elements, rule.columns, rule.values, target[part])
+            _rotate(source, *plan, self._elements, self._rule.columns, self._rule.values, target[part])
 
         in_parallel(work, len(out), 2 * out.size)
         return out
