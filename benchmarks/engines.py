@@ -20,7 +20,7 @@ def cpu_seconds(who: int) -> float:
 
 
 def measured(stock: bool) -> tuple[float, float, float, str]:
-    """Our CPU seconds, the engines', the peak of any one process, and the model."""
+    """Our CPU seconds, the engines', the peak of any one process in MB, and the model."""
     crystal = read_structure(Path(examples.__file__).with_name("crystals") / "hg1201.cif")
     with tempfile.TemporaryDirectory() as cache:
         engine = Espresso.of(crystal, cutoff=40 * RYDBERG, mesh=[8, 8, 2], cache=Path(cache))
@@ -28,7 +28,7 @@ def measured(stock: bool) -> tuple[float, float, float, str]:
         made = wannierise(engine, crystal, ORBITALS, mesh=[8, 8, 2], stock=stock, **windows)
         shape = BandShape.of(read_wannier90(made.seedname, orbitals=ORBITALS, structure=crystal))
     peak = max(peak_megabytes(), 1.024e-3 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-    model = ", ".join(f"{own:.4f}" for own in (*shape.hoppings, shape.delta_E))
+    model = ", ".join(f"{energy:.4f}" for energy in (*shape.hoppings, shape.delta_E))
     return cpu_seconds(resource.RUSAGE_SELF), cpu_seconds(resource.RUSAGE_CHILDREN), peak, model
 
 

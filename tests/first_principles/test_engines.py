@@ -8,7 +8,7 @@ import pytest
 
 import yuragi
 from yuragi.cli import execute
-from yuragi.first_principles import EquationOfState, Espresso, fit_equation_of_state, pw_files, runs
+from yuragi.first_principles import Elk, EquationOfState, Espresso, fit_equation_of_state, pw_files, runs
 from yuragi.first_principles.hubbard import LinearResponse, occupations
 from yuragi.first_principles.windows import choose_windows
 from yuragi.models import Structure
@@ -157,3 +157,20 @@ def test_elks_errors_count_though_its_status_is_zero(stand_in):
         yuragi.run(job)
     with pytest.raises(yuragi.InputError, match="Give smaller radii"):
         yuragi.run(job, changes={"first_principles.muffin_tins.Si": 1.3})
+
+
+@pytest.mark.parametrize(
+    ("kind", "names"),
+    [
+        (Espresso, ["pw-325494556d4b9a53a553", "pw-452f906ff03431fca098"]),
+        (Elk, ["elk-162d70496a2c13a825c4", "elk-e75adc1f68323ed76af9"]),
+    ],
+)
+def test_runs_have_the_names_under_which_users_caches_hold_them(stand_in, monkeypatch, tmp_path, kind, names):
+    """Of both attempts at an antiferromagnet with U. If they change, every user repeats every run."""
+    monkeypatch.setattr(pw_files, "version", lambda: (6, 7))
+    crystal = Structure(5 * np.eye(3), [[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0]], ("Ni1", "Ni2", "O"))
+    engine = kind.of(crystal, hubbard={"Ni": 9.0}, cache=tmp_path / "runs").with_spins(np.array([1, -1, 0]))
+    with pytest.raises(yuragi.ConvergenceError, match="it wrote nothing"):
+        engine.ground_state(crystal)
+    assert sorted(path.parent.name for path in engine.cache.glob("*/output")) == names

@@ -58,4 +58,5 @@ def with_symmetry_of(
     if largest > DEFAULT_TOLERANCE:  # no noise is that large
         note("structure at rest", f"It lies {largest:.2g} Å from the symmetry that it started with, and is left so.")
         return replace(given, cell=reached.cell, positions=reached.positions)
-    return replace(given, cell=cell, positions=given.positions + mean_moves)
+    # Rounding gives back the exact zeros.
+    return replace(given, cell=cell.round(12) + 0, positions=given.positions + mean_moves.round(12))

@@ -14,7 +14,6 @@ from yuragi.first_principles.engine import open_shell, volume_of
 from yuragi.first_principles.espresso import not_for_elk
 from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import Structure
-from yuragi.steps import Scheduler
 from yuragi.tables.schema import Energy, Form, Length, StatedEnergy, Table, UpToThree
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StrainKey, along_axes
@@ -144,6 +143,7 @@ class RelaxTable(Table):
     points: Annotated[int, Field(ge=4, le=15)] = 5
 
     def build(self) -> Relaxation:
+        """The same in eV and Å."""
         pressures = along_axes(self.pressure) if isinstance(self.pressure, dict) else np.full(3, self.pressure)
         return Relaxation(
             method=self.method,
@@ -157,18 +157,9 @@ class RelaxTable(Table):
             points=self.points,
         )
 
-    @property
-    def runs(self) -> int:
-        return self.build().runs
 
-    def check(self, structure: Structure) -> None:
-        self.build().check(structure)
-
-    def relaxed(self, engine: Espresso, structure: Structure, scheduler: Scheduler) -> Relaxed:
-        return self.build().run(engine, structure, scheduler=scheduler)
-
-    def summary(self, given: Structure, relaxed: Relaxed) -> dict[str, Any]:
-        return relaxed_summary(given, relaxed)
+class RelaxingEngineTable(EngineTable):
+    relax: RelaxTable | None = None
 
 
 def relaxed_summary(given: Structure, relaxed: Relaxed) -> dict[str, Any]:
@@ -186,7 +177,3 @@ def relaxed_summary(given: Structure, relaxed: Relaxed) -> dict[str, Any]:
         "cell": crystal.cell,
         "positions": dict(zip(crystal.labels, crystal.positions, strict=True)),
     }
-
-
-class RelaxingEngineTable(EngineTable):
-    relax: RelaxTable | None = None

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from yuragi.first_principles import ElementDensities, Engine, densities_by_element
-from yuragi.first_principles.engine import Run
+from yuragi.first_principles import ElementDensities
 from yuragi.record import Outcome, Variable
 
 
@@ -21,7 +20,3 @@ def stored_densities(densities: ElementDensities | None) -> Outcome:
         "projected_dos": Variable(("dos_shell", "dos_spin", "dos_energy"), projected, "1/eV"),
     }
     return Outcome({"gap_eV": densities.gap}, arrays)
-
-
-def densities_of(engine: Engine, ground: Run) -> Outcome:
-    return stored_densities(densities_by_element(engine, ground))
