@@ -52,6 +52,7 @@ WANNIER = {
         ({"model.first_principles.spins": [1], "model.spin": "up"}, "there are 1 for 2 sites"),
         ({"model.first_principles.relax": {"hold": ["cell"], "pressure": 2}}, "leaves nothing for the `pressure`"),
         ({"model.first_principles.relax": {"method": "scan", "hold": ["a"]}}, "a scan takes"),
+        ({"model.first_principles.relax": {"strain": {"a": 0.1, "ab": 0.1}}}, "relax: `ab` stands for both"),
         ({"model.first_principles.relax": {"pressure": {"z": 1}}}, "`z` is no axis"),
         ({"structure.heights": [{"site": "Si2", "above": "Si1", "height": 1}]}, "symmetry pins `Si2`"),
         ({"structure.substitute": {"Ge": "Si"}}, "there is no site `Ge`"),

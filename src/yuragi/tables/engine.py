@@ -145,11 +145,13 @@ class RelaxTable(Table):
     def build(self) -> Relaxation:
         """The same in eV and Å."""
         pressures = along_axes(self.pressure) if isinstance(self.pressure, dict) else np.full(3, self.pressure)
+        with located("relax"):
+            strains = along_axes(self.strain)
         return Relaxation(
             method=self.method,
             pressures=tuple((GPA * pressures).tolist()),
             hold=tuple(self.hold),
-            strains=tuple(along_axes(self.strain).tolist()),
+            strains=tuple(strains.tolist()),
             mesh=tuple(self.mesh) if self.mesh else None,
             force_tolerance=self.force_tolerance,
             stress_tolerance=self.stress_tolerance * GPA,
