@@ -4,20 +4,16 @@ from collections.abc import Iterator
 
 from yuragi.record import Record
 from yuragi.report.drawing import Section
-from yuragi.report.magnetism import spin_sections as order
+from yuragi.report.magnetism import spin_sections
+from yuragi.report.magnetism.shell_lists import by_distance
 
-PLOTTED = {"tc_mean_field_K": order.PLOTTED["tc_mean_field_K"], "J_meV.*": "$J$ (meV)"}
+PLOTTED = {"tc_mean_field_K": spin_sections.PLOTTED["tc_mean_field_K"], "J_meV.*": "$J$ (meV)"}
 
 
 def headline(record: Record) -> dict[str, str]:
-    (values,) = record.summary["J_meV"].values()
-    rows = {"J": ", ".join(f"{J:.4g}" for J in values[:5]) + ", …" * (len(values) > 5) + " meV, by distance"}
-    return (
-        rows
-        | {"in the plane": record.summary["order_in_plane"]}
-        | order.order_rows(record)
-        | order.convention_rows(record)
-    )
+    (couplings,) = record.summary["J_meV"].values()  # there is one kind of guest
+    rows = {"J": by_distance(couplings), "in the plane": record.summary["order_in_plane"]}
+    return rows | spin_sections.order_rows(record) | spin_sections.convention_rows(record)
 
 
 def references(record: Record) -> list[str]:
@@ -25,5 +21,5 @@ def references(record: Record) -> list[str]:
 
 
 def sections(record: Record) -> Iterator[Section]:
-    yield order.couplings(record)
-    yield from order.order_sections(record)
+    yield spin_sections.couplings(record)
+    yield from spin_sections.order_sections(record)
