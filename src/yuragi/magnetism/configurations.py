@@ -60,7 +60,7 @@ def checked_magnetic(structure: Structure, magnetic: Collection[str] | None) -> 
         return [structure.species[0]]
     known = {*structure.species, *structure.aliases}
     if unknown := set(magnetic) - known:
-        raise InputError(f"magnetic: there is no `{min(unknown)}`. {suggest(min(unknown), known)}")
+        raise InputError(f"magnetic: there is no `{min(unknown)}`. {suggest(min(unknown), sorted(known))}")
     return list(magnetic)
 
 
@@ -124,7 +124,7 @@ def _require_known(magnetic: Collection[str], structures: Sequence[Structure]) -
     known |= set.intersection(*(set(structure.aliases) for structure in structures))
     for name in magnetic:
         if name not in known:
-            raise InputError(f"magnetic: there is no species `{name}`. {suggest(name, known)}")
+            raise InputError(f"magnetic: there is no species `{name}`. {suggest(name, sorted(known))}")
 
 
 def _without_induced(configurations: list[Configuration], magnetic: Collection[str] | None) -> list[Configuration]:
