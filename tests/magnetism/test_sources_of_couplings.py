@@ -128,6 +128,15 @@ def test_patterns_that_fix_too_little_are_refused_before_the_engine_runs(cubic_e
     assert not cubic_engine
 
 
+def test_the_paths_of_an_engine_do_not_follow_a_table_of_configurations(cubic_engine, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("patterns").mkdir()
+    Path("patterns/all.csv").write_text("file,spins\npair.extxyz,1 1\npair.extxyz,1 -1\n")
+    Supercell([2, 1, 1]).repeat(CUBIC).to_ase().write("patterns/pair.extxyz")
+    job = {"task": "exchange", "shells": 1, "configurations": "patterns/all.csv"}
+    assert "to run" in yuragi.check(job | {"first_principles": {"pseudopotentials": "."}})["engine"]
+
+
 def test_anisotropy_from_atoms(cubic_engine, monkeypatch):
     def bands(self, ground, k, count, **keys):  # all four electrons rise by a quarter of K sin²θ
         levels = np.arange(count) + 0.25e-3 * np.sin(np.radians(keys["angle1(1)"])) ** 2

@@ -72,7 +72,6 @@ class ExchangeJob(Job):
         else:
             tables = ConfigurationTables.of(self.configurations, sources).without_energies()
             patterns = patterns_to_compute(tables.build(structure, None, self.magnetic), self.shells, None)
-            sources = tables.sources
         with located("first_principles"):
             return {"first_principles": self.first_principles.work(sources, patterns)}
 
