@@ -155,6 +155,12 @@ def test_anisotropy_from_atoms(cubic_engine, monkeypatch):
     assert (result.fit.easy, result.fit.easy_direction.tolist(), warnings) == ("axis", [0, 0, 1], "")
 
 
+def test_the_smearing_that_is_noted_is_the_one_that_is_used(cubic_engine):
+    table = {"spins": [1], "directions": [[0, 0, 1], [1, 0, 0]]}
+    noted = yuragi.check({"task": "anisotropy", "terms": ["K"], "structure": CUBE, "first_principles": table})["engine"]
+    assert noted.count("smearing") == noted.count("smearing 0.1 eV") == 1
+
+
 def test_the_shape_anisotropy_of_a_film():
     film = dipolar_anisotropy(CUBIC, [[2, 2, 1]] * 2, supercell=[2, 1, 1], demagnetising=(0, 0, 1))
     assert pytest.approx(2 * np.pi * DIPOLAR * 3**2 / 27) == film.K  # μ₀M²/2

@@ -1,6 +1,6 @@
 """The `anisotropy` task: constants fitted to energies against direction, and the dipolar energy of an order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, PlainValidator, TypeAdapter, WrapSerializer, WrapValidator, model_validator
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located
+from yuragi.errors import InputError, located, note
 from yuragi.files import read_bytes
 from yuragi.first_principles.spin_orbit import (
     USUAL_SMEARING,
@@ -89,9 +89,10 @@ class SpinOrbitTable(EngineTable):
     spin_orbit_mesh: Counts | None = None
 
     def work(self, sources: Sources, structure: Structure) -> EngineWork[SpinOrbitEnergies]:
-        engine = self.espresso(sources, structure, "anisotropy, since its energy is too noisy")
+        keys = self.model_copy(update={"smearing": self.smearing or USUAL_SMEARING})
+        engine = keys.espresso(sources, structure, "anisotropy, since its energy is too noisy")
         if self.smearing is None:
-            engine = replace(engine, smearing=USUAL_SMEARING)
+            note("engine", f"By default, and not tested for convergence: smearing {USUAL_SMEARING} eV.")
         mesh = even_mesh(structure, self.spin_orbit_mesh)
         paths = [species.path for species in relativistic_species(engine).values()]
         for path in paths:
