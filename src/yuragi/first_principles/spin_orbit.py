@@ -22,6 +22,7 @@ from yuragi.steps import HERE, Scheduler
 from yuragi.units import RYDBERG
 
 USUAL_SMEARING = 0.1  # eV; the width of the levels in a job that gives none
+TOO_NOISY_FOR_ELK = "anisotropy, since its energy is too noisy"  # the purpose, in the refusal of that engine
 
 _ACCURACY = 1e-7  # of an eigenvalue, Ry
 _SPACING = 0.15  # 1/Å, of a mesh that is not given

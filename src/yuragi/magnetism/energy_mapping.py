@@ -198,12 +198,7 @@ def fit_exchange(
         raise InputError("no site has a spin. Give 1 or −1 for those that do.")
     parent = _common_parent(configurations, spin_species)
     placements = _placements(parent, configurations)
-    carriers = frozenset(
-        (name, site)
-        for names, placement in zip(species, placements, strict=True)
-        for name, site in zip(names, placement.sites.tolist(), strict=True)
-        if name
-    )
+    carriers = _carriers(species, placements)
 
     crystal = Shells.of(parent, {site for _, site in carriers}, shells)
     _counting_cost(crystal, placements, len(spin_species)).require()
@@ -245,6 +240,16 @@ def _placements(parent: Structure, configurations: Sequence[Configuration]) -> l
             with located(configuration.name):
                 placed[configuration.structure] = place(parent, configuration.structure)
     return [placed[configuration.structure] for configuration in configurations]
+
+
+def _carriers(species: Sequence[list[str | None]], placements: Sequence[Placement]) -> frozenset[tuple[str, int]]:
+    """Each species with each site of the parent on which some configuration gives it a spin."""
+    return frozenset(
+        (name, site)
+        for names, placement in zip(species, placements, strict=True)
+        for name, site in zip(names, placement.sites.tolist(), strict=True)
+        if name
+    )
 
 
 def _counting_cost(crystal: Shells, placements: Sequence[Placement], species: int) -> Cost:

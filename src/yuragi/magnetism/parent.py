@@ -98,22 +98,28 @@ def _translations(structure: Structure, magnetic: Collection[str]) -> tuple[Arra
     for target in candidates:
         if firsts[target] in firsts[settled]:
             continue
-        step = positions[target] - positions[anchor]
-        for _ in range(2):  # the second time with the step that fits best
-            images, cells, distances = match_sites(structure.cell, positions + step, positions)
-            step = (positions[images] + cells - positions).mean(axis=0)
+        step, images, miss = _best_step_near(positions[target] - positions[anchor], structure)
         is_alike = species[images] == species
         share = is_alike[species == main].mean()
         is_permutation = len(set(images)) == len(images)
         # Only doping excuses a displacement; without it, a displacement is a distortion that must be kept.
         allowed = 2 * POSITION_TOLERANCE if is_alike.all() else RELAXATION
-        if is_permutation and distances.max() < allowed and share > 0.5:
+        if is_permutation and miss < allowed and share > 0.5:
             steps.append(step)
             while (firsts[images] < firsts).any():  # translations commute, so the powers of this one are enough
                 firsts = np.minimum(firsts, firsts[images])
         elif not is_permutation or share < _OTHER_SUBLATTICE:
             settled.append(target)
     return np.reshape(steps, (-1, 3)), firsts
+
+
+def _best_step_near(step: Array, structure: Structure) -> tuple[Array, Array, float]:
+    """The fractional step that fits best, the site that it takes each site to, and its largest miss in Å."""
+    positions = structure.positions
+    for _ in range(2):  # the first step is off by the displacements of the two atoms that gave it
+        images, cells, distances = match_sites(structure.cell, positions + step, positions)
+        step = (positions[images] + cells - positions).mean(axis=0)
+    return step, images, distances.max()
 
 
 def _inherited_aliases(structure: Structure, parent_labels: Array) -> dict[str, tuple[str, ...]]:

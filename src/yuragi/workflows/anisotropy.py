@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError
 from yuragi.first_principles import Espresso
-from yuragi.first_principles.spin_orbit import SpinOrbitEnergies, even_mesh, spin_orbit_energies
+from yuragi.first_principles.espresso import not_for_elk
+from yuragi.first_principles.spin_orbit import TOO_NOISY_FOR_ELK, SpinOrbitEnergies, even_mesh, spin_orbit_energies
 from yuragi.magnetism.anisotropy import AnisotropyFit, design_of, fit_anisotropy
 from yuragi.models.spins import unit_vector
 from yuragi.models.structure import Structure
@@ -44,7 +44,7 @@ def anisotropy_from_atoms(
     scheduler: each direction is a piece of work.
     """
     if not isinstance(engine, Espresso):
-        raise InputError("engine: Elk is not used for anisotropy, since its energy is too noisy. Use `Espresso`.")
+        raise not_for_elk(TOO_NOISY_FOR_ELK)
     design_of(directions, terms, axis)
     unit_vectors = np.array([unit_vector(direction) for direction in directions])
     energies = spin_orbit_energies(engine, structure, unit_vectors, even_mesh(structure, mesh), scheduler=scheduler)

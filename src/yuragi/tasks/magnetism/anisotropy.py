@@ -12,6 +12,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located, note
 from yuragi.files import read_bytes
 from yuragi.first_principles.spin_orbit import (
+    TOO_NOISY_FOR_ELK,
     USUAL_SMEARING,
     SpinOrbitEnergies,
     even_mesh,
@@ -90,7 +91,7 @@ class SpinOrbitTable(EngineTable):
 
     def work(self, sources: Sources, structure: Structure) -> EngineWork[SpinOrbitEnergies]:
         keys = self.model_copy(update={"smearing": self.smearing or USUAL_SMEARING})
-        engine = keys.espresso(sources, structure, "anisotropy, since its energy is too noisy")
+        engine = keys.espresso(sources, structure, TOO_NOISY_FOR_ELK)
         if self.smearing is None:
             note("engine", f"By default, and not tested for convergence: smearing {USUAL_SMEARING} eV.")
         mesh = even_mesh(structure, self.spin_orbit_mesh)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, WrapSerializer, WrapValidator, model_validator
 
+from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
 from yuragi.formats.structures import read_magnetic_structure
 from yuragi.formats.tables import Row, read_table
@@ -45,15 +46,7 @@ class ConfigurationTable(Table):
         number: names it, if nothing else does.
         common: the job's [structure].
         """
-        moments = energy = None
-        if self.file is not None:
-            structure, moments, energy = read_magnetic_structure(sources.path(self.file))
-        elif self.structure:
-            structure = self.structure.build(sources)
-        elif common:
-            structure = common
-        else:
-            raise InputError("it has no structure. Give [structure], or a `file`.")
+        structure, moments, energy = self._crystal(sources, common)
         name = self.name or (Path(self.file).stem if self.file else f"#{number}")
 
         if self.energy is not None:
@@ -70,6 +63,15 @@ class ConfigurationTable(Table):
         return Configuration(
             name, structure, spins, float(energy), self.supercell, has_computed_moments=self.spins is None
         )
+
+    def _crystal(self, sources: Sources, common: Structure | None) -> tuple[Structure, Array | None, float | None]:
+        """Its structure, with the moments and the energy if a file holds them."""
+        if self.file is not None:
+            return read_magnetic_structure(sources.path(self.file))
+        structure = self.structure.build(sources) if self.structure else common
+        if structure is None:
+            raise InputError("it has no structure. Give [structure], or a `file`.")
+        return structure, None, None
 
 
 class EnergiesTable(Table):
