@@ -1,5 +1,6 @@
 """Couplings from Python, and their way to a later step."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from yuragi.first_principles.engine import Densities, Run
 from yuragi.formats import write_wannier90
 from yuragi.magnetism import Configuration, dipolar_anisotropy, fit_exchange, force_theorem, mean_field
 from yuragi.models import Hopping, Mesh, Structure, Supercell, from_hoppings
+from yuragi.models.structure import MARKER
 from yuragi.steps import open_scheduler
 from yuragi.units import DIPOLAR, KELVIN
 from yuragi.workflows import anisotropy_from_atoms, exchange_from_atoms, rkky_order
@@ -215,6 +217,12 @@ def test_a_chain_through_the_force_theorem_gives_the_numbers_of_one_job(tmp_path
     from_objects = yuragi.run(THEOREM | {"model": {"up": metal(-1), "down": metal(1)}}).summary
     for summary in chained["j"], from_folder, from_objects:
         assert summary["J_meV"] == {"Fe-Fe": pytest.approx(by_hand["J_meV"]["Fe-Fe"])}
+
+
+def test_the_crystal_that_is_handed_on_has_no_bond_centres():
+    marked = Structure(SQUARE.cell, [[0, 0, 0], [0.5, 0.5, 0]], ["Fe", "X1"], ("Fe", MARKER))
+    model = {"up": replace(metal(-1), structure=marked), "down": replace(metal(1), structure=marked)}
+    assert yuragi.run(THEOREM | {"model": model}).products.structure.labels == ("Fe",)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from yuragi.magnetism.green import ForceTheorem, default_reach, force_theorem, force_theorem_cost
 from yuragi.magnetism.polarised import sites_with_functions
+from yuragi.models.handing_on import without_markers
 from yuragi.models.mesh import Mesh
 from yuragi.models.products import Products
 from yuragi.numerics.limits import Cost
@@ -89,7 +90,7 @@ class ForceTheoremProblem(Problem):
             self._summary(result),
             spin_results.bond_arrays(spins),
             spin_results.written(spins, job.write),
-            product_trees=Products(structure=spins.structure, spins=spins).to_trees(),
+            product_trees=Products(structure=without_markers(spins.structure), spins=spins).to_trees(),
         )
         return job.order.follow(spins, outcome, scheduler) if job.order else outcome
 

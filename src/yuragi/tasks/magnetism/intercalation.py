@@ -7,6 +7,7 @@ from pydantic import Field
 
 from yuragi.cdw.guests import Intercalate
 from yuragi.errors import InputError
+from yuragi.models.handing_on import without_markers
 from yuragi.models.mesh import Mesh
 from yuragi.models.products import Products
 from yuragi.numerics.limits import Cost
@@ -80,11 +81,14 @@ class IntercalationProblem(Problem):
         job = self.job
         result = order_of_guests(self.crystal, self.mesh, job.temperature, job.reach)
         spins = result.spins
+        host = self.crystal.host.structure
+        if job.model.is_from_wannier_functions:
+            host = without_markers(host)
         couplings = Outcome(
             self._summary(result),
             spin_results.bond_arrays(spins),
             spin_results.written(spins, job.write),
-            product_trees=Products(structure=self.crystal.host.structure, spins=spins).to_trees(),
+            product_trees=Products(structure=host, spins=spins).to_trees(),
         )
         outcome = job.order.follow(spins, couplings, scheduler)
         with_order_keys = replace(result, spins=job.order.applied_to(spins))  # Ising spins, for one, make no helix
