@@ -32,11 +32,14 @@ def chained(first, second):
     return yuragi.run({"step": [{"name": "first"} | first, {"name": "second"} | second]}).summary["steps"]["second"]
 
 
-@pytest.fixture
-def noisy_files(tmp_path):
+@pytest.fixture(params=["with a lattice", "with none"])
+def noisy_files(request, tmp_path):
     """The seedname of a square lattice whose two nearest hoppings differ by 2 meV."""
     noise = np.full((1, 1, 1), 4e-3)
     write_wannier90(square(0.2).with_terms(np.array([[1, 0, 0]]), noise), tmp_path / "noisy")
+    if request.param == "with none":
+        (tmp_path / "noisy.win").unlink()
+        (tmp_path / "noisy_centres.xyz").unlink()
     return str(tmp_path / "noisy")
 
 
@@ -50,11 +53,7 @@ def test_a_small_anisotropy_that_was_typed_survives_a_chain(job):
     assert in_chain == by_hand
 
 
-@pytest.mark.parametrize("has_lattice", [True, False])
-def test_a_noisy_wannier_model_keeps_its_symmetry_in_a_chain_and_in_a_folder(noisy_files, tmp_path, has_lattice):
-    if not has_lattice:
-        (tmp_path / "noisy.win").unlink()
-        (tmp_path / "noisy_centres.xyz").unlink()
+def test_a_noisy_wannier_model_keeps_its_symmetry_in_a_chain_and_in_a_folder(noisy_files, tmp_path):
     read = {"wannier90": noisy_files, "orbitals": ["A:s"], "electrons": 0.85}
     on_top = {"electrons": 0.9, "changes": {"r": 0.3}}
     second = PAIRING | {"interaction": {"U": 1.0}}

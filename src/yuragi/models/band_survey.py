@@ -92,8 +92,8 @@ def survey_bands(
 
     It warns if the mesh is too coarse for μ, for the density of states, for the broadening or for the hoppings.
     """
-    if not temperature > 0 or (broadening is not None and not broadening > 0):
-        raise InputError("the temperature and the broadening must be above zero. Give them in eV.")
+    _require_positive("temperature", temperature)
+    _require_positive("broadening", broadening)
     mesh = mesh or default_mesh(model)
     k = np.array([padded(list(point)) for point in ([] if kpoints is None else kpoints)])
     require_dispersion(model, corners)
@@ -124,6 +124,11 @@ def survey_bands(
         fermi_level=level,
         fermi_surface=_fermi_surface(model, level.mu) if level else (),
     )
+
+
+def _require_positive(name: str, energy: float | None) -> None:
+    if energy is not None and not 0 < energy < np.inf:
+        raise InputError(f"the {name} must be above zero, not {energy:g}. Give it in eV.")
 
 
 def _of_one_spin(level: FermiLevel) -> FermiLevel:

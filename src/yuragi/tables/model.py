@@ -54,13 +54,18 @@ class ModelTable(ModelSource):
             return self
         rare = [key for key in ("skf", "first_principles") if getattr(self, key)]
         self.exactly_one("wannier90", "hwave", "bonds" if self.bonds else "hoppings", *rare)
+        return self
+
+    @model_validator(mode="after")
+    def _keys_fit_the_source(self) -> Self:
+        are_files = self.wannier90 is not None or self.hwave is not None
         if self.cutoff and not self.skf:
             raise InputError("`cutoff` applies to `skf` tables. Remove it.")
-        if (self.hoppings is not None or self.bonds or rare) and not self.orbitals:
+        if not (self.orbitals or are_files or self.result):
             raise InputError('hoppings need `orbitals`, a list like ["Cu:dx2-y2", "O1:px"].')
         if self.expand and self.hoppings is None:
             raise InputError("`expand` applies to hoppings that are written out. Remove it.")
-        if self.idealise is not None and self.wannier90 is None and self.hwave is None:
+        if self.idealise is not None and not are_files:
             raise InputError("`idealise` applies here to the atoms of `wannier90` or `hwave`. Move it to [structure].")
         return self
 
