@@ -4,21 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from yuragi.errors import warn
 from yuragi.models.changes import BandShape
 from yuragi.models.structure import Structure
 from yuragi.models.symmetry import Symmetry
-from yuragi.models.symmetry_search import EXACT
 from yuragi.models.tight_binding import TightBinding
 from yuragi.tables.model import ModelTable
-
-
-def report_noise(symmetry: Symmetry) -> None:
-    if symmetry.noise > EXACT:
-        warn(
-            f"Hoppings were changed by up to {1e3 * symmetry.noise:.2g} meV to make the symmetry {symmetry.group.name} "
-            "exact. If the difference is physical, lower symmetry.tolerance."
-        )
 
 
 def shape_summary(shape: BandShape | None) -> dict[str, Any]:
