@@ -15,7 +15,6 @@ from yuragi.models.slater_koster import Exponential, Family
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.fermi import SMEARINGS, smeared
 from yuragi.response.everywhere import fermi_surface_everywhere
-from yuragi.response.resolution import unwatched
 
 
 @pytest.mark.parametrize(
@@ -155,11 +154,10 @@ def test_the_compiled_products_of_a_long_job_give_the_same_chi(monkeypatch):
     rigid = TightBinding(crystal.structure, orbitals, np.zeros((1, 3), int), np.diag([1.0, 0, 0.2, 0.5])[None], 3)
     model = ElectronLattice.from_bonds(rigid, replace(crystal.bonds, orbitals=orbitals))
     q, mesh = np.array([0.13, 0.4, 0.27]), Mesh((3, 2, 2))
-    with unwatched():
-        monkeypatch.setattr("yuragi.response.susceptibility._kernels_pay", lambda elements: False)
-        expected = Response(model, mesh).chi(q, 0.1)
-        monkeypatch.setattr("yuragi.response.susceptibility._kernels_pay", lambda elements: True)
-        assert Response(model, mesh).chi(q, 0.1) == pytest.approx(expected, abs=1e-10)
+    monkeypatch.setattr("yuragi.response.susceptibility._kernels_pay", lambda elements: False)
+    expected = Response(model, mesh).chi(q, 0.1, mesh_check=False)
+    monkeypatch.setattr("yuragi.response.susceptibility._kernels_pay", lambda elements: True)
+    assert Response(model, mesh).chi(q, 0.1, mesh_check=False) == pytest.approx(expected, abs=1e-10)
 
 
 @pytest.mark.parametrize("overlap", [0, 0.04])

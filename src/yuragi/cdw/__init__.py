@@ -10,6 +10,8 @@ from yuragi.cdw.landau_cooling import LandauPhases, landau_phases
 from yuragi.cdw.ordered_checks import find_order
 from yuragi.cdw.slater_koster_fit import SlaterKosterFit, fit_slater_koster
 from yuragi.cdw.solitons import Solitons, soliton_lattice, solitons_near_lock_in
+from yuragi.cdw.study import CdwStudy, study_cdw
+from yuragi.cdw.study_settings import CdwSettings, OrderSettings
 from yuragi.cdw.transition import calibrated, find_tc
 from yuragi.response.crystal import Crystal, Frequencies, Screening
 from yuragi.response.dynamics import Dynamics, unscreened
@@ -19,6 +21,8 @@ from yuragi.response.spring_fit import fit_springs
 from yuragi.response.susceptibility import Response
 
 __all__ = [
+    "CdwSettings",
+    "CdwStudy",
     "Crystal",
     "Distortion",
     "Dynamics",
@@ -27,6 +31,7 @@ __all__ = [
     "Landau",
     "LandauPhases",
     "ModeCoupling",
+    "OrderSettings",
     "Response",
     "Screening",
     "SlaterKosterFit",
@@ -47,5 +52,6 @@ __all__ = [
     "scan_fluctuations",
     "soliton_lattice",
     "solitons_near_lock_in",
+    "study_cdw",
     "unscreened",
 ]

@@ -5,25 +5,35 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.cdw import ordered as unchecked
 from yuragi.cdw.distortion import Distortion, fitting_mesh, memory_needed
-from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, Relaxer, State
+from yuragi.cdw.ordered import FORCE_TOLERANCE, Ordered, Relaxer, State, relax_starts
+from yuragi.cdw.ordered_spectra import UNFOLDED_POINTS, band_gap
 from yuragi.cdw.soft_modes import is_off_centre
 from yuragi.errors import InputError, warn
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
+from yuragi.models.mesh_check import percent, relative_change
 from yuragi.models.supercell import Supercell
 from yuragi.numerics.fermi import smeared
 from yuragi.numerics.limits import Cost, memory_limit
 from yuragi.progress import announce
 from yuragi.response.costs import Sizes
-from yuragi.response.resolution import percent, relative_change, unwatched, warn_if_doubtful
+from yuragi.response.resolution import warn_if_doubtful
+from yuragi.steps import HERE, Scheduler
 
 _ENERGY_NOISE = 1e-2 * FORCE_TOLERANCE  # eV; what the forces that are left can still give
 _ENERGY_TOLERANCE = 0.05  # relative; the energy goes as the square of the distance from the instability
 _SPECTRUM_TOLERANCE = 0.1  # of the gap and of the density of states, relative
 _LARGE_DISPLACEMENT = 0.25  # Å, a tenth of a bond
 _MOST_POINTS = 8  # wave vectors outside the supercell that are tried
+_SAME_ENERGY = 1e-3  # relative; two relaxations that end this near have reached one state
+_UNSTABLE = 0.02  # of the highest phonon; a wave vector outside the supercell counts if it is more unstable
+_OUTDONE = 0.85  # of its ω; the energy that a wave gains goes as ω⁴, so this is a loss of about half
+
+# Changes on the finer mesh are measured against no less than these.
+_LEAST_ENERGY = 100 * _ENERGY_NOISE  # eV
+_LEAST_DOS = 0.1  # 1/eV
+_LEAST_GAP = 0.05  # eV
 
 
 class OnMesh(NamedTuple):
@@ -36,9 +46,19 @@ class OnMesh(NamedTuple):
 
 
 class CheckedOrder(NamedTuple):
+    """The ordered phase, with the results of its checks."""
+
     order: Ordered
     reached: int  # so many starts ended in the lowest state
     on_both_meshes: tuple[OnMesh, OnMesh] | None  # the lowest state on its own mesh and on a finer one
+
+    @property
+    def energy_error(self) -> float | None:
+        """The change of the lowest energy on the finer mesh, in eV per primitive cell."""
+        if self.on_both_meshes is None:
+            return None
+        coarse, fine = self.on_both_meshes
+        return abs(fine.energy - coarse.energy)
 
 
 def finer_mesh(model: ElectronLattice, mesh: Mesh, supercell: Supercell) -> Mesh:
@@ -48,19 +68,28 @@ def finer_mesh(model: ElectronLattice, mesh: Mesh, supercell: Supercell) -> Mesh
 def order_cost(model: ElectronLattice, mesh: Mesh, supercell: Supercell, random_starts: int, mesh_check: bool) -> Cost:
     """Of `find_order`, with the unfolded bands. A check that would not fit is left out, and so costs nothing."""
     mesh = fitting_mesh(mesh, supercell, model)
-    sizes, cells = Sizes(model, mesh), supercell.size
-    evaluations = 50 + 20 * (3 + random_starts) + 400 * cells / mesh.size  # curves, relaxations, 200 points of a path
-    path = memory_needed(model, Mesh((200 * cells,)), supercell)
+    sizes = Sizes(model, mesh)
+    cells = supercell.size
+    evaluations = 50 + 20 * (3 + random_starts) + 2 * UNFOLDED_POINTS * cells / mesh.size  # curves, relaxations, path
+    path = memory_needed(model, Mesh((UNFOLDED_POINTS * cells,)), supercell)
     memory = max(memory_needed(model, mesh, supercell), path)
-    if mesh_check and (finer := memory_needed(model, finer_mesh(model, mesh, supercell), supercell)) < memory_limit():
-        memory = max(memory, finer)
+    if mesh_check:
+        finer = memory_needed(model, finer_mesh(model, mesh, supercell), supercell)
+        if finer < memory_limit():
+            memory = max(memory, finer)
     seconds = sizes.relaxation(cells, evaluations) + 2 * cells * sizes.wave_seconds
     what = f"ordered: a supercell of {cells} cells on {mesh}"
     return Cost(what, "Use a smaller one, or a coarser mesh.", memory, seconds)
 
 
 def find_order(
-    distortion: Distortion, random_starts: int = 2, seed: int = 0, q: Array | None = None, *, mesh_check: bool = True
+    distortion: Distortion,
+    random_starts: int = 2,
+    seed: int = 0,
+    q: Array | None = None,
+    *,
+    mesh_check: bool = True,
+    scheduler: Scheduler = HERE,
 ) -> Ordered:
     """The relaxed states of a supercell, the lowest first, from single-Q, multiple-Q and random starts.
 
@@ -69,10 +98,11 @@ def find_order(
     q: reduced wave vectors, (n, 3). The first starts are the softest mode among those that the supercell holds; by
         default, among all that it holds.
     mesh_check: take the lowest states to a finer k mesh.
+    scheduler: keeps each relaxed state, so that the search goes on after a kill.
 
     It warns if the lowest state may not be the true minimum, or if the mesh or the supercell decides it.
     """
-    return checked_order(distortion, random_starts, seed, q, mesh_check).order
+    return checked_order(distortion, random_starts, seed, q, mesh_check, None, scheduler).order
 
 
 def checked_order(
@@ -81,45 +111,48 @@ def checked_order(
     seed: int,
     q: Array | None,
     mesh_check: bool,
-    soft_q: Array | None = None,
+    soft_q: Array | None,
+    scheduler: Scheduler,
 ) -> CheckedOrder:
     """The states of `find_order`, with the results of its checks. `soft_q` is the softest wave vector, if known."""
     response = distortion.dynamics.response
     order_cost(distortion.model, response.mesh, distortion.supercell, random_starts, mesh_check).require()
-    with unwatched():
-        order = unchecked.find_order(distortion, random_starts, seed, q)
-        best = order.states[0]
-        if best.energy > -_ENERGY_NOISE:
-            warn("In this supercell and at this temperature, the undistorted crystal is the lowest state found.")
-        if (farthest := np.linalg.norm(best.displacements, axis=2).max()) > _LARGE_DISPLACEMENT:
-            warn(
-                f"An atom of the ordered state moves by {farthest:.2g} Å, which is too far for force constants that "
-                "are harmonic. Its energy and displacements are only rough."
-            )
-        rivals = [np.reshape(points, (-1, 3)) for points in (soft_q, q) if points is not None]
-        if rivals:
-            _check_supercell(distortion, np.vstack(rivals))
-        reached = _check_minimum(order, seed)
-        on_both_meshes = _check_mesh(order) if mesh_check else None
+    order = relax_starts(distortion, random_starts, seed, q, scheduler)
+    _check_amplitude(order.states[0])
+    rivals = [np.reshape(points, (-1, 3)) for points in (soft_q, q) if points is not None]
+    if rivals:
+        _check_supercell(distortion, np.vstack(rivals))
+    reached = _check_minimum(order, seed)
+    on_both_meshes = _check_mesh(order) if mesh_check else None
     if on_both_meshes is None:
         warn_if_doubtful(response, distortion.temperature)
     return CheckedOrder(order, reached, on_both_meshes)
 
 
+def _check_amplitude(best: State) -> None:
+    if best.energy > -_ENERGY_NOISE:
+        warn("In this supercell and at this temperature, the undistorted crystal is the lowest state found.")
+    farthest = np.linalg.norm(best.displacements, axis=2).max()
+    if farthest > _LARGE_DISPLACEMENT:
+        warn(
+            f"An atom of the ordered state moves by {farthest:.2g} Å, which is too far for force constants that are "
+            "harmonic. Its energy and displacements are only rough."
+        )
+
+
 def _is_lower(state: State, other: State) -> bool:
-    return state.energy < other.energy - max(_ENERGY_NOISE, 1e-3 * abs(other.energy))
+    return state.energy < other.energy - max(_ENERGY_NOISE, _SAME_ENERGY * abs(other.energy))
 
 
 def _check_supercell(distortion: Distortion, points: Array) -> None:
     """Warn if one of these wave vectors, which the supercell cannot hold, is far more unstable than any that it can."""
-    outside = points[is_off_centre(np.round(points @ distortion.supercell.matrix.T, 5))][:_MOST_POINTS]
+    is_outside = is_off_centre(np.round(points @ distortion.supercell.matrix.T, 5))
+    outside = points[is_outside][:_MOST_POINTS]
     if not len(outside):
         return
-    dynamics, temperature = distortion.dynamics, distortion.temperature
-    lowest = dynamics.energies(outside, temperature)[:, 0]
-    held = dynamics.energies(distortion.q[1:], temperature)
-    # The energy that a wave gains goes as ω⁴, so this is a loss of about half.
-    if lowest.min() < -0.02 * held.max() and held.min() > 0.85 * lowest.min():
+    lowest = distortion.dynamics.energies(outside, distortion.temperature, mesh_check=False)[:, 0]
+    held = distortion.dynamics.energies(distortion.q[1:], distortion.temperature, mesh_check=False)
+    if lowest.min() < -_UNSTABLE * held.max() and held.min() > _OUTDONE * lowest.min():
         warn(
             f"The supercell does not hold q = {outside[lowest.argmin()].round(4).tolist()}, whose phonon is at "
             f"{1e3 * lowest.min():.3g} meV, while its own lowest is at {1e3 * held.min():.3g} meV. Another supercell "
@@ -150,18 +183,25 @@ def _check_minimum(order: Ordered, seed: int) -> int:
     return len(starts)
 
 
-def band_gap(distortion: Distortion, levels: Array) -> float | None:
-    """In eV, among the supercell's `levels`, (k, state). Negative if bands overlap; None if one is partly full."""
-    filled = (distortion.model.hamiltonian.electrons or 0.0) * distortion.supercell.size / 2
-    if abs(filled - round(filled)) > 1e-9 or not 0 < round(filled) < levels.shape[1]:
-        return None
-    return float(levels[:, round(filled)].min() - levels[:, round(filled) - 1].max())
-
-
 def _on_mesh(distortion: Distortion, displacements: Array, energy: float) -> OnMesh:
     levels, mu = distortion.levels(displacements)
     dos = 2 * distortion.weights @ smeared(levels - mu, distortion.temperature)[1].sum(axis=1)
     return OnMesh(distortion.dynamics.response.mesh, energy, float(dos), band_gap(distortion, levels))
+
+
+def _changes(coarse: OnMesh, fine: OnMesh) -> list[str]:
+    """In words, those that are over their tolerance."""
+    changes = []
+    energy_change = relative_change(coarse.energy, fine.energy, _LEAST_ENERGY)
+    if energy_change > _ENERGY_TOLERANCE:
+        changes.append(f"its energy by {percent(energy_change)}")
+    dos_change = relative_change(coarse.dos, fine.dos, _LEAST_DOS)
+    if dos_change > _SPECTRUM_TOLERANCE:
+        changes.append(f"its density of states at μ by {percent(dos_change)}")
+    coarse_gap, fine_gap = (max(values.gap or 0.0, 0.0) for values in (coarse, fine))
+    if relative_change(coarse_gap, fine_gap, _LEAST_GAP) > _SPECTRUM_TOLERANCE:
+        changes.append(f"its gap from {coarse_gap:.3g} to {fine_gap:.3g} eV")
+    return changes
 
 
 def _check_mesh(order: Ordered) -> tuple[OnMesh, OnMesh] | None:
@@ -169,27 +209,19 @@ def _check_mesh(order: Ordered) -> tuple[OnMesh, OnMesh] | None:
 
     The displacements are kept. They are at a minimum, so relaxing them again would matter only in second order.
     """
-    distortion, best = order.distortion, order.states[0]
+    distortion = order.distortion
+    best = order.states[0]
     mesh = finer_mesh(distortion.model, distortion.dynamics.response.mesh, distortion.supercell)
     announce("Mesh check", 0, f"the ordered state on {mesh}")
-    is_exact = distortion._bonds is not None
     try:
-        finer = Distortion(
-            distortion.dynamics.on_mesh(mesh), distortion.supercell, distortion.temperature, exact=is_exact
-        )
+        dynamics = distortion.dynamics.on_mesh(mesh)
+        finer = Distortion(dynamics, distortion.supercell, distortion.temperature, exact=distortion.is_exact)
     except InputError:
         return None
     coarse = _on_mesh(distortion, best.displacements, best.energy)
     fine = _on_mesh(finer, best.displacements, finer.energy(best.displacements))
 
-    changes = []
-    if (change := relative_change(coarse.energy, fine.energy, 100 * _ENERGY_NOISE)) > _ENERGY_TOLERANCE:
-        changes.append(f"its energy by {percent(change)}")
-    if (change := relative_change(coarse.dos, fine.dos, 0.1)) > _SPECTRUM_TOLERANCE:
-        changes.append(f"its density of states at μ by {percent(change)}")
-    gaps = max(coarse.gap or 0.0, 0.0), max(fine.gap or 0.0, 0.0)
-    if relative_change(*gaps, 0.05) > _SPECTRUM_TOLERANCE:
-        changes.append(f"its gap from {gaps[0]:.3g} to {gaps[1]:.3g} eV")
+    changes = _changes(coarse, fine)
     rival = next((state for state in order.states if _is_lower(best, state)), None)
     if rival and finer.energy(rival.displacements) < fine.energy - _ENERGY_NOISE:
         changes.append(f"which state is lowest, to that of the {rival.start} start")

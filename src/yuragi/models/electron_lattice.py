@@ -18,6 +18,12 @@ from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import TightBinding, gather_cells
 from yuragi.models.written_out import named_orbitals
 
+GENERAL_Q = np.array([0.137, 0.291, 0.419])  # a wave vector at which nothing cancels by symmetry
+
+_LARGEST_COPY = 2e8  # bytes of a tabulated coupling that may be copied into memory
+_BAND_TOLERANCE = 1e-6  # eV, by which orthogonal orbitals may change a band
+_SMALLEST_HOPPING = 2e-9  # eV, that is kept among orthogonal orbitals
+_MOST_ELEMENTS = 2e7  # of the matrices on the mesh on which those are made
 _DEPENDENT = 1e-6  # an eigenvalue of the overlap below this makes the orbitals linearly dependent
 _SAME_HOPPING = 1e-3  # eV; two hoppings that were typed with three decimals may differ by this
 
@@ -42,7 +48,7 @@ class TwoCentre:
     """A coupling g_x = D_x(k) + D_x(k + q)†, as when a matrix element feels only the atoms at its two ends."""
 
     cells: Array  # as `gather_cells` gives them
-    moves: Array
+    moves: Array  # the displacements x that couple at all
     terms: Array  # (operators, n_R, moves, n, n), of D
 
     @classmethod
@@ -76,9 +82,8 @@ class Tabulated:
 
     def at(self, q: Array) -> Array:
         total = np.zeros(self.data.shape[1:], complex)
-        for phase, weights, block in zip(
-            np.exp(2j * np.pi * self.shifts @ q), self.shift_weights, self.data, strict=True
-        ):
+        phases = np.exp(2j * np.pi * self.shifts @ q)
+        for phase, weights, block in zip(phases, self.shift_weights, self.data, strict=True):
             total += phase * weights * block
         return (total * self.cell_weights).transpose(1, 0, 3, 2)[None]
 
@@ -87,18 +92,18 @@ class Tabulated:
 
     def simplified(self) -> Coupling:
         """The same as a two-centre coupling, if it is one."""
-        if self.data.nbytes > 2e8:
+        if self.data.nbytes > _LARGEST_COPY:
             return self
         data = (self.data * self.shift_weights * self.cell_weights).transpose(0, 2, 1, 4, 3)
         cells, places = gather_cells(self.cells)
         terms = np.zeros((1, len(cells), *data.shape[2:]), complex)
         terms[0, places] = data[~self.shifts.any(axis=1)].sum(axis=0)
-        terms[0, len(cells) // 2] /= 2
-        found, trial = TwoCentre.of(cells, terms), np.array([0.137, 0.291, 0.419])
+        terms[0, len(cells) // 2] /= 2  # D and D† each hold half of the home cell's
+        two_centre = TwoCentre.of(cells, terms)
         difference = np.zeros_like(terms)
-        difference[:, places] = self.at(trial)
-        difference[:, :, found.moves] -= found.at(trial)
-        return found if np.abs(difference).max() <= 1e-9 * np.abs(terms).max() else self
+        difference[:, places] = self.at(GENERAL_Q)
+        difference[:, :, two_centre.moves] -= two_centre.at(GENERAL_Q)
+        return two_centre if np.abs(difference).max() <= 1e-9 * np.abs(terms).max() else self
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,20 +120,15 @@ class ElectronLattice:
     @classmethod
     def from_bonds(cls, rigid: TightBinding, bonds: SlaterKoster) -> "ElectronLattice":
         """The bonds on top of hoppings that do not change as the atoms move."""
-        values, slopes = (own[:, 0] for own in bonds.integrals())
-        count = 2 if values[1].any() else 1
+        values, slopes = (array[:, 0] for array in bonds.integrals())  # (2, element) and (2, element, 3)
+        has_overlap = bool(values[1].any())
         cells, terms = bonds.terms(values)
-        unit = replace(rigid, cells=np.zeros((1, 3), int), hoppings=np.eye(rigid.size)[None])
-        (pairs, rows, columns), n = bonds.elements, rigid.size
-        places = gather_cells(pairs.cells)[1]
-        # D holds what the atom on the left does: its move shortens the bond's vector, and lengthens the partner's.
-        pull = np.zeros((count, len(cells), len(rigid.structure.labels), n, n, 3))
-        pull[:, places, pairs.ends[:, 0], rows, columns] -= slopes[:count]
-        pull[:, len(cells) - 1 - places, pairs.ends[:, 1], columns, rows] += slopes[:count]
-        coupling = TwoCentre.of(cells, np.moveaxis(pull, 5, 3).reshape(count, len(cells), -1, n, n))
-        model = cls(
-            rigid.with_terms(cells, terms[0]), unit.with_terms(cells, terms[1]) if count == 2 else None, coupling, bonds
-        )
+        overlap = None
+        if has_overlap:
+            unit = replace(rigid, cells=np.zeros((1, 3), int), hoppings=np.eye(rigid.size)[None])
+            overlap = unit.with_terms(cells, terms[1])
+        coupling = _coupling_of(bonds, len(rigid.structure.labels), slopes if has_overlap else slopes[:1])
+        model = cls(rigid.with_terms(cells, terms[0]), overlap, coupling, bonds)
         model.bands(Mesh(tuple(np.where(cells.any(axis=0), 6, 1))).points)  # refuses an overlap that is not positive
         return model
 
@@ -147,18 +147,23 @@ class ElectronLattice:
 
     def alloyed(self, shifts: Mapping[str, float], electrons: float) -> "ElectronLattice":
         """With levels moved, by names like `Ti:d` (a virtual crystal), and electrons added (a rigid band)."""
-        model, steps = self.hamiltonian, np.zeros(self.hamiltonian.size)
+        steps = np.zeros(self.hamiltonian.size)
         for name, step in shifts.items():
-            named = (
-                [model.orbitals[model.index(name)]]
-                if name in model.labels or ":" not in name
-                else named_orbitals(self.structure, [name])
-            )
-            if not (chosen := [a for a, orbital in enumerate(model.orbitals) if orbital in named]):
-                raise InputError(f"the model has no orbital `{name}`. {suggest(name, model.labels)}")
-            steps[chosen] += step
-        model = model.with_terms(np.zeros((1, 3), int), np.diag(steps)[None])
-        return replace(self, hamiltonian=model.with_electrons((model.electrons or 0.0) + electrons))
+            steps[self._orbitals_named(name)] += step
+        shifted = self.hamiltonian.with_terms(np.zeros((1, 3), int), np.diag(steps)[None])
+        return replace(self, hamiltonian=shifted.with_electrons((shifted.electrons or 0.0) + electrons))
+
+    def _orbitals_named(self, name: str) -> list[int]:
+        """The index of one orbital, or those of a shell."""
+        model = self.hamiltonian
+        if name in model.labels or ":" not in name:
+            named = [model.orbitals[model.index(name)]]
+        else:
+            named = list(named_orbitals(self.structure, [name]))
+        indices = [index for index, orbital in enumerate(model.orbitals) if orbital in named]
+        if not indices:
+            raise InputError(f"the model has no orbital `{name}`. {suggest(name, model.labels)}")
+        return indices
 
     def with_chi_scaled(self, factor: float) -> "ElectronLattice":
         """The same with a coupling that gives `factor` times the χ, which is quadratic in it."""
@@ -182,32 +187,48 @@ class ElectronLattice:
                 f"The model's hoppings differ by up to {largest:.2g} eV from those that the coupling was made for. It "
                 "holds only if the orbitals are the same, with the same signs."
             )
-        return replace(
-            self, hamiltonian=replace(hamiltonian, structure=self.structure, orbitals=self.hamiltonian.orbitals)
-        )
+        on_our_atoms = replace(hamiltonian, structure=self.structure, orbitals=self.hamiltonian.orbitals)
+        return replace(self, hamiltonian=on_our_atoms)
 
     def orthogonal(self) -> TightBinding:
         """The same bands to about 1e-6 eV, in Löwdin's orbitals: S^−½ H S^−½."""
         if self.overlap is None:
             return self.hamiltonian
-        reach, trial = np.abs(self.overlap.cells).max(axis=0), np.random.default_rng(0).random((20, 3))
-        exact, least = self.bands(trial)[0], 2 * np.abs(self.hamiltonian.cells).max(axis=0) + 1
-        for count in 4, 8, 12, 18, 28, 44:
+        trial_points = np.random.default_rng(0).random((20, 3))
+        exact = self.bands(trial_points)[0]
+        least = 2 * np.abs(self.hamiltonian.cells).max(axis=0) + 1  # points that hold the hoppings themselves
+        reach = np.abs(self.overlap.cells).max(axis=0)
+        for count in 4, 8, 12, 18, 28, 44:  # S^−½ reaches many times as far as S
             mesh = Mesh(tuple(least + count * reach))
-            if mesh.size * self.overlap.size**2 > 2e7:
+            if mesh.size * self.overlap.size**2 > _MOST_ELEMENTS:
                 break
-            values, vectors = np.linalg.eigh(mesh.evaluate(self.overlap.cells, self.overlap.hoppings))
-            _require_positive(values.min())
-            root = vectors / np.sqrt(values)[:, None] @ vectors.conj().swapaxes(1, 2)
-            matrices = root @ mesh.evaluate(self.hamiltonian.cells, self.hamiltonian.hoppings) @ root
-            cells, terms = mesh.fourier_terms(self.structure, matrices)
-            kept = np.abs(terms).max(axis=(1, 2)) > 2e-9
-            found = replace(
-                self.hamiltonian, cells=cells[kept], hoppings=terms[kept].real if self.is_real else terms[kept]
-            )
-            if np.abs(found.energies(trial) - exact).max() < 1e-6:
-                return found
+            orthogonal = self._orthogonal_on(mesh, self.overlap)
+            if np.abs(orthogonal.energies(trial_points) - exact).max() < _BAND_TOLERANCE:
+                return orthogonal
         raise InputError("the overlap reaches too far for orthogonal orbitals, which this task needs. Lower it.")
+
+    def _orthogonal_on(self, mesh: Mesh, overlap: TightBinding) -> TightBinding:
+        values, vectors = np.linalg.eigh(mesh.evaluate(overlap.cells, overlap.hoppings))
+        _require_positive(values.min())
+        root = vectors / np.sqrt(values)[:, None] @ vectors.conj().swapaxes(1, 2)  # S^−½
+        matrices = root @ mesh.evaluate(self.hamiltonian.cells, self.hamiltonian.hoppings) @ root
+        cells, terms = mesh.fourier_terms(self.structure, matrices)
+        is_kept = np.abs(terms).max(axis=(1, 2)) > _SMALLEST_HOPPING
+        hoppings = terms[is_kept].real if self.is_real else terms[is_kept]
+        return replace(self.hamiltonian, cells=cells[is_kept], hoppings=hoppings)
+
+
+def _coupling_of(bonds: SlaterKoster, atoms: int, slopes: Array) -> TwoCentre:
+    """From the gradient of each matrix element with its bond's vector, (operators, element, 3)."""
+    pairs, rows, columns = bonds.elements
+    cells, places = gather_cells(pairs.cells)
+    opposite_places = len(cells) - 1 - places
+    n = len(bonds.orbitals)
+    # D holds what the atom on the left does: its move shortens the bond's vector, and lengthens the partner's.
+    pull = np.zeros((len(slopes), len(cells), atoms, n, n, 3))
+    pull[:, places, pairs.ends[:, 0], rows, columns] -= slopes
+    pull[:, opposite_places, pairs.ends[:, 1], columns, rows] += slopes
+    return TwoCentre.of(cells, np.moveaxis(pull, 5, 3).reshape(len(slopes), len(cells), -1, n, n))
 
 
 def _require_positive(lowest: float) -> None:
@@ -224,7 +245,7 @@ def _inverse_of_lower(stack: Array) -> Array:
     from scipy.linalg import get_lapack_funcs
 
     invert = get_lapack_funcs("trtri", [stack])
-    return np.reshape([invert(own, lower=True)[0] for own in stack.reshape(-1, *stack.shape[-2:])], stack.shape)
+    return np.reshape([invert(matrix, lower=True)[0] for matrix in stack.reshape(-1, *stack.shape[-2:])], stack.shape)
 
 
 def _orthogonaliser(overlaps: Array) -> Array:

@@ -19,6 +19,12 @@ from yuragi.models.supercell import match_sites
 from yuragi.models.tight_binding import fourier_sum, gather_cells, sum_terms
 from yuragi.units import HBAR_OMEGA
 
+# How far force constants may be from the description of the crystal that they are put on.
+_SAME_PLACE = 0.1  # Å, for an atom
+_SAME_CELL = 0.01  # relative, for a lattice vector
+
+_EQUALLY_SHORT = 1e-4  # Å, of two images of a bond
+
 
 def masses_of(structure: Structure, given: Mapping[str, float] | None = None, known: Array | None = None) -> Array:
     """In amu: those given by label or species, else the known or the standard ones; NaN for a site with no element."""
@@ -31,10 +37,16 @@ def masses_of(structure: Structure, given: Mapping[str, float] | None = None, kn
 
 def sites_of(structure: Structure, name: str) -> list[int]:
     """Those of this species, or else those that the label stands for."""
-    if sites := [site for site, own in enumerate(structure.species) if own == name] or structure.sites_named(name):
+    sites = [site for site, species in enumerate(structure.species) if species == name] or structure.sites_named(name)
+    if sites:
         return sites
     known = (*structure.species, *structure.aliases, *structure.labels)
     raise InputError(f"there is no site `{name}`. {suggest(name, known)}")
+
+
+def joined(lists: Sequence[Bonds]) -> Bonds:
+    """Several lists of bonds as one."""
+    return Bonds(np.vstack([bonds.ends for bonds in lists]), np.vstack([bonds.cells for bonds in lists]))
 
 
 def signed_energies(squares: Array) -> Array:
@@ -60,25 +72,24 @@ class Phonons:
     @classmethod
     def from_mesh(cls, structure: Structure, masses: Array, mesh: Mesh, values: Array) -> "Phonons":
         """From C(q) on a mesh. Each constant goes to the shortest image of its bond; equally short ones share it."""
-        n, periods = len(masses), reduced_basis(mesh.supercell @ structure.cell) @ mesh.supercell
-        terms = np.fft.fftn(values.reshape(*mesh.shape, -1), axes=(0, 1, 2), norm="forward").real.reshape(
-            -1, n, 3, n, 3
-        )
-        home, rows, blocks = mesh.steps @ (mesh.supercell // np.array(mesh.shape)[:, None]), [], []
+        n = len(masses)
+        terms = np.fft.fftn(values.reshape(*mesh.shape, -1), axes=(0, 1, 2), norm="forward").real
+        terms = terms.reshape(-1, n, 3, n, 3)
+        cells = mesh.steps @ (mesh.supercell // np.array(mesh.shape)[:, None])  # one image of each term's
+        periods = reduced_basis(mesh.supercell @ structure.cell) @ mesh.supercell
+        ends, image_cells, blocks = [], [], []
         for i, j in np.ndindex(n, n):
             apart = structure.positions[j] - structure.positions[i]
-            images = (home - np.rint((home + apart) @ np.linalg.inv(periods)).astype(int) @ periods)[
-                :, None
-            ] + NEIGHBOURS @ periods
+            near = cells - np.rint((cells + apart) @ np.linalg.inv(periods)).astype(int) @ periods
+            images = near[:, None] + NEIGHBOURS @ periods  # (term, image, 3)
             lengths = np.linalg.norm((images + apart) @ structure.cell, axis=2)
-            shortest = lengths < lengths.min(axis=1, keepdims=True) + 1e-4
-            points = shortest.nonzero()[0]
-            rows.append(np.column_stack([np.tile([i, j], (len(points), 1)), images[shortest]]))
-            blocks.append(terms[points, i, :, j] / shortest.sum(axis=1)[points, None, None])
-        table = np.vstack(rows)
-        return replace(
-            cls.from_blocks(structure, masses, Bonds(table[:, :2], table[:, 2:]), np.vstack(blocks)), mesh=mesh
-        )
+            is_shortest = lengths < lengths.min(axis=1, keepdims=True) + _EQUALLY_SHORT
+            term = is_shortest.nonzero()[0]  # of each image that is kept
+            ends.append(np.tile([i, j], (len(term), 1)))
+            image_cells.append(images[is_shortest])
+            blocks.append(terms[term, i, :, j] / is_shortest.sum(axis=1)[term, None, None])
+        pairs = Bonds(np.vstack(ends), np.vstack(image_cells))
+        return replace(cls.from_blocks(structure, masses, pairs, np.vstack(blocks)), mesh=mesh)
 
     @classmethod
     def from_supercell(
@@ -89,9 +100,8 @@ class Phonons:
         terms = np.zeros((len(points), len(masses), 3, len(masses), 3))
         terms[np.arange(len(points)), :, :, sites] = rows.swapaxes(0, 1)
         mesh = Mesh.of_supercell(matrix)
-        return cls.from_mesh(
-            structure, masses, mesh, mesh.evaluate(cells, terms.reshape(len(points), 3 * len(masses), -1))
-        )
+        values = mesh.evaluate(cells, terms.reshape(len(points), 3 * len(masses), -1))
+        return cls.from_mesh(structure, masses, mesh, values)
 
     @classmethod
     def from_blocks(cls, structure: Structure, masses: Array, pairs: Bonds, blocks: Array) -> "Phonons":
@@ -103,11 +113,11 @@ class Phonons:
     @classmethod
     def from_springs(cls, structure: Structure, masses: Array, bonds: Bonds, stiffness: Array) -> "Phonons":
         """Each listed bond costs ½ δ·Kδ for the change δ of its vector; K is (n_bonds, 3, 3)."""
+        # −K joins the two atoms, in both directions, and +K holds each to its own site.
         ends = np.vstack([bonds.ends, bonds.ends[:, ::-1], bonds.ends[:, [0, 0]], bonds.ends[:, [1, 1]]])
         cells = np.vstack([bonds.cells, -bonds.cells, 0 * bonds.cells, 0 * bonds.cells])
-        return cls.from_blocks(
-            structure, masses, Bonds(ends, cells), np.vstack([-stiffness, -stiffness, stiffness, stiffness])
-        )
+        blocks = np.vstack([-stiffness, -stiffness, stiffness, stiffness])
+        return cls.from_blocks(structure, masses, Bonds(ends, cells), blocks)
 
     def at(self, q: Array, directions: Array | None = None) -> Array:
         """C(q) in eV/Å², (n_q, 3n, 3n).
@@ -126,6 +136,7 @@ class Phonons:
         return matrices
 
     def per_mass(self, matrices: Array) -> Array:
+        """M^−½ C M^−½, for matrices (..., 3n, 3n)."""
         roots = np.sqrt(self.masses.repeat(3))
         return matrices / np.outer(roots, roots)
 
@@ -165,36 +176,49 @@ class Phonons:
         lost = self.dipoles.at(self.mesh.points) - dipoles.at(self.mesh.points)
         return changed.plus(Phonons.from_mesh(self.structure, self.masses, self.mesh, lost))
 
+    def blocks(self) -> tuple[Bonds, Array]:
+        """Every pair of atoms 0i and Rj, and its block of `constants`, (pair, 3, 3)."""
+        n = len(self.masses)
+        cell, i, j = np.indices((len(self.cells), n, n)).reshape(3, -1)
+        return Bonds(np.column_stack([i, j]), self.cells[cell]), self.constants.reshape(-1, n, 3, n, 3)[cell, i, :, j]
+
     def on(self, structure: Structure) -> "Phonons":
         """With the atoms in the order and the cells of another description of the same crystal."""
-        mine, cure = self.structure, "Use force constants of the model's own cell, with the same axes."
-        off = np.linalg.norm(mine.cell - structure.cell, axis=1) / np.linalg.norm(structure.cell, axis=1)
-        if off.max() > 0.01 or len(mine.labels) != len(structure.labels):
-            theirs, wanted = (
-                f"{len(crystal.labels)} atoms in {(crystal.cell.round(3) + 0).tolist()} Å"
-                for crystal in (mine, structure)
-            )
-            raise InputError(f"the force constants are for another cell: {theirs}, against {wanted}. {cure}")
-        for origin in structure.positions - mine.positions[0]:
-            sites, shifts, distances = match_sites(structure.cell, mine.positions + origin, structure.positions)
-            alike = all(
-                structure.elements[site] in (None, own) or not own
-                for site, own in zip(sites, mine.elements, strict=True)
-            )
-            if distances.max() < 0.1 and alike and len(set(sites)) == len(sites):
-                break
-        else:
-            raise InputError(f"the force constants are for another cell: their atoms lie elsewhere. {cure}")
-        n = len(sites)
-        cell, i, j = np.indices((len(self.cells), n, n)).reshape(3, -1)
-        pairs = Bonds(np.column_stack([sites[i], sites[j]]), self.cells[cell] + shifts[j] - shifts[i])
-        blocks = self.constants.reshape(-1, n, 3, n, 3)[cell, i, :, j]
+        sites, shifts = _places_in(structure, self.structure)
+        pairs, blocks = self.blocks()
+        first, second = pairs.ends.T
+        moved_pairs = Bonds(sites[pairs.ends], pairs.cells + shifts[second] - shifts[first])
         order = np.argsort(sites)
         dipoles = self.dipoles and replace(
             self.dipoles, positions=(self.dipoles.positions - shifts)[order], charges=self.dipoles.charges[order]
         )
-        moved = self.from_blocks(structure, self.masses[order], pairs, blocks)
+        moved = self.from_blocks(structure, self.masses[order], moved_pairs, blocks)
         return replace(moved, mesh=self.mesh, dipoles=dipoles, bare=self.bare)
+
+
+def have_same_sites(first: Structure, second: Structure) -> bool:
+    """Whether two structures have one cell, with their sites at the same places and in the same order."""
+    if first.positions.shape != second.positions.shape:
+        return False
+    return bool(max(np.abs(first.cell - second.cell).max(), np.abs(first.xyz - second.xyz).max()) < _SAME_PLACE)
+
+
+def _places_in(wanted: Structure, given: Structure) -> tuple[Array, Array]:
+    """For each atom of the given structure, its site in the wanted one and that site's cell: (n,) and (n, 3)."""
+    cure = "Use force constants of the model's own cell, with the same axes."
+    strains = np.linalg.norm(given.cell - wanted.cell, axis=1) / np.linalg.norm(wanted.cell, axis=1)
+    if strains.max() > _SAME_CELL or len(given.labels) != len(wanted.labels):
+        theirs, ours = (f"{len(one.labels)} atoms in {(one.cell.round(3) + 0).tolist()} Å" for one in (given, wanted))
+        raise InputError(f"the force constants are for another cell: {theirs}, against {ours}. {cure}")
+    for origin in wanted.positions - given.positions[0]:
+        sites, shifts, distances = match_sites(wanted.cell, given.positions + origin, wanted.positions)
+        are_alike = all(
+            not element or wanted.elements[site] in (None, element)
+            for site, element in zip(sites, given.elements, strict=True)
+        )
+        if distances.max() < _SAME_PLACE and are_alike and len(set(sites)) == len(sites):
+            return sites, shifts
+    raise InputError(f"the force constants are for another cell: their atoms lie elsewhere. {cure}")
 
 
 class Spring(NamedTuple):
@@ -208,6 +232,7 @@ class Spring(NamedTuple):
 
 
 def central_stiffness(vectors: Array, along: Array | float, across: Array | float) -> Array:
+    """K = along nn + across (1 − nn), (bond, 3, 3), for the directions n of these vectors, (bond, 3)."""
     n = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     outer = n[:, :, None] * n[:, None]
     return np.reshape(along, (-1, 1, 1)) * outer + np.reshape(across, (-1, 1, 1)) * (np.eye(3) - outer)
@@ -224,7 +249,7 @@ def spring_bonds(structure: Structure, springs: Sequence[Spring]) -> list[Bonds]
     lengths = [bonds.lengths(structure) for bonds in listed]
     for row, other in combinations(range(len(springs)), 2):
         if lengths[row].min() > lengths[other].max() + 1e-9 or lengths[other].min() > lengths[row].max() + 1e-9:
-            continue
+            continue  # bonds of different lengths are different
         is_shared = np.maximum(listed[other].find(listed[row]), listed[other].find(listed[row].reversed())) >= 0
         if is_shared.any():
             warn(f"springs[{row}] and springs[{other}] share bonds, on which they were added. Give each bond one row.")
@@ -239,5 +264,4 @@ def from_springs(structure: Structure, springs: Sequence[Spring], masses: Array 
         central_stiffness(bonds.vectors(structure), spring.longitudinal, spring.transverse)
         for bonds, spring in zip(listed, springs, strict=True)
     ]
-    every_bond = Bonds(*map(np.vstack, zip(*listed, strict=True)))
-    return Phonons.from_springs(structure, masses, every_bond, np.vstack(stiffness))
+    return Phonons.from_springs(structure, masses, joined(listed), np.vstack(stiffness))

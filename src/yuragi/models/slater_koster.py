@@ -12,11 +12,12 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.models.bonds import Bonds, one_shell
 from yuragi.models.harmonics import SHELLS
-from yuragi.models.phonons import sites_of
+from yuragi.models.phonons import joined, sites_of
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital, gather_cells
 
 LETTERS = "spd"
+_STEP = 1e-4  # Å, of the differences that give second derivatives
 
 _AXES = np.eye(3)[[2, 0, 1]]  # pz, px, py
 _TENSORS = np.array(  # the d orbitals as orthonormal traceless tensors
@@ -42,10 +43,20 @@ def _sigma_and_pi(momentum: int, n: Array) -> tuple[Array, Array]:
 
 def _angular(first: int, second: int, vectors: Array) -> Array:
     """What multiplies the σ, π and δ integrals, (bonds, 3, m, m'). The lower shell sits at the origin."""
-    n = vectors / np.sqrt((vectors**2).sum(axis=1, keepdims=True)) * (1 if first <= second else -1)
-    (sigma_a, pi_a), (sigma_b, pi_b) = _sigma_and_pi(first, n), _sigma_and_pi(second, n)
-    sigma, pi = sigma_a[:, :, None] * sigma_b[:, None], pi_a @ pi_b.swapaxes(1, 2)
-    return np.stack([sigma, pi, np.eye(5) - sigma - pi if first == second == 2 else 0 * sigma], axis=1)
+    n = vectors / np.sqrt((vectors**2).sum(axis=1, keepdims=True))  # a norm would not pass the complex step
+    if first > second:
+        n = -n
+    sigma_first, pi_first = _sigma_and_pi(first, n)
+    sigma_second, pi_second = _sigma_and_pi(second, n)
+    sigma = sigma_first[:, :, None] * sigma_second[:, None]
+    pi = pi_first @ pi_second.swapaxes(1, 2)
+    delta = np.eye(5) - sigma - pi if first == second == 2 else np.zeros_like(sigma)
+    return np.stack([sigma, pi, delta], axis=1)
+
+
+def _angular_gradient(first: int, second: int, vectors: Array) -> Array:
+    """(3, bonds, 3, m, m'), for each direction. A step along the imaginary axis gives it with no cancellation."""
+    return np.array([_angular(first, second, vectors + 1e-20j * step).imag * 1e20 for step in np.eye(3)])
 
 
 class Radial(Protocol):
@@ -54,14 +65,15 @@ class Radial(Protocol):
 
 
 class Exponential(NamedTuple):
+    """values exp(−decay (r − distance)), with one decay for the hopping and one for the overlap."""
+
     values: Array  # (2, 3), at `distance`
-    distance: float
+    distance: float  # Å
     decays: Array  # (2,), 1/Å
 
     def __call__(self, r: Array, derivative: int = 0, /) -> Array:
-        return (
-            self.values * ((-self.decays) ** derivative * np.exp(-np.outer(r - self.distance, self.decays)))[..., None]
-        )
+        factors = (-self.decays) ** derivative * np.exp(-np.outer(r - self.distance, self.decays))
+        return self.values * factors[..., None]
 
 
 class Family(NamedTuple):
@@ -115,6 +127,14 @@ def one_way(bonds: Bonds, momenta: tuple[int, int]) -> Bonds:
     return bonds.take(bonds.is_forward | (bonds.find(bonds.reversed()) < 0)) if momenta[0] == momenta[1] else bonds
 
 
+class _Blocks(NamedTuple):
+    """Where the entries of a family's blocks go in the model. Each array is (bond, m, m')."""
+
+    rows: Array
+    columns: Array
+    is_kept: Array  # the model has both orbitals
+
+
 @dataclass(frozen=True, eq=False)
 class SlaterKoster:
     """A flat list of matrix elements ⟨a,0|b,R⟩, each with its bond. Their Hermitian partners are implied."""
@@ -125,19 +145,12 @@ class SlaterKoster:
 
     @classmethod
     def of(cls, structure: Structure, orbitals: Sequence[Orbital], rows: Sequence[Bond]) -> "SlaterKoster":
+        """The elements of these rows, among the model's orbitals. A row on fewer atoms overrules one on more."""
         table = orbital_table(structure, orbitals)
-        families: list[Family] = []
+        families = []
         for number, row in enumerate(rows):
             with located(f"bonds[{number}]"):
-                sites = [sites_of(structure, name) for name in row.pair]
-                letters = row.orbitals or (None, None)
-                first, second = (_momentum(table, *own) for own in zip(sites, row.pair, letters, strict=True))
-                for given, key in (row.hopping, "hopping"), (row.overlap, "overlap"):
-                    if any(given[min(first, second) + 1 :]):
-                        kinds = ", ".join("σπδ"[: min(first, second) + 1])
-                        raise InputError(f"{LETTERS[first]} and {LETTERS[second]} have only {kinds}. Shorten `{key}`.")
-                bonds = one_way(one_shell(structure, sites[0], sites[1], row.shell, row.distance), (first, second))
-                families.append(Family(bonds, (first, second), row.radial))
+                families.append(_family(structure, table, row))
         return cls(structure, tuple(orbitals), _without_overruled(structure, rows, families))
 
     @property
@@ -147,55 +160,60 @@ class SlaterKoster:
         return any(not isinstance(law, Exponential) or law.decays[0] != 0 for law in laws)
 
     @cached_property
-    def _layout(self) -> list[tuple[Array, Array, Array]]:
-        """For each family, the two orbitals of every entry of its blocks, and whether the model has both."""
-        table, found = orbital_table(self.structure, self.orbitals), []
-        for bonds, (first, second), _ in self.families:
-            a, b = np.broadcast_arrays(table[first][bonds.ends[:, 0], :, None], table[second][bonds.ends[:, 1], None])
-            found.append((a, b, (a >= 0) & (b >= 0)))
-        return found
+    def _layout(self) -> list[_Blocks]:
+        """For each family."""
+        table = orbital_table(self.structure, self.orbitals)
+        layout = []
+        for family in self.families:
+            first, second = family.momenta
+            starts, ends = family.bonds.ends.T
+            rows, columns = np.broadcast_arrays(table[first][starts, :, None], table[second][ends, None])
+            layout.append(_Blocks(rows, columns, (rows >= 0) & (columns >= 0)))
+        return layout
 
     @cached_property
     def elements(self) -> tuple[Bonds, Array, Array]:
         """The bond, the row and the column of each matrix element."""
         bonds = [
-            family.bonds.take(kept.nonzero()[0]) for family, (*_, kept) in zip(self.families, self._layout, strict=True)
+            family.bonds.take(blocks.is_kept.nonzero()[0])
+            for family, blocks in zip(self.families, self._layout, strict=True)
         ]
-        rows, columns = (np.concatenate([own[i][own[2]] for own in self._layout]) for i in (0, 1))
-        return Bonds(*map(np.vstack, zip(*bonds, strict=True))), rows, columns
+        rows = np.concatenate([blocks.rows[blocks.is_kept] for blocks in self._layout])
+        columns = np.concatenate([blocks.columns[blocks.is_kept] for blocks in self._layout])
+        return joined(bonds), rows, columns
 
     def integrals(self, changes: Array | None = None) -> tuple[Array, Array]:
         """Hopping and overlap, (2, copies, elements), and their gradients, (2, copies, elements, 3).
 
-        `changes`, (copies, bonds of all families, 3), are added to the bonds' vectors.
+        changes: (copies, bonds of all families, 3), in Å. They are added to the bonds' vectors.
         """
-        values, slopes, start = [], [], 0
-        for (bonds, momenta, radial), (*_, kept) in zip(self.families, self._layout, strict=True):
-            count = len(bonds.ends)
-            moved = bonds.vectors(self.structure) + (0 if changes is None else changes[:, start : start + count])
-            vectors, start = moved.reshape(-1, 3), start + count
-            r = np.linalg.norm(vectors, axis=1)
-            size, growth, shape = radial(r), radial(r, 1), _angular(*momenta, vectors)
-            turning = np.array([_angular(*momenta, vectors + 1e-20j * step).imag * 1e20 for step in np.eye(3)])
-            slope = np.einsum("bok,xbkmn->obmnx", size, turning) + np.einsum(
-                "bok,bkmn,bx->obmnx", growth, shape, vectors / r[:, None]
-            )
-            values.append(np.einsum("bok,bkmn->obmn", size, shape).reshape(2, -1, *kept.shape)[:, :, kept])
-            slopes.append(slope.reshape(2, -1, *kept.shape, 3)[:, :, kept])
+        values = []
+        slopes = []
+        start = 0
+        for family, blocks in zip(self.families, self._layout, strict=True):
+            vectors = family.bonds.vectors(self.structure)
+            stop = start + len(vectors)
+            if changes is not None:
+                vectors = vectors + changes[:, start:stop]
+            value, slope = _blocks_and_gradients(family, vectors.reshape(-1, 3))
+            is_kept = blocks.is_kept
+            values.append(value.reshape(2, -1, *is_kept.shape)[:, :, is_kept])
+            slopes.append(slope.reshape(2, -1, *is_kept.shape, 3)[:, :, is_kept])
+            start = stop
         return np.concatenate(values, axis=2), np.concatenate(slopes, axis=2)
 
     @cached_property
     def bonds(self) -> Bonds:
         """Of all families."""
-        return Bonds(*map(np.vstack, zip(*(family.bonds for family in self.families), strict=True)))
+        return joined([family.bonds for family in self.families])
 
     @cached_property
     def curvatures(self) -> Array:
         """The second derivatives, (2, elements, 3, 3)."""
-        steps = 1e-4 * np.vstack([np.eye(3), -np.eye(3)])
+        steps = _STEP * np.vstack([np.eye(3), -np.eye(3)])
         slopes = self.integrals(steps[:, None].repeat(len(self.bonds.ends), axis=1))[1]
-        found = np.moveaxis(slopes[:, :3] - slopes[:, 3:], 1, 2) / 2e-4
-        return (found + found.swapaxes(2, 3)) / 2
+        differences = np.moveaxis(slopes[:, :3] - slopes[:, 3:], 1, 2) / (2 * _STEP)
+        return (differences + differences.swapaxes(2, 3)) / 2
 
     def terms(self, values: Array) -> tuple[Array, Array]:
         """Cells and matrices, (..., n_R, n, n), of values for each element and its Hermitian partner."""
@@ -204,6 +222,30 @@ class SlaterKoster:
         terms = np.zeros((*values.shape[:-1], len(cells), len(self.orbitals), len(self.orbitals)))
         terms[..., places, rows, columns] = values
         return cells, terms + terms[..., ::-1, :, :].swapaxes(-1, -2)
+
+
+def _family(structure: Structure, table: list[Array], row: Bond) -> Family:
+    """`table` is the model's `orbital_table`."""
+    sites = [sites_of(structure, name) for name in row.pair]
+    letters = row.orbitals or (None, None)
+    first, second = (_momentum(table, *end) for end in zip(sites, row.pair, letters, strict=True))
+    count = min(first, second) + 1  # of σ, π and δ
+    for given, key in (row.hopping, "hopping"), (row.overlap, "overlap"):
+        if any(given[count:]):
+            kinds = ", ".join("σπδ"[:count])
+            raise InputError(f"{LETTERS[first]} and {LETTERS[second]} have only {kinds}. Shorten `{key}`.")
+    bonds = one_shell(structure, sites[0], sites[1], row.shell, row.distance)
+    return Family(one_way(bonds, (first, second)), (first, second), row.radial)
+
+
+def _blocks_and_gradients(family: Family, vectors: Array) -> tuple[Array, Array]:
+    """Σ_k V_k(r) A_k(n), (2, bond, m, m'), and its gradient, (2, bond, m, m', 3), at these vectors, (bond, 3)."""
+    r = np.linalg.norm(vectors, axis=1)
+    radial = family.radial(r)
+    angular = _angular(*family.momenta, vectors)
+    by_turning = np.einsum("bok,xbkmn->obmnx", radial, _angular_gradient(*family.momenta, vectors))
+    by_stretching = np.einsum("bok,bkmn,bx->obmnx", family.radial(r, 1), angular, vectors / r[:, None])
+    return np.einsum("bok,bkmn->obmn", radial, angular), by_turning + by_stretching
 
 
 def _is_narrower(structure: Structure, pair: Sequence[str], other: Sequence[str]) -> bool:
@@ -227,7 +269,8 @@ def _without_overruled(structure: Structure, rows: Sequence[Bond], families: lis
 
 
 def _momentum(table: list[Array], sites: list[int], name: str, letter: str | None) -> int:
-    present = [own for own, indices in zip(LETTERS, table, strict=True) if (indices[sites] >= 0).any()]
+    """That of the shell which a row means on these sites: the one of its `letter`, or else their only one."""
+    present = [shell for shell, indices in zip(LETTERS, table, strict=True) if (indices[sites] >= 0).any()]
     if letter is None and len(present) > 1:
         raise InputError(
             f'{name} has {" and ".join(present)} orbitals. Say which are meant, like orbitals = ["s", "p"].'

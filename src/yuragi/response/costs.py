@@ -11,6 +11,8 @@ from yuragi.models.electron_lattice import ElectronLattice, Tabulated, TwoCentre
 from yuragi.models.mesh import Mesh
 from yuragi.numerics.limits import Cost, memory_limit
 
+FEW_CELLS = 64  # of a coupling; below this, a product with their phases beats an FFT
+
 _COMPLEX = 16.0  # bytes
 _CALL = 5e-4  # seconds that any wave vector takes, however small the mesh
 
@@ -61,7 +63,8 @@ class Sizes:
     def held(self) -> float:
         """Bytes that the bands take for as long as they are kept, with the phases of the coupling."""
         cells = len(self.model.coupling.cells) if self.model.coupling else 0
-        return _COMPLEX * (2 * self._elements + self.mesh.size * (4.0 + cells * (cells < 64)))
+        phases = cells if cells < FEW_CELLS else 0
+        return _COMPLEX * (2 * self._elements + self.mesh.size * (4.0 + phases))
 
     @property
     def couplings(self) -> float:
@@ -75,7 +78,8 @@ class Sizes:
 
     @property
     def bands_seconds(self) -> float:
-        n, cells = self.model.hamiltonian.size, len(self.model.hamiltonian.cells)
+        n = self.model.hamiltonian.size
+        cells = len(self.model.hamiltonian.cells)
         return self._operators * (self._elements * (2e-7 + 2e-9 * n) + 4e-8 * self.mesh.size * cells)
 
     @property
@@ -86,7 +90,8 @@ class Sizes:
     @property
     def wave_seconds(self) -> float:
         """Of χ at a new q of the mesh."""
-        coupling, n = self.model.coupling, self.model.hamiltonian.size
+        coupling = self.model.coupling
+        n = self.model.hamiltonian.size
         reading = 1e-8 * coupling.data.size if isinstance(coupling, Tabulated) else 0.0
         return self.sum_seconds + reading + self.couplings / _COMPLEX * (1.5e-8 + 5e-10 * n)
 
@@ -100,7 +105,9 @@ class Sizes:
 
     def results(self, count: float) -> float:
         """Bytes of χ at so many q, with the force constants and modes that are made from it."""
-        return 6 * _COMPLEX * count * (3 * len(self.model.structure.labels)) ** 2 * bool(self._moves)
+        if not self._moves:
+            return 0.0
+        return 6 * _COMPLEX * count * (3 * len(self.model.structure.labels)) ** 2
 
     def can_convolve(self, q_mesh: Mesh) -> bool:
         """Whether χ on `q_mesh` is best taken from that on every q of the mesh."""

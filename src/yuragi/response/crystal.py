@@ -17,14 +17,13 @@ from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
-from yuragi.models.phonons import Phonons, Spring, from_springs, masses_of
+from yuragi.models.phonons import Phonons, Spring, from_springs, have_same_sites, masses_of
 from yuragi.models.structure import Structure
 from yuragi.response.dynamics import Dynamics, unscreened
 from yuragi.response.spring_fit import SpringFit, fit_springs
 from yuragi.response.susceptibility import Response
 
 _LARGEST_MISS = 0.05  # of the highest given frequency; springs that miss one by more are warned of
-_SAME_PLACE = 0.1  # Å, as when force constants are put on another description of their crystal
 
 
 class Screening(NamedTuple):
@@ -94,25 +93,29 @@ class Crystal:
         sum_rule: make a uniform shift cost nothing.
         check_decay: warn of Slater-Koster bonds that do not change with their length.
         """
-        given = phonons if isinstance(phonons, Phonons) else None
-        springs = () if isinstance(phonons, Phonons) else tuple(phonons or ())
-        if given and model and model.coupling:
-            with located("phonons"):
-                given = _on_atoms_of(model, given)
+        _require_filling(model)
+        springs = tuple(phonons) if isinstance(phonons, Sequence) else ()
+        given = _on_atoms_of(model, phonons) if isinstance(phonons, Phonons) else None
         structure = _atoms(model, given, springs, structure)
-        if model and model.hamiltonian.electrons is None:
-            raise InputError("model.electrons: this key is required. Count both spins, per cell.")
 
         with located("phonons"):
             site_masses = masses_of(structure, masses, given.masses if given else None)
-            constants = from_springs(structure, springs, site_masses) if springs else given
-            adds_d2 = bool(constants is None and model and model.repulsion)
-            if constants:
-                constants = replace(constants, masses=site_masses, bare=_is_bare(constants, bare, model))
-            elif model and model.repulsion:
-                constants = replace(model.repulsion, masses=site_masses)
+            if springs:
+                given = from_springs(structure, springs, site_masses)
+            if given:
+                given = replace(given, bare=_is_bare(given, bare, model))
+            constants = given or (model.repulsion if model else None)
             crystal = cls(
-                structure, site_masses, model, model, constants, adds_d2, screening, springs, frequencies, sum_rule
+                structure,
+                site_masses,
+                host=model,
+                model=model,
+                phonons=replace(constants, masses=site_masses) if constants else None,
+                adds_d2=constants is not given,
+                screening=screening,
+                springs=springs,
+                frequencies=frequencies,
+                sum_rule=sum_rule,
             )
             crystal._check_masses()
             crystal._check_screening()
@@ -259,6 +262,11 @@ class Crystal:
             )
 
 
+def _require_filling(model: ElectronLattice | None) -> None:
+    if model and model.hamiltonian.electrons is None:
+        raise InputError("model.electrons: this key is required. Count both spins, per cell.")
+
+
 def _atoms(
     model: ElectronLattice | None, phonons: Phonons | None, springs: Sequence[Spring], structure: Structure | None
 ) -> Structure:
@@ -272,24 +280,18 @@ def _atoms(
     raise InputError("give [model] for the electrons, [phonons] for the force constants, or both.")
 
 
-def have_same_sites(first: Structure, second: Structure) -> bool:
-    """Whether two structures have one cell, with their sites at the same places and in the same order."""
-    if first.positions.shape != second.positions.shape:
-        return False
-    return bool(max(np.abs(first.cell - second.cell).max(), np.abs(first.xyz - second.xyz).max()) < _SAME_PLACE)
-
-
-def _on_atoms_of(model: ElectronLattice, phonons: Phonons) -> Phonons:
-    """The force constants, with the atoms counted as the model's coupling counts them."""
-    if phonons.structure is model.structure:
+def _on_atoms_of(model: ElectronLattice | None, phonons: Phonons) -> Phonons:
+    """The force constants, with the atoms counted as the model's coupling counts them, if there is one."""
+    if model is None or model.coupling is None or phonons.structure is model.structure:
         return phonons
     if model.bonds:
-        return phonons.on(model.structure)
+        with located("phonons"):
+            return phonons.on(model.structure)
     # EPW counts the atoms as its force constants do, so to reorder those could only do harm.
     if not have_same_sites(model.structure, phonons.structure):
         raise InputError(
-            "the force constants and the coupling are for other atoms, or list them in another order. Give those of "
-            "one run, and give the model the structure of the force constants."
+            "phonons: the force constants and the coupling are for other atoms, or list them in another order. Give "
+            "those of one run, and give the model the structure of the force constants."
         )
     return phonons
 

@@ -4,7 +4,8 @@ The Fermi function is a sum over poles z, so each sum over k is a convolution of
 space. That takes N log N steps in place of N².
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,16 +18,23 @@ from yuragi.numerics.fermi import fermi_poles
 from yuragi.numerics.machine import in_parallel, threads_for
 from yuragi.progress import announce
 from yuragi.response.costs import Sizes, pole_count, poles_cost
-from yuragi.response.resolution import unwatched
 from yuragi.response.susceptibility import Response
 
-# A search for Tc starts where the job's own tables were made.
-_latest: WeakKeyDictionary[Response, tuple[float, Mesh, Array]] = WeakKeyDictionary()
+
+class _Solved(NamedTuple):
+    temperature: float
+    q_mesh: Mesh
+    chi: Array
+
+
+# The last χ of each response is kept, since a search for Tc starts where the tables were made.
+_latest: WeakKeyDictionary[Response, _Solved] = WeakKeyDictionary()
 
 
 def _to_space(mesh: Mesh, values: Array) -> Array:
     """Along the last axis, in place if it can be."""
-    boxed, threads = values.reshape(-1, *mesh.shape), threads_for(values.size)
+    boxed = values.reshape(-1, *mesh.shape)
+    threads = threads_for(values.size)
     axes = [i for i, n in enumerate(mesh.shape, 1) if n > 1] or [1]
     return fft.fftn(boxed, axes=axes, norm="forward", overwrite_x=True, workers=threads).reshape(values.shape)
 
@@ -49,16 +57,27 @@ def poles(response: Response, temperature: float) -> Iterator[tuple[complex, flo
         yield mu + 1j * pole * temperature, weight * temperature
 
 
-def bare_everywhere(response: Response, temperature: float, bands: Array | slice = slice(None)) -> tuple[Array, Array]:
-    """χ₀ and the nesting function, as `Response.bare` gives them, on the response's own mesh."""
-    mesh, energies, total = response.mesh, response.energies[:, bands], np.zeros(response.mesh.size, complex)
+def bare_everywhere(
+    response: Response, temperature: float, bands: Array | slice = slice(None), *, mesh_check: bool = True
+) -> tuple[Array, Array]:
+    """χ₀ in 1/eV and the nesting function in 1/eV², each (N,), at every q of the response's own mesh.
+
+    temperature: in eV.
+    bands: the indices of those that count.
+    mesh_check: warn if the mesh is too coarse for the temperature, which is told at the peak of χ₀.
+    """
+    mesh = response.mesh
+    energies = response.energies[:, bands]
+    total = np.zeros(mesh.size, complex)
     for z, weight in poles(response, temperature):
         green = _to_space(mesh, (1 / (z - energies)).sum(axis=1))
         total += weight * green * green[mesh.negatives]
-    bell = _to_space(mesh, response.occupied(temperature, energies)[1].sum(axis=1))
     chi0 = -2 * _to_zone(mesh, total).real
-    peak = chi0.argmax()
-    response.check_bare(chi0[peak], mesh.points[peak], temperature, bands)
+    if mesh_check:
+        peak = chi0.argmax()
+        response.check_bare(chi0[peak], mesh.points[peak], temperature, bands)
+
+    bell = _to_space(mesh, response.occupied(temperature, energies)[1].sum(axis=1))  # of −f′
     return chi0, _to_zone(mesh, np.abs(bell) ** 2).real
 
 
@@ -70,11 +89,14 @@ class _Convolution:
     """
 
     def __init__(self, response: Response, coupling: TwoCentre) -> None:
-        self.mesh, self.states = response.mesh, response.states.transpose(1, 2, 0)
+        self.mesh = response.mesh
+        self.states = response.states.transpose(1, 2, 0)  # A, (orbital, band, k)
         self.moves, self.orbitals = np.nonzero(np.abs(coupling.terms).max(axis=(0, 1, 4)) > 1e-12)
         self.size = len(self.states) + len(self.moves)
-        rows = (self.mesh.evaluate(coupling.cells, own[:, self.moves, self.orbitals]) for own in coupling.terms)
-        self.pulled = [np.ascontiguousarray((own @ response.states).transpose(1, 2, 0)) for own in rows]
+        self.pulled = []  # DA, (row, band, k): for the hopping, and then for the overlap if there is one
+        for terms in coupling.terms:
+            rows = self.mesh.evaluate(coupling.cells, terms[:, self.moves, self.orbitals])
+            self.pulled.append(np.ascontiguousarray((rows @ response.states).transpose(1, 2, 0)))
         self.total = np.zeros((len(coupling.moves), len(coupling.moves), self.mesh.size), complex)
 
     def vertex(self, z: complex) -> Array:
@@ -82,11 +104,12 @@ class _Convolution:
         return self.pulled[0] - z * self.pulled[1] if len(self.pulled) > 1 else self.pulled[0]
 
     def matrix(self, left: Array, weights: Array, right: Array, out: Array | None = None) -> Array:
+        """[A; left] weights [A; right]† in real space, (size, size, N), for `weights` of each state, (k, band)."""
         from yuragi.response.kernels import product  # Numba is slow to start, and most lists of q do without it
 
         first, second = np.empty((2, self.size, *self.states.shape[1:]), complex)
-        for stacked, own in (first, left), (second, right):
-            np.concatenate([self.states, own], out=stacked)
+        np.concatenate([self.states, left], out=first)
+        np.concatenate([self.states, right], out=second)
         first *= np.ascontiguousarray(weights.T)
         np.conjugate(second, out=second)
         out = np.empty((self.size, self.size, self.mesh.size), complex) if out is None else out
@@ -99,7 +122,18 @@ class _Convolution:
 
         add_convolution(factor, upper, lower, self.mesh.negatives, self.orbitals.copy(), self.moves.copy(), self.total)
 
+    def add_overlap_terms(self, energies: Array, total_weight: float) -> None:
+        """With overlap h(E)/f(E) is quadratic, which leaves −½(ξ*η + η*ξ) + [½(a + b) − 2Σw] η*η beside the poles."""
+        xi, eta = self.pulled
+        ones = np.ones_like(energies)
+        self.add(-0.5, self.matrix(xi, ones, eta), self.matrix(eta, ones, xi))
+        plain = self.matrix(eta, ones, eta)
+        weighted = self.matrix(eta, energies - 2 * total_weight, eta)
+        self.add(0.25, plain, weighted)
+        self.add(0.25, weighted, plain)
+
     def result(self) -> Array:
+        """The sum at every q, (N, moves, moves)."""
         return _to_zone(self.mesh, self.total).transpose(2, 0, 1)
 
 
@@ -108,7 +142,8 @@ def _places(response: Response, q_mesh: Mesh, pole_number: float) -> Array | Non
 
     Either way, it first refuses a mesh of q that is too large.
     """
-    mesh, sizes = response.mesh, Sizes(response.model, response.mesh)
+    mesh = response.mesh
+    sizes = Sizes(response.model, mesh)
     convolves = response.smearing == "fermi-dirac" and sizes.can_convolve(q_mesh)
     sizes.zone(q_mesh, pole_number, f"χ on every q of {q_mesh}", convolves=convolves).require()
     if not convolves:
@@ -116,14 +151,14 @@ def _places(response: Response, q_mesh: Mesh, pole_number: float) -> Array | Non
     return mesh.index(np.rint(q_mesh.points @ np.linalg.inv(mesh.axes) * mesh.shape).astype(int))
 
 
-def _one_by_one(response: Response, q_mesh: Mesh, temperature: float, quantity: str) -> Array:
-    found = np.zeros((q_mesh.size, response.size, response.size), complex)
-    for i, (q, opposite) in enumerate(zip(q_mesh.points, q_mesh.negatives, strict=True)):
-        announce("Susceptibility", i / q_mesh.size, f"{q_mesh.size} wave vectors")
-        known = opposite < i and response.model.is_real
-        with unwatched():
-            found[i] = found[opposite].conj() if known else getattr(response, quantity)(q, temperature)
-    return found
+def _one_by_one(response: Response, q_mesh: Mesh, matrix_at: Callable[[Array], Array]) -> Array:
+    """A (3n, 3n) matrix at each q in turn. With time reversal, that at −q is the conjugate."""
+    matrices = np.zeros((q_mesh.size, response.size, response.size), complex)
+    for index, (q, opposite) in enumerate(zip(q_mesh.points, q_mesh.negatives, strict=True)):
+        announce("Susceptibility", index / q_mesh.size, f"{q_mesh.size} wave vectors")
+        is_known = opposite < index and response.model.is_real
+        matrices[index] = matrices[opposite].conj() if is_known else matrix_at(q)
+    return matrices
 
 
 def chi_everywhere(
@@ -137,9 +172,10 @@ def chi_everywhere(
     mesh_check: warn if the k mesh is too coarse for the temperature, which is told at the q where χ is largest.
     """
     q_mesh = q_mesh or response.mesh
-    if (last := _latest.get(response)) is None or last[:2] != (temperature, q_mesh):
-        last = _latest[response] = temperature, q_mesh, _chi_everywhere(response, temperature, q_mesh)
-    chi = last[2].copy()
+    last = _latest.get(response)
+    if last is None or last.temperature != temperature or last.q_mesh is not q_mesh:
+        last = _latest[response] = _Solved(temperature, q_mesh, _chi_everywhere(response, temperature, q_mesh))
+    chi = last.chi.copy()
     if mesh_check:
         peak = np.abs(chi).max(axis=(1, 2)).argmax()
         response.check_chi(chi[peak], q_mesh.points[peak], temperature)
@@ -150,21 +186,17 @@ def _chi_everywhere(response: Response, temperature: float, q_mesh: Mesh) -> Arr
     coupling = response.model.coupling
     places = _places(response, q_mesh, pole_count(_reach(response, temperature)))
     if places is None or not isinstance(coupling, TwoCentre):
-        return _one_by_one(response, q_mesh, temperature, "chi")
-    sums, energies, every = _Convolution(response, coupling), response.energies, list(poles(response, temperature))
-    green = None
-    for number, (z, weight) in enumerate(every):
-        announce("Susceptibility", number / len(every), f"all of {response.mesh}")
-        green = sums.matrix(sums.vertex(z), 1 / (z - energies), sums.vertex(z.conjugate()), green)
+        return _one_by_one(response, q_mesh, lambda q: response.chi(q, temperature, mesh_check=False))
+    sums = _Convolution(response, coupling)
+    all_poles = list(poles(response, temperature))
+    green = None  # each pole uses the memory of the last
+    for number, (z, weight) in enumerate(all_poles):
+        announce("Susceptibility", number / len(all_poles), f"all of {response.mesh}")
+        green = sums.matrix(sums.vertex(z), 1 / (z - response.energies), sums.vertex(z.conjugate()), green)
         sums.add(weight, green, green)
     if len(sums.pulled) > 1:
-        # With overlap h(E)/f(E) is quadratic, which leaves −½(ξ*η + η*ξ) + [½(a + b) − 2Σw] η*η beside the poles.
-        (xi, eta), ones = sums.pulled, np.ones_like(energies)
-        sums.add(-0.5, sums.matrix(xi, ones, eta), sums.matrix(eta, ones, xi))
-        plain, weighted = (sums.matrix(eta, own, eta) for own in (ones, energies - 2 * sum(w for _, w in every)))
-        sums.add(0.25, plain, weighted)
-        sums.add(0.25, weighted, plain)
-    half = sums.result()[places]
+        sums.add_overlap_terms(response.energies, sum(weight for _, weight in all_poles))
+    half = sums.result()[places]  # the poles below the real axis give its adjoint
     chi = response.in_full(2 * (half + half.conj().swapaxes(1, 2)))
     chi[0] += response.fermi_shift(temperature)
     return chi
@@ -173,8 +205,9 @@ def _chi_everywhere(response: Response, temperature: float, q_mesh: Mesh) -> Arr
 def fermi_surface_everywhere(response: Response, temperature: float, q_mesh: Mesh) -> Array:
     """`Response.on_fermi_surface` on a mesh."""
     coupling = response.model.coupling
-    if (places := _places(response, q_mesh, 1)) is None or not isinstance(coupling, TwoCentre):
-        return _one_by_one(response, q_mesh, temperature, "on_fermi_surface")
+    places = _places(response, q_mesh, 1)
+    if places is None or not isinstance(coupling, TwoCentre):
+        return _one_by_one(response, q_mesh, lambda q: response.on_fermi_surface(q, temperature))
     sums = _Convolution(response, coupling)
     vertex = sums.vertex(response.mu(temperature))
     bell = sums.matrix(vertex, response.occupied(temperature)[1], vertex)

@@ -8,13 +8,15 @@ foretells, so the sum is repeated on a finer mesh.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from yuragi._context import holding
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
+from yuragi.models.mesh import Mesh
+from yuragi.models.mesh_check import MeshCheck
 from yuragi.units import KELVIN
 
 if TYPE_CHECKING:
@@ -23,6 +25,9 @@ if TYPE_CHECKING:
 TOLERANCE = 0.01  # of χ₀, χ and Tc, relative
 _SAFE_STEP = 3.0  # Δ/T up to which chains and layers had errors of 0.15 % at most
 DOUBTFUL_STEP = 5.0  # and from which they had errors over the tolerance
+_FAR_TOO_COARSE = 1.5 * DOUBTFUL_STEP  # Δ/T from which even the finer mesh is doubtful
+_FERMI_WINDOW = 3  # in kT, on each side of μ
+_HIGHER_PEAK = 1.5  # times a value that was checked
 _FEWEST_POINTS = 12  # along an axis; fewer may not even follow the bands
 
 _is_watched: ContextVar[bool] = ContextVar("mesh_watch", default=True)
@@ -38,18 +43,24 @@ def unwatched() -> Iterator[None]:
 def level_step(response: "Response", temperature: float) -> float:
     """Δ in eV: the largest step of a band between neighbours of the mesh, within 3T of μ. Zero if none is so near."""
     levels = (response.energies - response.mu(temperature)).reshape(*response.mesh.shape, -1)
+    window = _FERMI_WINDOW * temperature
     largest = 0.0
     for axis in range(3):
         next_levels = np.roll(levels, 1, axis)
-        low, high = np.minimum(levels, next_levels), np.maximum(levels, next_levels)
-        is_near = (low < 3 * temperature) & (high > -3 * temperature)
+        low = np.minimum(levels, next_levels)
+        high = np.maximum(levels, next_levels)
+        is_near = (low < window) & (high > -window)
         largest = max(largest, float((high - low)[is_near].max(initial=0)))
     return largest
 
 
+def hopping_axes(response: "Response", mesh: Mesh) -> Array:
+    """For each axis of a mesh, whether the electrons hop along it, (3,)."""
+    return np.asarray((mesh.axes @ response.model.hamiltonian.cells.T).any(axis=1))
+
+
 def _counts_along_hoppings(response: "Response") -> Array:
-    mesh = response.mesh
-    return np.array(mesh.shape)[(mesh.axes @ response.model.hamiltonian.cells.T).any(axis=1)]
+    return np.array(response.mesh.shape)[hopping_axes(response, response.mesh)]
 
 
 def is_resolved(response: "Response", temperature: float) -> bool:
@@ -73,26 +84,32 @@ def warn_if_doubtful(response: "Response", temperature: float) -> None:
     )
 
 
-def warn_of_changes(response: "Response", temperature: float, changes: list[str]) -> None:
-    """Say what the finer mesh changes, like "tc_K by 3 %", and which mesh would do."""
+def check_against_finer(response: "Response") -> MeshCheck:
+    """An empty comparison of the response's mesh with its finer one."""
+    return MeshCheck(response.mesh, response.finer_mesh)
+
+
+def warn_of_changes(check: MeshCheck, response: "Response", temperature: float) -> None:
+    """Say what the finer mesh changed too much, if anything; and if the mesh is far too coarse, which one would do."""
+    if not check.changes:
+        return
     ratio = level_step(response, temperature) / temperature
-    cure = "Use a finer one."
-    if ratio > 1.5 * DOUBTFUL_STEP:
+    if ratio > _FAR_TOO_COARSE:
         cure = f"The bands step by {ratio:,.0f} kT between its points, and steps under {DOUBTFUL_STEP:g} kT are safe."
-    warn(
-        f"The mesh is too coarse for this temperature: at {temperature / KELVIN:.4g} K, {response.finer_mesh} changes "
-        f"{' and '.join(changes)}. {cure}"
-    )
+        check.warn(temperature, cure)
+    else:
+        check.warn(temperature)
 
 
-def percent(share: float) -> str:
-    """To two digits, like "1.7 %" or "130 %"."""
-    return f"{float(f'{100 * share:.2g}'):g} %"
+class _Pass(NamedTuple):
+    """A value that its mesh was good for."""
 
+    temperature: float  # eV
+    size: float
 
-def relative_change(coarse: Array | float, fine: Array | float, least: float = 1e-9) -> float:
-    """The largest change over the largest value, or over `least` if all values are smaller."""
-    return float(np.abs(np.subtract(fine, coarse)).max() / max(np.abs(coarse).max(), least))
+    def covers(self, temperature: float, size: float) -> bool:
+        """A pass holds for warmer electrons too, but not for a peak that is much higher."""
+        return temperature >= self.temperature and size <= _HIGHER_PEAK * self.size
 
 
 class MeshWatch:
@@ -100,32 +117,32 @@ class MeshWatch:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._passed: list[tuple[float, float]] = []  # temperatures, and the size of the value there
+        self._passes: list[_Pass] = []
         self._failed_at = 0.0  # the highest temperature that was warned of
 
     def check(
         self, response: "Response", temperature: float, value: Array | float, on: Callable[["Response"], Array | float]
     ) -> None:
-        """Warn if `value` is not converged. `on` computes it from another response."""
+        """Warn if `value` is not converged. `on` computes it from another response, with no check of its own."""
         # Other smearings are there to repeat a DFT run on its own mesh, however coarse.
         if not _is_watched.get() or response.smearing != "fermi-dirac" or temperature <= self._failed_at:
             return
-        # A pass holds for warmer electrons too, but not for a peak that is much higher.
         size = float(np.abs(value).max())
-        if any(temperature >= colder and size <= 1.5 * checked for colder, checked in self._passed):
+        if any(earlier.covers(temperature, size) for earlier in self._passes):
             return
         if is_resolved(response, temperature):
-            self._passed.append((temperature, np.inf))
+            self._passes.append(_Pass(temperature, np.inf))
             return
         try:
-            with unwatched():
-                change = relative_change(value, on(response.finer))
+            on_finer = on(response.finer)
         except InputError:  # the finer mesh does not fit in memory
             warn_if_doubtful(response, temperature)
             self._failed_at = temperature
             return
-        if change > TOLERANCE:
-            warn_of_changes(response, temperature, [f"{self._name} by {percent(change)}"])
+        check = check_against_finer(response)
+        check.compare(self._name, value, on_finer, TOLERANCE)
+        warn_of_changes(check, response, temperature)
+        if check.changes:
             self._failed_at = temperature
         else:
-            self._passed.append((temperature, size))
+            self._passes.append(_Pass(temperature, size))

@@ -9,11 +9,11 @@ from yuragi.errors import InputError, located, warn
 from yuragi.formats.epw import hoppings_as_in_epw, read_epw
 from yuragi.formats.wannier90 import read_unchanged
 from yuragi.models.electron_lattice import ElectronLattice, Tabulated
-from yuragi.models.phonons import Phonons
+from yuragi.models.phonons import Phonons, have_same_sites
 from yuragi.models.products import Products, trees_of_lattice
 from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.record import Tree
-from yuragi.response.crystal import Crystal, Screening, have_same_sites
+from yuragi.response.crystal import Crystal, Screening
 from yuragi.response.spring_fit import SpringFit
 from yuragi.tables.model import ModelTable, SymmetryTable, build_mesh
 from yuragi.tables.phonons import PhononsTable
@@ -50,8 +50,11 @@ def build_crystal(
 ) -> Crystal:
     """The crystal of a job's tables."""
     parts = sources.remembered(repr((structure, model, phonons)), lambda: _read(sources, structure, model, phonons))
-    known = parts.phonons or parts.electrons
-    atoms = known.structure if known else structure and structure.build(sources)
+    atoms = None
+    if part := parts.phonons or parts.electrons:
+        atoms = part.structure
+    elif structure:
+        atoms = structure.build(sources)
 
     screening = None
     if phonons.screening and atoms:
@@ -79,11 +82,11 @@ def crystal_kinds(model: ModelTable | None, phonons: PhononsTable) -> set[str]:
 
     They cannot tell whether `model.result` has a coupling. If it has none, a step that asks for it is refused later.
     """
-    takes_coupling = phonons.coupling is not None and phonons.coupling.result is not None
+    takes_coupling = phonons.coupling_result is not None
     kinds = {"structure"}
     if model or takes_coupling:
         kinds.add("electrons")
-    if takes_coupling or (model and (model.bonds or model.skf or model.result) and not phonons.has_epw_files):
+    if takes_coupling or (model and (model.bonds or model.skf or model.result)):
         kinds.add("coupling")
     if phonons.has_constants:
         kinds.add("phonons")
@@ -125,10 +128,9 @@ def _warn_if_decay_is_left_out(model: ModelTable) -> None:
 def _read(sources: Sources, structure: StructureTable | None, model: ModelTable | None, table: PhononsTable) -> _Parts:
     if model and model.changes:
         raise InputError("model.changes: here the force constants would not follow. Use [alloy] to move levels.")
-    coupling_result = table.coupling.result if table.coupling else None
+    coupling_result = table.coupling_result
     if model and model.has_coupling(sources):
-        is_named_twice = coupling_result is not None and coupling_result == model.result
-        if table.coupling and not is_named_twice:
+        if table.has_epw_files or coupling_result not in (None, model.result):
             raise InputError("phonons.coupling: the model's bonds are the coupling already. Remove one of them.")
         return _with_force_constants(sources, model.lattice(sources, structure), table)
     if coupling_result is not None:

@@ -121,11 +121,14 @@ class PhononsTable(ModelSource):
     idealise: IdealiseKey | None = None
 
     @model_validator(mode="after")
+    def _result_stands_alone(self) -> Self:
+        others = [key for key, value in self if key not in _KEYS_BESIDE_A_RESULT and value is not None]
+        if self.result is not None and others:
+            raise InputError(f"a `result` has finished force constants, which take no `{others[0]}`. Remove it.")
+        return self
+
+    @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.result is not None:
-            for key, value in self:
-                if key not in _KEYS_BESIDE_A_RESULT and value is not None:
-                    raise InputError(f"a `result` has finished force constants, which take no `{key}`. Remove it.")
         if self.force_constants is not None and self.springs:
             raise InputError("give `force_constants` or `springs`, not both.")
         if self.first_principles and (self.force_constants is not None or self.springs or self.unit_cell or self.bare):
@@ -151,7 +154,7 @@ class PhononsTable(ModelSource):
 
     @model_validator(mode="after")
     def _files_have_their_keys(self) -> Self:
-        if self.has_epw_files and self.force_constants is None and self.result is None:
+        if self.has_epw_files and self.force_constants is None:
             raise InputError("EPW's coupling needs the `force_constants` of its run, which also give the atoms.")
         for key in _KEYS_OF_FILES:
             if getattr(self, key) is not None and self.force_constants is None:
@@ -167,6 +170,10 @@ class PhononsTable(ModelSource):
     @property
     def has_epw_files(self) -> bool:
         return self.coupling is not None and self.coupling.result is None
+
+    @property
+    def coupling_result(self) -> str | None:
+        return self.coupling.result if self.coupling else None
 
     def spring_list(self) -> list[Spring]:
         return [Spring(**vars(row)) for row in self.springs or []]

@@ -1,44 +1,53 @@
 """The `cdw` task: the electrons' response, the phonons that it softens, the transition and the ordered phase."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, WrapSerializer, WrapValidator, model_validator
 
-from yuragi._types import Array
-from yuragi.cdw.soft_modes import is_off_centre
-from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.cdw.study import CdwStudy, study_cdw
+from yuragi.cdw.study_costs import study_costs
+from yuragi.cdw.study_settings import CdwSettings, OrderSettings
+from yuragi.errors import ConvergenceError, InputError, located
 from yuragi.models.mesh import Mesh
-from yuragi.models.zone import padded
+from yuragi.models.products import Products
+from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
-from yuragi.record import Outcome
+from yuragi.record import Outcome, Tree
 from yuragi.response.crystal import Crystal
 from yuragi.steps import Scheduler
-from yuragi.tables.crystal import AlloyTable, build_crystal
+from yuragi.tables.crystal import AlloyTable, build_crystal, crystal_kinds, crystal_trees
 from yuragi.tables.model import MeshKey, ModelTable, build_mesh
-from yuragi.tables.path import CornerTable
+from yuragi.tables.path import CornerTable, corners_of
 from yuragi.tables.phonons import PhononsTable
-from yuragi.tables.schema import Temperature, UpToThree, list_or_file
+from yuragi.tables.schema import Table, Temperature, UpToThree, list_or_file
 from yuragi.tables.sources import EngineWork, Sources
 from yuragi.tables.structure import Fractional, StructureTable
-from yuragi.tasks.cdw.costs import stages
-from yuragi.tasks.cdw.ordered import OrderedTable
-from yuragi.tasks.cdw.study import Study
+from yuragi.tables.supercell import HexagonalSupercell, build_supercell
+from yuragi.tasks.cdw.study import outcome_of, unfinished_outcome
 from yuragi.tasks.task import Job, Problem
 
-_FARTHEST_Q = 1000
+_ListOrAll = Annotated[
+    list[UpToThree[Fractional]], Field(min_length=1), WrapValidator(list_or_file), WrapSerializer(list_or_file)
+]
+
+
+class OrderedTable(Table):
+    supercell: HexagonalSupercell
+    expansion: Literal["linear", "exact"] = "linear"
+    random_starts: Annotated[int, Field(ge=0, le=100)] = 2
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    def settings(self, structure: Structure) -> OrderSettings:
+        with located("ordered"):
+            supercell = build_supercell(self.supercell, structure)
+        return OrderSettings(supercell, self.expansion == "exact", self.random_starts, self.seed)
 
 
 class CdwJob(Job):
     temperature: Temperature | None = None
     mesh: MeshKey | None = None
-    q: (
-        Annotated[
-            list[UpToThree[Fractional]], Field(min_length=1), WrapValidator(list_or_file), WrapSerializer(list_or_file)
-        ]
-        | None
-    ) = None
+    q: _ListOrAll | None = None
     path: Annotated[list[CornerTable], Field(min_length=2)] | None = None
     temperatures: Annotated[list[Temperature], Field(min_length=1, max_length=200)] | None = None
     find_tc: bool = False
@@ -53,16 +62,14 @@ class CdwJob(Job):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if isinstance(self.q, str) and self.q != "all":
-            raise InputError('q: give a list of wave vectors, like [[0.5, 0, 0]], or "all".')
-        if self.model and (missing := [key for key in ("temperature", "mesh") if getattr(self, key) is None]):
-            raise InputError(f"{missing[0]}: this key is required with a [model]. Add it.")
-        given = [*(self.q if isinstance(self.q, list) else []), *(corner.k for corner in self.path or [])]
-        if max((abs(component) for q in given for component in q), default=0) > _FARTHEST_Q:
-            raise InputError(f"q, path: a component is over {_FARTHEST_Q}. Give them in reciprocal lattice vectors.")
-        if self.path and not np.ptp([padded(corner.k) for corner in self.path], axis=0).any():
-            raise InputError("path: its corners are all the same point. Give different ones.")
+        for key in "temperature", "mesh":
+            if self.model and getattr(self, key) is None:
+                raise InputError(f"{key}: this key is required with a [model]. Add it.")
+        self._settings(None, None)  # which refuses what is wrong with `q` and `path`
         return self if self.q or self.path else self.with_defaults(q="all")
+
+    def gives(self) -> set[str]:
+        return crystal_kinds(self.model, self.phonons)
 
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
         work = self.model.engine_work(sources, self.structure) if self.model else {}
@@ -70,55 +77,58 @@ class CdwJob(Job):
 
     def prepare(self, sources: Sources) -> "CdwProblem":
         crystal = build_crystal(sources, self.structure, self.model, self.phonons, self.alloy)
-        for key in "find_tc", "calibrate", "temperatures", "ordered":
-            if getattr(self, key) and not crystal.adds_chi:
-                raise InputError(f"{key}: this {crystal.why_no_softening()}")
-        listed = np.array([padded(q) for q in self.q] if isinstance(self.q, list) else []).reshape(-1, 3)
-        if (self.find_tc or self.calibrate) and not self.path and len(listed) and not is_off_centre(listed).any():
-            raise InputError("q: a transition is sought at q ≠ 0. List such a wave vector.")
-        mesh = None
-        if model := crystal.model:
-            mesh = build_mesh(self.mesh, crystal.structure)
-            if max(self.chi0_bands or [0]) > model.hamiltonian.size:
-                raise InputError(f"chi0_bands: the model has {model.hamiltonian.size} bands, counted from 1.")
-            if self.ordered:
-                self.ordered.check(crystal, self.calibrate)
-            if crystal.phonons and model.coupling and not crystal.adds_chi:
-                warn("The force constants hold χ already, so the phonons are shown as given, whatever the temperature.")
-        return CdwProblem(self, crystal, mesh, listed)
+        mesh = build_mesh(self.mesh, crystal.structure) if crystal.model and self.mesh else None
+        settings = self._settings(mesh, self.ordered.settings(crystal.structure) if self.ordered else None)
+        settings.check(crystal)
+        return CdwProblem(crystal, settings, self.phonons)
+
+    def _settings(self, mesh: Mesh | None, ordered: OrderSettings | None) -> CdwSettings:
+        return CdwSettings(
+            mesh,
+            self.temperature,
+            q=self.q,
+            path=corners_of(self.path),
+            find_tc=self.find_tc,
+            calibrate=self.calibrate,
+            temperatures=self.temperatures or (),
+            chi0_bands=self.chi0_bands or (),
+            mesh_check=self.mesh_check,
+            ordered=ordered,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class CdwProblem(Problem):
-    job: CdwJob
     crystal: Crystal
-    mesh: Mesh | None
-    listed: Array
+    settings: CdwSettings
+    phonons: PhononsTable
 
     def describe(self) -> dict[str, str]:
-        return self.crystal.describe() | ({"mesh": str(self.mesh)} if self.mesh else {})
+        facts = self.crystal.describe()
+        if self.settings.mesh:
+            facts["mesh"] = str(self.settings.mesh)
+        return facts
 
     def costs(self) -> list[Cost]:
-        return stages(self)
+        return study_costs(self.crystal, self.settings)
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        outcome = Outcome({"convergence": {}, "model": self.crystal.describe()})
-        outcome.summary["conventions"] = {
-            "theory": "mean field, with fixed bands; a negative phonon energy stands for ω² < 0",
-            "chi0": "per spin and cell, with no matrix elements"
-            + f", of bands {self.job.chi0_bands}" * bool(self.job.chi0_bands),
-            "chi": "both spins, eV/Å²; mode_chi are the eigenvalues of −χ over the masses, in eV/Å²/amu",
-            "phases": "lattice vectors only: an atom of cell R moves by Re[pattern exp(2πi q·R)]",
-        }
         try:
-            Study(self, outcome).run()
+            study = study_cdw(self.crystal, self.settings, scheduler=scheduler)
         except ConvergenceError as error:
-            kept = {key: outcome.summary.pop(key) for key in ("conventions", "convergence", "model")}
-            outcome.summary, outcome.failure = (
-                kept | {"not_converged": {"mu_eV": outcome.summary.get("mu_eV")}},
-                str(error),
-            )
+            return unfinished_outcome(error.reached, self.crystal, self.settings, str(error))
+        outcome = outcome_of(study, self.crystal, self.settings)
+        outcome.product_trees = self._products(study)
         return outcome
+
+    def _products(self, study: CdwStudy) -> dict[str, Tree]:
+        """With [ordered], the structure is the distorted supercell. The other models stay those of the cell."""
+        short = study.short_range.phonons if study.short_range else None
+        scale = study.calibration.scale if study.calibration else 1.0
+        trees = crystal_trees(self.crystal, short, self.phonons, scale)
+        if study.ordered:
+            trees |= Products(structure=study.ordered.order.structure).to_trees()
+        return trees
 
 
 SCHEMA = CdwJob
