@@ -5,14 +5,11 @@ neighbouring points. Below Δ = 3T that is nothing. Above, the errors of differe
 foretells, so the sum is repeated on a finer mesh.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from yuragi._context import holding
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
 from yuragi.models.mesh import Mesh
@@ -29,15 +26,6 @@ _FAR_TOO_COARSE = 1.5 * DOUBTFUL_STEP  # Δ/T from which even the finer mesh is 
 _FERMI_WINDOW = 3  # in kT, on each side of μ
 _HIGHER_PEAK = 1.5  # times a value that was checked
 _FEWEST_POINTS = 12  # along an axis; fewer may not even follow the bands
-
-_is_watched: ContextVar[bool] = ContextVar("mesh_watch", default=True)
-
-
-@contextmanager
-def unwatched() -> Iterator[None]:
-    """Inside, χ and χ₀ do not check their own mesh. In its place, pass `mesh_check=False` to them."""
-    with holding(_is_watched, False):
-        yield
 
 
 def level_step(response: "Response", temperature: float) -> float:
@@ -125,7 +113,7 @@ class MeshWatch:
     ) -> None:
         """Warn if `value` is not converged. `on` computes it from another response, with no check of its own."""
         # Other smearings are there to repeat a DFT run on its own mesh, however coarse.
-        if not _is_watched.get() or response.smearing != "fermi-dirac" or temperature <= self._failed_at:
+        if response.smearing != "fermi-dirac" or temperature <= self._failed_at:
             return
         size = float(np.abs(value).max())
         if any(earlier.covers(temperature, size) for earlier in self._passes):
