@@ -1,7 +1,6 @@
 """A spin model from couplings that are written out, in any usual convention."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, located, note, suggest
 from yuragi.models.bonds import Bonds, bond_images, one_shell
+from yuragi.models.spin_properties import PerName, Substitutions, spins_named, substituted, values_by_spin
 from yuragi.models.spin_sizes import warn_of_sizes
 from yuragi.models.spins import LEVI_CIVITA, Spin, SpinModel
 from yuragi.models.structure import Structure
@@ -25,8 +25,6 @@ CONVENTIONS = {
 LONGEST_BOND = 100.0  # Å, unless the cell is longer
 LAST_SHELL = 200
 
-PerName = float | Mapping[str, float] | None
-
 
 class Coupling(NamedTuple):
     """All bonds of a `shell` or `distance` between two labels or species, or the one to the second's cell `R`."""
@@ -38,20 +36,6 @@ class Coupling(NamedTuple):
     R: Sequence[int] | None = None
     D: Sequence[float] | None = None  # the term D·(e_i × e_j), with the sign and factor of J
     tensor: Sequence[Sequence[float]] | None = None  # the term e_i·T e_j, likewise
-
-
-def spins_named(structure: Structure, spins: Sequence[Spin], name: str) -> list[int]:
-    """Those of this species, or else the first on each site that this label stands for."""
-    if of_species := [i for i, spin in enumerate(spins) if spin.species == name]:
-        return of_species
-    first_on_site = {spin.site: i for i, spin in reversed(list(enumerate(spins)))}
-    is_label = name in structure.aliases or name in structure.labels
-    if is_label and (labelled := [first_on_site[at] for at in structure.sites_named(name) if at in first_on_site]):
-        return labelled
-    labels = [structure.labels[spin.site] for spin in spins]
-    file_labels = [alias for alias, members in structure.aliases.items() if set(members) & set(labels)]
-    names = [*(spin.species for spin in spins), *file_labels, *labels]
-    raise InputError(f"there is no spin `{name}`. {suggest(name, names)}")
 
 
 def _one_spin(structure: Structure, spins: Sequence[Spin], name: str) -> int:
@@ -68,47 +52,6 @@ def _one_spin(structure: Structure, spins: Sequence[Spin], name: str) -> int:
     )
 
 
-def substituted(
-    structure: Structure, spins: Sequence[Spin], substitute: Mapping[str, Mapping[str, float]]
-) -> list[Spin]:
-    """The spins with their fractions lowered, followed by those that take their place."""
-    hosts, guests = list(spins), []
-    for name, shares in substitute.items():
-        if min(shares.values(), default=0) < 0 or sum(shares.values()) > 1 + 1e-12 or name in shares:
-            raise InputError(f"`{name}` needs fractions of other species, from 0 to 1 and at most 1 together.")
-        for i in spins_named(structure, spins, name):
-            site, whole = hosts[i].site, hosts[i].fraction
-            guests += [Spin(site, guest, whole * share) for guest, share in shares.items()]
-            hosts[i] = hosts[i]._replace(fraction=whole * max(1 - sum(shares.values()), 0.0))
-    return hosts + guests
-
-
-def diluted(model: SpinModel, substitute: Mapping[str, Mapping[str, float]]) -> SpinModel:
-    """The model with some of its spins replaced at random by atoms that have none."""
-    spins = substituted(model.structure, model.spins, substitute)
-    if known := {spin.species for spin in spins[model.size :]} & {spin.species for spin in model.spins}:
-        raise InputError(f"the couplings of {min(known)} on another site are not known. Write out `couplings`.")
-    present = np.array([spin.fraction > 0 for spin in spins])[model.bonds.ends].all(axis=1)
-    parts = model.bonds.take(present), model.exchange[present], model.tensors[present]
-    return replace(
-        SpinModel.of(model.structure, spins, *parts, source=model.source), field=model.field, kind=model.kind
-    )
-
-
-def with_values(structure: Structure, spins: Sequence[Spin], key: str, values: PerName) -> list[Spin]:
-    """Set `moment` or `length` for all spins, or by name. An atom overrules a file's label, and that a species."""
-    changed = list(spins)
-    if isinstance(values, Mapping):
-        species = {spin.species for spin in spins}
-        named = {name: spins_named(structure, spins, name) for name in values}
-        for name in sorted(values, key=lambda name: (name not in species, -len(named[name]))):
-            for i in named[name]:
-                changed[i] = changed[i]._replace(**{key: values[name]})  # type: ignore[arg-type]
-    elif values is not None:
-        changed = [spin._replace(**{key: values}) for spin in spins]  # type: ignore[arg-type]
-    return changed
-
-
 def from_couplings(
     structure: Structure,
     couplings: Sequence[Coupling],
@@ -116,40 +59,62 @@ def from_couplings(
     convention: str,
     unit_spins: bool = True,
     S: PerName = None,
-    substitute: Mapping[str, Mapping[str, float]] | None = None,
+    substitute: Substitutions | None = None,
     expand: bool = False,
 ) -> SpinModel:
-    """A species with no coupling has no spin. With `expand`, a bond given by R stands for its symmetry images too."""
+    """The spin model of these couplings, in our convention. A species with no coupling has no spin.
+
+    convention: that of the couplings: "bond", "twice", "plus-bond" or "plus-twice".
+    unit_spins: False if the couplings multiply spins of length S.
+    S: one number, or a table by species or label. `SpinModel.with_properties` adds moments, anisotropy and a field.
+    substitute: the share of sites that other species take at random, like {"Ni": {"Mn": 0.1}}.
+    expand: a bond given by R stands for its symmetry images too.
+    """
     if convention not in CONVENTIONS:
         raise InputError(f"convention: `{convention}` is not known. {suggest(convention, CONVENTIONS)}")
     factor, meaning = CONVENTIONS[convention]
-    with located("substitute"):
-        spins = [Spin(site, species) for site, species in enumerate(structure.species)]
-        spins = substituted(structure, spins, substitute or {})
-    with located("S"):
-        spins = with_values(structure, spins, "length", S)
+    spins = _spins_of(structure, S, substitute or {})
     if not couplings:
         raise InputError("couplings: the list is empty. Give at least one.")
+    is_present = np.array([spin.fraction > 0 for spin in spins])
     parts = []
     for number, coupling in enumerate(couplings):
         with located(f"couplings[{number}]"):
             bonds, tensors = _bonds_of(coupling, structure, spins, expand)
-            present = np.array([spin.fraction > 0 for spin in spins])[bonds.ends].all(axis=1)
-            bonds, tensors = bonds.take(present), tensors[present]
-            scale = np.full(len(tensors), float(factor))
+            kept = is_present[bonds.ends].all(axis=1)
+            bonds = bonds.take(kept)
+            scale = np.full(len(bonds.ends), float(factor))
             if not unit_spins:
-                if unknown := [spins[i].species for i in np.unique(bonds.ends) if spins[i].length is None]:
-                    raise InputError(f"unit_spins = false needs the spin of {unknown[0]}. Give it as `S`.")
-                scale *= np.array([spin.length or 0.0 for spin in spins])[bonds.ends].prod(axis=1)
-        parts.append((*bonds, scale * coupling.J, scale[:, None, None] * tensors, np.full(len(scale), number)))
-    ends, cells, exchange, tensors, rows = (np.concatenate(own) for own in zip(*parts, strict=True))
-    source = f"`{convention}`: {meaning.format('e' if unit_spins else 'S')}, "
-    source += "unit spins" if unit_spins else "spins of length S"
+                scale *= _products_of_lengths(spins, bonds)
+        parts.append((*bonds, scale * coupling.J, scale[:, None, None] * tensors[kept], np.full(len(scale), number)))
+    ends, cells, exchange, tensors, rows = map(np.concatenate, zip(*parts, strict=True))
+
+    if unit_spins:
+        source = f"`{convention}`: {meaning.format('e')}, unit spins"
+    else:
+        source = f"`{convention}`: {meaning.format('S')}, spins of length S"
     model = SpinModel.of(
         structure, spins, Bonds(ends, cells), exchange, tensors, source=source, where=lambda i: f"couplings[{rows[i]}]"
     )
     warn_of_sizes(model)
     return model
+
+
+def _spins_of(structure: Structure, S: PerName, substitute: Substitutions) -> list[Spin]:
+    """One for each atom and each of its substitutes, whether magnetic or not."""
+    spins = [Spin(site, species) for site, species in enumerate(structure.species)]
+    with located("substitute"):
+        spins = substituted(structure, spins, substitute)
+    with located("S"):
+        lengths = values_by_spin(structure, spins, S)
+    return [spin._replace(length=length) for spin, length in zip(spins, lengths, strict=True)]
+
+
+def _products_of_lengths(spins: Sequence[Spin], bonds: Bonds) -> Array:
+    """S_i S_j of each bond."""
+    if unknown := [spins[i].species for i in np.unique(bonds.ends) if spins[i].length is None]:
+        raise InputError(f"unit_spins = false needs the spin of {unknown[0]}. Give it as `S`.")
+    return np.array([spin.length or 0.0 for spin in spins])[bonds.ends].prod(axis=1)
 
 
 def _require_room(structure: Structure, starts: int, ends: int, coupling: Coupling) -> None:
@@ -174,25 +139,40 @@ def _bonds_of(coupling: Coupling, structure: Structure, spins: Sequence[Spin], e
     if sum(key is not None for key in (coupling.shell, coupling.distance, coupling.R)) != 1:
         raise InputError("give one of `shell`, `distance` and `R`.")
     tensor = np.zeros((3, 3)) if coupling.tensor is None else np.array(coupling.tensor, float)
-    tensor = tensor if coupling.D is None else tensor + LEVI_CIVITA @ coupling.D
+    if coupling.D is not None:
+        tensor = tensor + LEVI_CIVITA @ coupling.D
     if coupling.R is None:
-        if not np.allclose(tensor, tensor.T, rtol=0, atol=1e-12):
-            raise InputError("D depends on the direction of the bond. Give one bond by `R`, and set expand = true.")
-        first, second = ({spins[i].site: i for i in spins_named(structure, spins, name)} for name in coupling.pair)
-        _require_room(structure, len(first), len(second), coupling)
-        bonds = one_shell(structure, list(first), list(second), coupling.shell, coupling.distance)
-        tensors = np.tile(tensor, (len(bonds.ends), 1, 1))
-    else:
-        pair = [_one_spin(structure, spins, name) for name in coupling.pair]
-        first, second = ({spins[i].site: i} for i in pair)
-        bonds, tensors = Bonds(np.array([[*first, *second]]), np.array([(*coupling.R, 0, 0)[:3]])), tensor[None]
-        if expand:  # spins are axial vectors, but a pair of them turns like a pair of polar ones
-            turns = structure.space_group.cartesian
-            tensors = (turns @ tensor @ turns.swapaxes(1, 2)).round(14)
-            bonds = Bonds(*(np.vstack(own) for own in zip(*bond_images(structure, bonds), strict=True)))
-            first, second = (
-                {spin.site: i for i, spin in enumerate(spins) if spin.species == spins[end].species} for end in pair
-            )
+        return _shell_of(coupling, tensor, structure, spins)
+
+    pair = [_one_spin(structure, spins, name) for name in coupling.pair]
+    cell = np.array([(*coupling.R, 0, 0)[:3]])
+    if not expand:
+        return Bonds(np.array([pair]), cell), tensor[None]
+    between_sites = Bonds(np.array([[spins[end].site for end in pair]]), cell)
+    images = Bonds(*map(np.vstack, zip(*bond_images(structure, between_sites), strict=True)))
+    # Spins are axial vectors, but a pair of them turns like a pair of polar ones.
+    turns = structure.space_group.cartesian
+    tensors = (turns @ tensor @ turns.swapaxes(1, 2)).round(14)
+    first, second = (_by_site(structure, spins, spins[end].species) for end in pair)
+    return _between_spins(images, tensors, first, second)
+
+
+def _shell_of(coupling: Coupling, tensor: Array, structure: Structure, spins: Sequence[Spin]) -> tuple[Bonds, Array]:
+    if not np.allclose(tensor, tensor.T, rtol=0, atol=1e-12):
+        raise InputError("D depends on the direction of the bond. Give one bond by `R`, and set expand = true.")
+    first, second = (_by_site(structure, spins, name) for name in coupling.pair)
+    _require_room(structure, len(first), len(second), coupling)
+    bonds = one_shell(structure, list(first), list(second), coupling.shell, coupling.distance)
+    return _between_spins(bonds, np.tile(tensor, (len(bonds.ends), 1, 1)), first, second)
+
+
+def _by_site(structure: Structure, spins: Sequence[Spin], name: str) -> dict[int, int]:
+    """The number of each spin of this name, by its site."""
+    return {spins[i].site: i for i in spins_named(structure, spins, name)}
+
+
+def _between_spins(bonds: Bonds, tensors: Array, first: dict[int, int], second: dict[int, int]) -> tuple[Bonds, Array]:
+    """Those of some bonds between sites that lead from a spin of `first` to one of `second`, and their tensors."""
     ends = np.array([(first.get(i, -1), second.get(j, -1)) for i, j in bonds.ends.tolist()])
     kept = ends.min(axis=1) >= 0
     return Bonds(ends, bonds.cells).take(kept), tensors[kept]

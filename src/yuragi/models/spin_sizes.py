@@ -1,10 +1,15 @@
 """Sizes of couplings and anisotropies that no material has, and which point to a wrong unit."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from yuragi.errors import warn
-from yuragi.models.spins import SingleIon, SpinModel
+from yuragi.models.single_spin import SingleIon
 from yuragi.units import KELVIN
+
+if TYPE_CHECKING:
+    from yuragi.models.spins import SpinModel
 
 # In eV, for unit spins. Each lies well beyond ordinary magnets, and well within a slip between eV and meV.
 STRONGEST_BOND = 0.3
@@ -12,7 +17,7 @@ WEAKEST_BOND = 1e-3 * KELVIN
 STRONGEST_ANISOTROPY = 0.05
 
 
-def warn_of_sizes(model: SpinModel) -> None:
+def warn_of_sizes(model: "SpinModel") -> None:
     """Warn if the strongest bond or the largest anisotropy is of a size that suggests a wrong unit."""
     strongest = np.abs(model.matrices).max()
     if not WEAKEST_BOND <= strongest <= STRONGEST_BOND:

@@ -6,74 +6,54 @@ H = −Σ_<ij> (J_ij e_i·e_j + e_i·T_ij e_j) + Σ_i E_an(e_i) − Σ_i μ_i B�
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
-from yuragi.models.bonds import Bonds
-from yuragi.models.structure import POSITION_TOLERANCE, Structure
-from yuragi.models.supercell import Supercell, match_sites
+from yuragi.models.bonds import Bonds, shell_numbers
+from yuragi.models.single_spin import SingleIon, Spin, unit_vector
+from yuragi.models.spin_cells import primitive_cell
+from yuragi.models.spin_properties import USUAL_G, AnisotropyTerm, PerName, SpinKind, SpinProperties, Substitutions
+from yuragi.models.structure import Structure
+from yuragi.models.supercell import Supercell
 from yuragi.models.tight_binding import fourier_sum, gather_cells
 from yuragi.units import BOHR_MAGNETON
+
+__all__ = ["HAMILTONIAN", "LEVI_CIVITA", "CouplingShell", "SingleIon", "Spin", "SpinModel", "unit_vector"]
 
 HAMILTONIAN = "H = −Σ J e_i·e_j, each bond once, unit spins, J > 0 ferromagnetic"
 LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))  # D·(e_i × e_j) = e_i·(LEVI_CIVITA @ D) e_j
 
 
-def unit_vector(direction: Sequence[float] | Array) -> Array:
-    length = np.linalg.norm(direction)
-    if not length:
-        raise InputError("[0, 0, 0] is no direction. Give a Cartesian vector, like [0, 0, 1].")
-    return np.asarray(direction, float) / length
+class CouplingShell(NamedTuple):
+    """The bonds of one length between two species."""
+
+    pair: tuple[str, str]
+    distance: float  # Å
+    neighbours: float  # of a spin of the first species that has any
+    J: float  # the mean, eV
+    spread: float  # from the least J to the greatest, eV
+    D: float  # the mean length of the Dzyaloshinskii-Moriya vector, eV
 
 
-class SingleIon(NamedTuple):
-    """E_an = e·A e + K1 (x²y² + y²z² + z²x²) + K2 x²y²z² + K4 (e·n)⁴, in eV; x, y, z are Cartesian."""
+def _refuse_disagreement(values: Array, places: Array, worst: int, where: Callable[[int], str]) -> None:
+    """Refuses the entries of one bond, which differ.
 
-    quadratic: tuple[float, ...] = (0.0,) * 9  # A, by rows
-    cubic: tuple[float, float] = (0.0, 0.0)  # K1, K2
-    quartic: tuple[float, ...] = (0.0, 0.0, 0.0, 1.0)  # K4, n
-
-    def plus_uniaxial(self, K: float, axis: Sequence[float] | Array, K2: float = 0.0) -> "SingleIon":
-        """Adds K sin²θ + K2 sin⁴θ, less its value across the axis. K > 0 makes the axis easy."""
-        n = unit_vector(axis)
-        if K2 and self.quartic[0]:
-            raise InputError("a spin can have only one uniaxial term of fourth order. Remove the other.")
-        added = self.plus_quadratic(-(K + 2 * K2) * np.outer(n, n))
-        return added._replace(quartic=(K2, *n.tolist())) if K2 else added
-
-    def plus_quadratic(self, matrix: Array) -> "SingleIon":
-        return self._replace(quadratic=tuple((self.quadratic + (matrix + matrix.T).ravel() / 2).tolist()))
-
-    def plus_cubic(self, K1: float, K2: float = 0.0) -> "SingleIon":
-        return self._replace(cubic=(self.cubic[0] + K1, self.cubic[1] + K2))
-
-    @property
-    def matrix(self) -> Array:
-        return np.reshape(self.quadratic, (3, 3))
-
-    @property
-    def is_zero(self) -> bool:
-        return not any((*self.quadratic, *self.cubic, self.quartic[0]))
-
-    def energy(self, e: Array) -> Array:
-        """For unit vectors, (..., 3)."""
-        squares = e**2
-        cubic = self.cubic[0] * (squares * np.roll(squares, 1, axis=-1)).sum(-1) + self.cubic[1] * squares.prod(-1)
-        return (e @ self.matrix * e).sum(-1) + cubic + self.quartic[0] * (e @ self.quartic[1:]) ** 4
-
-
-class Spin(NamedTuple):
-    """What may sit on a site. Several with fractions below 1 share it at random."""
-
-    site: int
-    species: str
-    fraction: float = 1.0
-    moment: float | None = None  # μ_B
-    length: float | None = None  # the quantum number S
-    anisotropy: SingleIon = SingleIon()
+    values: J and T of each entry, and then of each entry reversed, (2 entries, 10).
+    places: the bond that each of those stands for.
+    """
+    same = np.flatnonzero(places == worst)
+    column = values[same, np.ptp(values[same], axis=0).argmax()]
+    entries = same[[column.argmin(), column.argmax()]] % (len(values) // 2)
+    first, second = (where(entry) for entry in sorted(entries.tolist()))
+    if first == second:
+        raise InputError(f"{first}: the symmetry of this bond forbids its tensor or its D. Correct it.")
+    raise InputError(
+        f"{second}: this bond is also given at {first}, in this or the other direction, with a value that differs by "
+        f"{1e3 * np.ptp(column):.4g} meV. Make them agree; D changes sign with the direction."
+    )
 
 
 def _balanced_offsets(ends: Array, strength: Array, pull: Array) -> Array:
@@ -103,13 +83,14 @@ class SpinModel:
     exchange: Array  # (n_bonds,), J, eV
     tensors: Array  # (n_bonds, 3, 3), T, eV; its antisymmetric part is the Dzyaloshinskii-Moriya term
     field: tuple[float, ...] = (0.0, 0.0, 0.0)  # B, tesla
-    kind: Literal["heisenberg", "ising"] = "heisenberg"  # Ising spins are ±z
+    kind: SpinKind = "heisenberg"  # Ising spins are ±z
     source: str = HAMILTONIAN  # the convention in which the couplings were given
 
     def __post_init__(self) -> None:
         if not (self.exchange.any() or self.tensors.any()):
             raise InputError("no two spins are coupled. Give at least one coupling that is not zero.")
-        if any(self.field) and (unknown := [spin.species for spin in self.spins if spin.moment is None]):
+        unknown = [spin.species for spin in self.spins if spin.moment is None]
+        if any(self.field) and unknown:
             raise InputError(f"a field needs the moment of {unknown[0]}. Give it in Bohr magnetons, as `moment`.")
         if self.kind == "ising" and (self.is_anisotropic or any(self.field[:2])):
             raise InputError(
@@ -130,40 +111,48 @@ class SpinModel:
         noise: float = 1e-9,
         where: Callable[[int], str] = "bond {}".format,
     ) -> "SpinModel":
-        """From bonds in one direction or both. Spins that none reaches are left out.
+        """A model from bonds in one direction or both. Spins that none reaches are left out.
 
-        Entries for one bond may differ by `noise` times the largest coupling, and are averaged. `where` names an entry.
+        exchange: J of each bond, (n_bonds,), in eV.
+        tensors: T of each, (n_bonds, 3, 3), in eV.
+        noise: entries for one bond may differ by this share of the largest coupling, and are averaged.
+        where: names an entry, by its number, in a refusal.
         """
         tensors = np.zeros((len(exchange), 3, 3)) if tensors is None else tensors
         sites = np.array([spin.site for spin in spins])[bonds.ends]
-        if (own := (sites[:, 0] == sites[:, 1]) & ~bonds.cells.any(axis=1)).any():
-            raise InputError(f"{where(int(own.argmax()))}: this bond joins a site to itself. Remove it.")
+        is_loop = (sites[:, 0] == sites[:, 1]) & ~bonds.cells.any(axis=1)
+        if is_loop.any():
+            raise InputError(f"{where(int(is_loop.argmax()))}: this bond joins a site to itself. Remove it.")
+
+        # Each entry counts in both directions; the reversed one has the transposed tensor.
         rows, places = np.unique(np.vstack([bonds.rows, bonds.reversed().rows]), axis=0, return_inverse=True)
         values = np.column_stack([np.tile(exchange, 2), np.vstack([tensors, tensors.swapaxes(1, 2)]).reshape(-1, 9)])
-        means = np.zeros((len(rows), 10))
+        means = np.zeros((len(rows), 10))  # J, then T
         np.add.at(means, places, values / np.bincount(places)[places, None])
-        off, largest = np.abs(values - means[places]).max(axis=1, initial=0), np.abs(values).max(initial=0)
-        if 2 * off.max(initial=0) > noise * largest:
-            same = np.flatnonzero(places == places[off.argmax()])
-            worst = values[same, np.ptp(values[same], axis=0).argmax()]
-            first, second = sorted(int(entry % len(exchange)) for entry in same[[worst.argmin(), worst.argmax()]])
-            if where(first) == where(second):
-                raise InputError(f"{where(first)}: the symmetry of this bond forbids its tensor or its D. Correct it.")
-            raise InputError(
-                f"{where(second)}: this bond is also given at {where(first)}, in this or the other direction, with a "
-                f"value that differs by {1e3 * np.ptp(worst):.4g} meV. Make them agree; D changes sign with the "
-                "direction."
-            )
-        if off.max(initial=0) > 1e-4 * largest:
-            warn(f"The two directions of a bond differ by up to {2e3 * off.max():.2g} meV, and were averaged.")
-        kept = means.any(axis=1)
-        coupled, ends = np.unique(rows[kept, :2], return_inverse=True)
-        found = Bonds(ends.reshape(-1, 2), rows[kept, 2:])
-        chosen = tuple(spins[i] for i in coupled)
-        return cls(structure, chosen, found, means[kept, 0], means[kept, 1:].reshape(-1, 3, 3), source=source)
+        deviations = np.abs(values - means[places]).max(axis=1, initial=0)
+        difference = 2 * deviations.max(initial=0)
+        largest = np.abs(values).max(initial=0)
+        if difference > noise * largest:
+            _refuse_disagreement(values, places, places[deviations.argmax()], where)
+        if difference > 2e-4 * largest:
+            warn(f"The two directions of a bond differ by up to {1e3 * difference:.2g} meV, and were averaged.")
+
+        is_coupled = means.any(axis=1)
+        rows = rows[is_coupled]
+        means = means[is_coupled]
+        reached, ends = np.unique(rows[:, :2], return_inverse=True)
+        return cls(
+            structure,
+            spins=tuple(spins[i] for i in reached),
+            bonds=Bonds(ends.reshape(-1, 2), rows[:, 2:]),
+            exchange=means[:, 0].copy(),
+            tensors=means[:, 1:].reshape(-1, 3, 3).copy(),
+            source=source,
+        )
 
     @property
     def size(self) -> int:
+        """The number of spins in the cell."""
         return len(self.spins)
 
     @cached_property
@@ -176,6 +165,7 @@ class SpinModel:
 
     @property
     def site_bonds(self) -> Bonds:
+        """The bonds, with the structure's sites as their ends."""
         return Bonds(self.sites[self.bonds.ends], self.bonds.cells)
 
     @property
@@ -200,6 +190,25 @@ class SpinModel:
         """μ_i B in eV, (n_spins, 3)."""
         return BOHR_MAGNETON * np.outer([spin.moment or 0.0 for spin in self.spins], self.field)
 
+    def shells(self) -> list[CouplingShell]:
+        """The couplings, for each pair of species by distance."""
+        species = np.array([spin.species for spin in self.spins])[self.bonds.ends]  # (bond, 2)
+        lengths = self.site_bonds.lengths(self.structure)
+        twists = np.linalg.norm(np.einsum("bij,ijk->bk", self.tensors, LEVI_CIVITA) / 2, axis=1)  # |D|
+        shells = []
+        for pair in sorted({tuple(sorted(pair)) for pair in species.tolist()}):
+            of_pair = np.flatnonzero((species == pair).all(axis=1))
+            numbers = shell_numbers(lengths[of_pair])
+            for number in np.unique(numbers):
+                bonds = of_pair[numbers == number]
+                neighbours = len(bonds) / len(set(self.bonds.ends[bonds, 0]))
+                J = self.exchange[bonds]
+                mean = J[0] + (J - J[0]).mean()  # equal values give that value, to the last digit
+                shells.append(
+                    CouplingShell(pair, lengths[bonds].mean(), neighbours, mean, np.ptp(J), twists[bonds].mean())
+                )
+        return shells
+
     def fourier_terms(self, *, tensor: bool = False) -> tuple[Array, Array]:
         """Cells and terms of J_ab(q) = √(c_a c_b) Σ_R J_a0,bR exp(2πi q·R), c being the fractions.
 
@@ -219,7 +228,7 @@ class SpinModel:
         return fourier_sum(q, *self.fourier_terms(tensor=tensor))
 
     def energy(self, directions: Array) -> float:
-        """Per cell, for unit vectors (n_spins, 3) that repeat in every cell."""
+        """In eV per cell, for unit vectors (n_spins, 3) that repeat in every cell."""
         weighted = self.fractions[:, None] * directions
         first, second = weighted[self.bonds.ends.T]
         local = [spin.fraction * spin.anisotropy.energy(e) for spin, e in zip(self.spins, directions, strict=True)]
@@ -229,8 +238,8 @@ class SpinModel:
     @cached_property
     def spread(self) -> Array:
         """⟨R Rᵀ⟩ of a walker who hops by the strength of the bonds, (3, 3). Its rank is the model's dimension."""
-        ends, strength = self.bonds.ends, np.linalg.norm(self.matrices, axis=(1, 2))
-        strength = strength * self.fractions[ends].prod(axis=1)
+        ends = self.bonds.ends
+        strength = np.linalg.norm(self.matrices, axis=(1, 2)) * self.fractions[ends].prod(axis=1)
         pull = np.zeros((self.size, 3))
         np.add.at(pull, ends[:, 0], strength[:, None] * self.bonds.cells)
         # Which cell a spin is counted in is arbitrary, so each is moved to where its bonds balance.
@@ -240,7 +249,35 @@ class SpinModel:
 
     @property
     def dimension(self) -> int:
+        """3 if the bonds span the crystal, 2 for layers, 1 for chains and 0 for clusters."""
         return int((np.linalg.eigvalsh(self.spread) > 1e-10).sum())
+
+    def with_properties(
+        self,
+        *,
+        S: PerName = None,
+        moment: PerName = None,
+        g: float = USUAL_G,
+        anisotropy: Sequence[AnisotropyTerm] = (),
+        field: Sequence[float] | Array | None = None,
+        kind: SpinKind | None = None,
+        substitute: Substitutions | None = None,
+    ) -> "SpinModel":
+        """The same couplings, with what the keys of these names in [spins] add to them.
+
+        S, moment: one number, or a table by species or label; moments are in μB. One that a spin lacks follows from the
+            other by μ = gS. If it has both and one is changed, the other follows likewise.
+        anisotropy: terms to add to those that the spins have.
+        field: Cartesian, in tesla. It replaces the model's.
+        kind: "heisenberg" or "ising"; by default it stays.
+        substitute: the share of sites that atoms without a spin take at random, like {"Ni": {"Mg": 0.1}}.
+        """
+        return SpinProperties(S, moment, g, anisotropy, field, kind, substitute).applied_to(self)
+
+    def isotropic(self) -> "SpinModel":
+        """The same model without its tensors and single-ion terms."""
+        spins = tuple(spin._replace(anisotropy=SingleIon()) for spin in self.spins)
+        return replace(self, spins=spins, tensors=np.zeros_like(self.tensors))
 
     def with_quantum_factor(self) -> "SpinModel":
         """Couplings times √((S_i + 1)(S_j + 1) / S_i S_j), which turns classical estimates into quantum ones."""
@@ -250,7 +287,7 @@ class SpinModel:
         return replace(self, exchange=self.exchange * factors, tensors=self.tensors * factors[:, None, None])
 
     def lengths(self, purpose: str) -> Array:
-        """S of each spin."""
+        """S of each spin, (n_spins,). `purpose` says in a refusal what needs them."""
         if unknown := [spin.species for spin in self.spins if spin.length is None]:
             raise InputError(f"{purpose} needs the spin of {unknown[0]}. Give it, like S = {{ {unknown[0]} = 1 }}.")
         return np.array([spin.length for spin in self.spins])
@@ -264,10 +301,11 @@ class SpinModel:
 
     def repeated(self, supercell: Supercell) -> "SpinModel":
         """The same model in a larger cell, or in another basis."""
-        count, sites = supercell.size, len(self.structure.labels)
+        count = supercell.size
+        sites = len(self.structure.labels)
         spins = tuple(spin._replace(site=spin.site + i * sites) for i in range(count) for spin in self.spins)
         inner, outer = supercell.locate((supercell.cells[:, None] + self.bonds.cells).reshape(-1, 3))
-        homes = np.column_stack([np.arange(count).repeat(len(self.exchange)), inner])
+        homes = np.column_stack([np.arange(count).repeat(len(self.exchange)), inner])  # the small cell of each end
         return replace(
             self,
             structure=supercell.repeat(self.structure),
@@ -279,58 +317,4 @@ class SpinModel:
 
     def primitive(self) -> tuple["SpinModel", Supercell]:
         """The model in the smallest cell that its spins and couplings repeat in, and the given cell in that one."""
-        cell, positions = self.structure.cell, self.structure.positions[self.sites]
-        traits = [spin[1:] for spin in self.spins]
-        kinds = np.array([traits.index(own) for own in traits])
-        values = np.column_stack([self.exchange, self.tensors.reshape(-1, 9)])
-
-        def moved(points: Array, targets: Array, lattice: Array, among: Array) -> tuple[Array, Bonds, bool]:
-            """Each spin's match of its own kind, the bonds between the matches, and whether all were found."""
-            spins, shifts, off = np.zeros(self.size, int), np.zeros((self.size, 3), int), np.zeros(self.size)
-            for kind in set(kinds):
-                own, theirs = kinds == kind, np.flatnonzero(among == kind)
-                nearest, shifts[own], off[own] = match_sites(lattice, points[own], targets[theirs])
-                spins[own] = theirs[nearest]
-            ends = self.bonds.ends
-            return spins, Bonds(spins[ends], shifts[ends[:, 1]] - shifts[ends[:, 0]]), off.max() < POSITION_TOLERANCE
-
-        # Two cheap tests spare most candidates the full one, whose cost grows as the square of the number of spins.
-        strengths = np.bincount(self.bonds.ends[:, 0], np.abs(values).sum(axis=1), self.size)
-        strengths = strengths / strengths.max()
-        _, examples, counts = np.unique(kinds + strengths.round(5) / 2, return_index=True, return_counts=True)
-        rarest = examples[counts.argmin()]  # a dopant, or the neighbour of a vacancy, leaves the fewest steps to try
-        is_alike = (kinds == kinds[rarest]) & (np.abs(strengths - strengths[rarest]) < 1e-6)
-        probes = positions[:: max(self.size // 8, 1)]
-        firsts = np.arange(self.size)  # of each spin's images under the translations found so far
-        for candidate in np.flatnonzero(is_alike):
-            step = positions[candidate] - positions[rarest]
-            is_known = firsts[candidate] == firsts[rarest]
-            if is_known or match_sites(cell, probes + step, positions)[2].max() >= POSITION_TOLERANCE:
-                continue
-            spins, bonds, fits = moved(positions + step, positions, cell, kinds)
-            places = self.bonds.find(Bonds(bonds.ends, bonds.cells + self.bonds.cells)) if fits else np.array([-1])
-            if places.min() >= 0 and np.abs(values[places] - values).max() < 1e-9 * np.abs(values).max():
-                while (firsts[spins] < firsts).any():  # translations commute, so the powers of this one are enough
-                    firsts = np.minimum(firsts, firsts[spins])
-        translations = positions[firsts == 0] - positions[0]
-        if len(translations) == 1:
-            return self, Supercell(np.eye(3))
-        matrix = Supercell.of_translations(translations).matrix
-        change = Supercell(np.eye(3)).compact(np.linalg.solve(matrix, cell)).matrix
-        given = Supercell(matrix @ np.linalg.inv(change))
-        small, points, kept = np.linalg.solve(given.matrix, cell), positions @ given.matrix, np.unique(firsts)
-        _, bonds, _ = moved(points, points[kept], small, kinds[kept])
-        own = np.isin(self.bonds.ends[:, 0], kept)
-        sites, first, numbers = np.unique(self.sites[kept], return_index=True, return_inverse=True)
-        labels, elements = (
-            tuple(names[i] for i in sites) for names in (self.structure.labels, self.structure.elements)
-        )
-        model = replace(
-            self,
-            structure=Structure(small, points[kept[first]], labels, elements),
-            spins=tuple(self.spins[i]._replace(site=int(site)) for i, site in zip(kept, numbers, strict=True)),
-            bonds=Bonds(bonds.ends, bonds.cells + self.bonds.cells @ given.matrix).take(own),
-            exchange=self.exchange[own],
-            tensors=self.tensors[own],
-        )
-        return model, given
+        return primitive_cell(self)

@@ -5,38 +5,51 @@ from typing import Any, Literal
 import numpy as np
 
 from yuragi.errors import located
-from yuragi.formats.spin_bonds import dm_vectors
 from yuragi.formats.spin_files import WRITERS
-from yuragi.models.bonds import shell_numbers
+from yuragi.models.products import Products
 from yuragi.models.spins import HAMILTONIAN, Spin, SpinModel
-from yuragi.record import Variable
+from yuragi.record import Tree, Variable
 
 Formats = list[Literal["uppasd", "vampire"]]
 
+_SHELLS_SHOWN = 8
+
 
 def written(model: SpinModel, formats: Formats) -> dict[str, str]:
+    """The texts of the files that `write` asks for, by name."""
     with located("write"):
         return {name: text for kind in formats for name, text in WRITERS[kind](model).items()}
 
 
+def product_trees(model: SpinModel) -> dict[str, Tree]:
+    """The model and its structure, for later steps."""
+    return Products(structure=model.structure, spins=model).to_trees()
+
+
 def shell_rows(model: SpinModel) -> list[dict[str, Any]]:
     """For each pair of species and each distance, the mean J and how far its bonds differ."""
-    species = np.array([spin.species for spin in model.spins])[model.bonds.ends]
-    lengths, rows = model.site_bonds.lengths(model.structure), []
-    twist = np.linalg.norm(dm_vectors(model.tensors), axis=1)
-    for first, second in sorted({tuple(sorted(pair)) for pair in species.tolist()}):
-        own = np.flatnonzero((species == [first, second]).all(axis=1))
-        shells = shell_numbers(lengths[own])
-        for chosen in (own[shells == shell] for shell in np.unique(shells)):
-            J, count = 1e3 * model.exchange[chosen], len(chosen) / len(set(model.bonds.ends[chosen, 0]))
-            row = {"pair": f"{first}-{second}", "distance_A": lengths[chosen].mean(), "neighbours": count}
-            row |= {"J_meV": J.mean(), "spread_meV": np.ptp(J)}
-            rows.append(row | ({"D_meV": 1e3 * twist[chosen].mean()} if twist.any() else {}))
+    shells = model.shells()
+    has_twist = any(shell.D for shell in shells)
+    rows = []
+    for shell in shells:
+        row = {
+            "pair": "-".join(shell.pair),
+            "distance_A": shell.distance,
+            "neighbours": shell.neighbours,
+            "J_meV": 1e3 * shell.J,
+            "spread_meV": 1e3 * shell.spread,
+        }
+        if has_twist:
+            row["D_meV"] = 1e3 * shell.D
+        rows.append(row)
     return rows
 
 
 def conventions(model: SpinModel) -> dict[str, Any]:
-    return {"hamiltonian": HAMILTONIAN} | ({"given_as": model.source} if model.source != HAMILTONIAN else {})
+    """That of the results, and that of the input if it was another."""
+    if model.source == HAMILTONIAN:
+        return {"hamiltonian": HAMILTONIAN}
+    return {"hamiltonian": HAMILTONIAN, "given_as": model.source}
 
 
 def _spin_label(spin: Spin) -> str:
@@ -65,9 +78,11 @@ def model_summary(model: SpinModel) -> dict[str, Any]:
 
 
 def describe_spins(model: SpinModel) -> dict[str, str]:
-    rows = shell_rows(model)
-    shells = "; ".join(f"{row['pair']} at {row['distance_A']:.4g} Å: {row['J_meV']:.4g}" for row in rows[:8])
-    facts = conventions(model) | model_summary(model) | {"J, meV": shells + "; …" * (len(rows) > 8)}
+    """The rows of `yuragi check`."""
+    shells = [f"{row['pair']} at {row['distance_A']:.4g} Å: {row['J_meV']:.4g}" for row in shell_rows(model)]
+    if len(shells) > _SHELLS_SHOWN:
+        shells[_SHELLS_SHOWN:] = ["…"]
+    facts = conventions(model) | model_summary(model) | {"J, meV": "; ".join(shells)}
     # The notes on the table [spins] are printed under its name, and would take the place of that row.
     titles = {key: key.replace("_", " ") for key in facts} | {"spins": "spin species"}
     return {titles[key]: str(value) for key, value in facts.items()}
