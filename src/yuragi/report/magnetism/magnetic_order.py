@@ -19,6 +19,7 @@ def references(record: Record) -> list[str]:
 
 
 def PHASES(record: Record, grid: Callable[..., Array]) -> tuple[tuple[str, Array], dict[str, Array], str]:
+    """What a sweep over two keys draws: Tc by the best method that gave any."""
     key = next((key for key in PLOTTED if np.isfinite(grid(key)).any()), "tc_K")
     return (PLOTTED[key], grid(key)), {}, "The order is the one that mean field ranks first."
 

@@ -9,18 +9,22 @@ from yuragi.report.zone_plots import plot_on_path
 
 PLOTTED = {"gap_meV": "gap (meV)", "band_top_meV": "top of the bands (meV)", "resonance_THz.*": "resonance (THz)"}
 
+_RESONANCES_SHOWN = 4
+_SIGNS_SHOWN = 64
+
 
 def headline(record: Record) -> dict[str, str]:
     summary = record.summary
-    resonances = ", ".join(f"{round(own, 5):.4g}" for own in summary["resonance_THz"][:4])
-    rows = {"resonance": f"{resonances}{', …' * (len(summary['resonance_THz']) > 4)} THz"}
+    resonances = [f"{round(frequency, 5):.4g}" for frequency in summary["resonance_THz"]]
+    if len(resonances) > _RESONANCES_SHOWN:
+        resonances[_RESONANCES_SHOWN:] = ["…"]
+    rows = {"resonance": f"{', '.join(resonances)} THz"}
     rows["bands"] = f"{round(summary['gap_meV'], 4):.5g} to {summary['band_top_meV']:.5g} meV"
     if "exchange_field_T" in summary:
         rows["exchange field"] = f"{summary['exchange_field_T']:.5g} T"
-    signs = "".join("↑" if sign > 0 else "↓" for sign in summary["pattern"][:64])
-    rows["state"] = (
-        f"{signs} along {[round(x, 3) for x in summary['direction']]}, in the supercell {summary['supercell']}"
-    )
+    signs = "".join("↑" if sign > 0 else "↓" for sign in summary["pattern"][:_SIGNS_SHOWN])
+    direction = [round(component, 3) for component in summary["direction"]]
+    rows["state"] = f"{signs} along {direction}, in the supercell {summary['supercell']}"
     return rows | convention_rows(record)
 
 
