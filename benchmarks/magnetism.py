@@ -1,7 +1,7 @@
 """Monte Carlo beside the Spirit package, and the whole search beside scalar heat bath."""
 
 import os
-import statistics
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,16 +32,18 @@ def our_rates(name: str) -> list[float]:
     """Updates per second of each kind of move on 32³ spins, then the peak memory."""
     from yuragi.magnetism import MonteCarloSettings, kernels
     from yuragi.magnetism.chains import Team
-    from yuragi.magnetism.simulation import plan
+    from yuragi.magnetism.simulation import expected_order, lattices_for
     from yuragi.units import KELVIN
 
     problem: Any = api.prepare(order_job(name))[0].problem
-    (lattice,), rates = plan(problem.model, MonteCarloSettings(sizes=((32, 32, 32),)))[1], []
+    settings = MonteCarloSettings(sizes=(32,))
+    (lattice,) = lattices_for(expected_order(problem.model, settings), settings)
     team = Team(lattice, "auto", [0], LATTICES[name][2] * KELVIN)
-    team.extend(20)
+    team.run_piece(20)
+    rates = []
     for move in kernels.METROPOLIS, kernels.HEAT_BATH, kernels.OVER_RELAXATION:
         team.moves = np.full(100, move)
-        rates.append(100 * kernels.LANES * lattice.count / timed(lambda: team.extend(len(team.series) + 1), 5)[0])
+        rates.append(100 * kernels.LANES * lattice.count / timed(lambda: team.run_piece(team.steps + 1), 5)[0])
     return [*rates, peak_megabytes()]
 
 
@@ -50,19 +52,21 @@ def spirit_rate(name: str) -> tuple[float, float]:
     from spirit import configuration, geometry, hamiltonian, parameters, simulation, state
 
     _, couplings, kelvin = LATTICES[name]
-    with state.State("", quiet=True) as own:
+    with state.State("", quiet=True) as system:
         geometry.set_bravais_lattice_type(
-            own, geometry.BRAVAIS_LATTICE_FCC if "fcc" in name else geometry.BRAVAIS_LATTICE_SC
+            system, geometry.BRAVAIS_LATTICE_FCC if "fcc" in name else geometry.BRAVAIS_LATTICE_SC
         )
-        geometry.set_n_cells(own, [32, 32, 32])
-        hamiltonian.set_boundary_conditions(own, [1, 1, 1])
-        hamiltonian.set_field(own, 0, [0, 0, 1])
-        hamiltonian.set_dmi(own, 0, [])
-        hamiltonian.set_exchange(own, len(couplings), couplings)
-        parameters.mc.set_output_general(own, any=False)
-        parameters.mc.set_temperature(own, kelvin)
-        configuration.random(own)
-        seconds = timed(lambda: simulation.start(own, simulation.METHOD_MC, n_iterations=60, n_iterations_log=60), 5)[0]
+        geometry.set_n_cells(system, [32, 32, 32])
+        hamiltonian.set_boundary_conditions(system, [1, 1, 1])
+        hamiltonian.set_field(system, 0, [0, 0, 1])
+        hamiltonian.set_dmi(system, 0, [])
+        hamiltonian.set_exchange(system, len(couplings), couplings)
+        parameters.mc.set_output_general(system, any=False)
+        parameters.mc.set_temperature(system, kelvin)
+        configuration.random(system)
+        seconds = timed(
+            lambda: simulation.start(system, simulation.METHOD_MC, n_iterations=60, n_iterations_log=60), 5
+        )[0]
     return 60 * 32**3 / seconds, peak_megabytes()
 
 
@@ -74,10 +78,10 @@ def two_million() -> tuple[float, float]:
 def spin_kernel() -> None:
     rows = []
     for name in LATTICES:
-        (*rates, ours), (peer, theirs) = isolated(our_rates, name), isolated(spirit_rate, name)
-        rows.append(
-            (name, peer / 1e6, *(f"{own / 1e6:.0f} ({own / peer:.0f}×)" for own in rates), f"{theirs:.0f}, {ours:.0f}")
-        )
+        *rates, our_memory = isolated(our_rates, name)
+        peer_rate, peer_memory = isolated(spirit_rate, name)
+        compared = [f"{rate / 1e6:.0f} ({rate / peer_rate:.0f}×)" for rate in rates]
+        rows.append((name, peer_rate / 1e6, *compared, f"{peer_memory:.0f}, {our_memory:.0f}"))
     header = (
         "32³ spins, 10⁶ updates/s",
         "Spirit, Metropolis",
@@ -93,15 +97,15 @@ def spin_kernel() -> None:
 
 
 def searches(threads: int) -> list[tuple[float, ...]]:
-    yuragi.run(order_job("fcc, J1 and J2", tolerance=0.1))
-    found = [
-        timed(lambda seed=seed: yuragi.run(order_job("fcc, J1 and J2", seed=seed), threads=threads).summary)
-        for seed in range(9)
-    ]
-    return [
-        (own["tc_K"], own["convergence"]["statistical_error_K"], own["tc_error_K"], s, peak_megabytes())
-        for s, own in found
-    ]
+    """For each seed: Tc, its statistical and its whole error, the seconds, and the peak memory."""
+    yuragi.run(order_job("fcc, J1 and J2", tolerance=0.1))  # loads the kernels
+    rows = []
+    for seed in range(9):
+        seconds, result = timed(partial(yuragi.run, order_job("fcc, J1 and J2", seed=seed), threads=threads))
+        summary = result.summary
+        statistical_error = summary["convergence"]["statistical_error_K"]
+        rows.append((summary["tc_K"], statistical_error, summary["tc_error_K"], seconds, peak_megabytes()))
+    return rows
 
 
 def magnetic_search() -> None:
@@ -109,10 +113,10 @@ def magnetic_search() -> None:
     tc, error, seconds = isolated(scalar_heat_bath.crossing)
     rows: list[tuple] = [("scalar heat bath, told where Tc is", f"{tc:.2f}", error, "", seconds, 1, "", "")]
     for threads in 1, 2:
-        found = np.array(isolated(searches, threads))
-        gains = (statistics.median(seconds * (error / found[:, i]) ** 2 / found[:, 3]) for i in (1, 2))
-        name = f"yuragi, {threads} thread{'s' * (threads > 1)}"
-        spread = f"{found[:, 0].mean():.2f}, scatter {found[:, 0].std(ddof=1):.2f}"
-        rows.append((name, spread, *np.median(found[:, 1:4], axis=0), *gains, f"{found[:, 4].max():.0f}"))
+        tcs, statistical, whole, times, memory = np.array(isolated(searches, threads)).T
+        gains = (np.median(seconds * (error / ours) ** 2 / times) for ours in (statistical, whole))
+        name = "yuragi, 1 thread" if threads == 1 else f"yuragi, {threads} threads"
+        spread = f"{tcs.mean():.2f}, scatter {tcs.std(ddof=1):.2f}"
+        rows.append((name, spread, *np.median([statistical, whole, times], axis=1), *gains, f"{memory.max():.0f}"))
     header = "NiO", "Tc, K", "statistical error", "whole error", "s", "sooner to the first", "to the second", "peak MB"
     table(header, *rows)

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -14,10 +15,13 @@ from yuragi.errors import collect_warnings
 from yuragi.magnetism import MonteCarloSettings, mean_field, monte_carlo, thermal_averages
 from yuragi.magnetism.chains import Team
 from yuragi.magnetism.lattice import Lattice
+from yuragi.magnetism.logbook import with_logbook
 from yuragi.magnetism.order_parameter import order_parameter
+from yuragi.magnetism.scan import sample
 from yuragi.models import Coupling, SingleIon, Supercell, from_couplings
 from yuragi.numerics import lanes
 from yuragi.numerics.machine import use_threads
+from yuragi.steps import HERE
 from yuragi.units import KELVIN
 
 
@@ -59,7 +63,7 @@ def test_the_lanes_functions_and_random_numbers():
 def test_the_kernel_measures_the_models_own_energy(fraction):
     model, shape = with_spins(random_magnet(2, field=5, mean=3), fraction=fraction), (2, 3, 4)
     team = Team(Lattice(model, shape, order_parameter(mean_field(model, keep_cell=True))), "auto", [1], 0.03)
-    team.extend(3)
+    team.run_piece(3)
     large = with_spins(model, fraction=1.0).repeated(Supercell(shape))
     for lane in 0, 7:
         e = team.spins[:, lane].reshape(-1, 3).astype(float)
@@ -80,10 +84,8 @@ def test_every_term_against_direct_sampling_of_four_spins(algorithm):
         energy -= (e[:, i] @ matrix * e[:, j]).sum(axis=1) / 2
     weights = np.exp(-energy / T) / np.exp(-energy / T).sum()
     mean = weights @ energy
-    parameter = order_parameter(mean_field(model, keep_cell=True))
-    from yuragi.magnetism.scan import sample
-
-    curves = sample(Lattice(model, (2, 2, 1), parameter), [T], 20_000, MonteCarloSettings(algorithm=algorithm))
+    lattice = Lattice(model, (2, 2, 1), order_parameter(mean_field(model, keep_cell=True)))
+    curves = with_logbook(HERE, (), partial(sample, lattice, [T], 20_000, MonteCarloSettings(algorithm=algorithm)))
     assert agrees(curves, "energy", mean / 4, np.linalg.norm(weights * (energy - mean)) / 4)
 
 

@@ -14,10 +14,10 @@ _SETTLED = 0.05  # the relative change of the mean-field temperature that a bett
 def caution_of_mean_field(model: SpinModel) -> None:
     """Warns where the mean-field temperature of a model is not even a fair upper estimate."""
     if model.dimension < 3:
+        dimensions = ("no dimensions", "one dimension", "two dimensions")[model.dimension]
         warn(
-            f"The spins are coupled in {('no', 'one', 'two')[model.dimension]} "
-            f"dimension{'s' * (model.dimension != 1)}, where mean field overrates Tc badly, or predicts one that "
-            "does not exist."
+            f"The spins are coupled in {dimensions}, where mean field overrates Tc badly, or predicts one that does "
+            "not exist."
         )
     if model.is_random:
         # Bonds count by their strength. Lattices with nearest neighbours alone fall apart at 2 to 3 for each spin.

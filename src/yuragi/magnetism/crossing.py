@@ -1,17 +1,34 @@
-"""Tc from the crossing of Binder cumulants, or for a first-order transition from the peak of the specific heat."""
+"""Tc from the crossing of Binder cumulants, or for a first-order transition from the peak of the specific heat.
+
+Temperatures are in eV. U = 1 − ⟨m⁴⟩/3⟨m²⟩² grows with the size of the lattice below Tc, and falls with it above.
+"""
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.magnetism.lattice import Lattice
+from yuragi.magnetism.logbook import Logbook
 from yuragi.magnetism.runs import Cumulant, Run, advance
 from yuragi.magnetism.scan import MonteCarloSettings
-from yuragi.progress import announce
 from yuragi.units import KELVIN
+
+_MOST_MISSES = 12  # temperatures at which a pair of lattices shows no crossing
+_LONGEST_MOVE = 0.1  # of the temperature, after a miss
+_MOST_GROWTH = 1.5  # the work that is added at once, over that done so far
+
+# Where the exponent with which ⟨m²⟩ falls with the size is off its critical value by more than these...
+_OFF_CRITICAL = 0.3  # ...it tells better than the cumulants on which side Tc lies
+_FAR_FROM_CRITICAL = 0.7  # ...a crossing of the cumulants is noise
+
+# In the search for a first-order transition.
+_MOST_MOVES = 10  # towards the peak of the specific heat, on one lattice
+_ENOUGH_SPINS = 5000  # no lattice is tried after the first above this
+_MOST_WORK_TO_MIX = 1e10  # at one temperature, for chains that do not pass between the phases
 
 
 class Exponents(NamedTuple):
@@ -19,7 +36,7 @@ class Exponents(NamedTuple):
 
     decay: float  # ⟨m²⟩ ∝ L^−decay at Tc: d − 2 + η
     inverse_nu: float
-    omega: float
+    omega: float  # of the leading correction to scaling
 
     @classmethod
     def of(cls, dimension: int) -> "Exponents":
@@ -36,8 +53,8 @@ class Transition:
     group: int  # of the order parameter
     first_order: bool
     cumulant: float | None  # at the crossing
-    cumulants: list[Cumulant] = field(repr=False)
-    histogram: tuple[Array, Array] = field(repr=False)  # of the energy per spin, about its mean
+    cumulants: list[Cumulant] = field(repr=False)  # of up to three lattices, the largest last
+    histogram: tuple[Array, Array] = field(repr=False)  # the energy per spin about its mean, and its probability
 
     @property
     def error(self) -> float:
@@ -49,160 +66,258 @@ class _Crossing(NamedTuple):
     errors: Array  # what each of the two sizes adds; infinite if `temperature` is only where to look next
     cumulant: float = 0.0
 
+    @classmethod
+    def missed(cls, look_at: float) -> "_Crossing":
+        return cls(look_at, np.full(2, np.inf))
+
     @property
     def error(self) -> float:
         return float(np.linalg.norm(self.errors))
 
+    @property
+    def is_found(self) -> bool:
+        return math.isfinite(self.error)
+
+    def __str__(self) -> str:
+        if self.is_found:
+            return f"{self.temperature / KELVIN:.5g} ± {self.error / KELVIN:.2g} K"
+        return f"{self.temperature / KELVIN:.5g} K?"
+
+
+class _Drift(NamedTuple):
+    """How far a crossing lies from that of infinite lattices."""
+
+    estimate: float = 0.0
+    least: float = 0.0
+
+
+class _Peak(NamedTuple):
+    """Of the specific heat."""
+
+    run: Run
+    temperature: float
+    width: float  # T²/σ_E, over which a finite lattice rounds the transition
+
 
 def _cross(small: Run, large: Run) -> _Crossing:
     """Where the cumulant of the larger lattice falls through that of the smaller."""
-    here, temperatures, unknown = large.temperature, large.latest.nearby(1.5), np.full(2, np.inf)
-    below, above = (np.array(run.cumulant(temperatures)) for run in (small, large))
-    values, _, slopes = above - below
-    falls = np.flatnonzero((values[:-1] > 0) & (values[1:] <= 0) & (slopes[1:] < 0.15 * above[2, 1:].clip(None, 0)))
+    temperatures = large.latest.nearby(1.5)
+    of_small = small.cumulant(temperatures)
+    of_large = large.cumulant(temperatures)
+    gaps = of_large.values - of_small.values
+    gap_slopes = of_large.slopes - of_small.slopes
+    is_steeper = gap_slopes < 0.15 * of_large.slopes.clip(None, 0)
+    falls = np.flatnonzero((gaps[:-1] > 0) & (gaps[1:] <= 0) & is_steeper[1:])
+
     # Far from Tc the two cumulants differ by noise alone, but ⟨m²⟩ tells the way.
     decay = math.log(small.latest.m2 / large.latest.m2) / math.log(large.lattice.length / small.lattice.length)
     excess = decay - Exponents.of(large.lattice.model.dimension).decay
-    if abs(excess) > 0.7 or not len(falls):
-        warmer = excess < 0 if abs(excess) > 0.3 else values[len(values) // 2] > 0
-        return _Crossing(float(temperatures[-1 if warmer else 0]), unknown)
-    i = falls[np.abs(temperatures[falls] - here).argmin()]
-    temperature = float(np.interp(0, -values[i : i + 2], temperatures[i : i + 2]))
+    if abs(excess) > _FAR_FROM_CRITICAL or not len(falls):
+        is_ordered = excess < 0 if abs(excess) > _OFF_CRITICAL else gaps[len(gaps) // 2] > 0
+        return _Crossing.missed(float(temperatures[-1] if is_ordered else temperatures[0]))
+
+    before = falls[np.abs(temperatures[falls] - large.temperature).argmin()]
+    after = before + 1
+    temperature = float(np.interp(0, -gaps[[before, after]], temperatures[[before, after]]))
     if not large.reaches(temperature):
-        return _Crossing(temperature, unknown)
-    return _Crossing(temperature, np.array([below[1, i + 1], above[1, i + 1]]) / -slopes[i + 1], float(above[0, i + 1]))
+        return _Crossing.missed(temperature)
+    errors = np.array([of_small.errors[after], of_large.errors[after]]) / -gap_slopes[after]
+    return _Crossing(temperature, errors, float(of_large.values[after]))
 
 
 def _offset(small: Lattice, large: Lattice) -> float:
     """The crossing of L and bL lies off Tc in proportion to (1 − b^−ω) / (b^(1/ν) − 1) L^(−ω − 1/ν)."""
-    (_, inverse_nu, omega), b = Exponents.of(small.model.dimension), large.length / small.length
+    exponents = Exponents.of(small.model.dimension)
+    omega, inverse_nu = exponents.omega, exponents.inverse_nu
+    b = large.length / small.length
     return (1 - b**-omega) / (b**inverse_nu - 1) * small.length ** (-omega - inverse_nu)
 
 
+def _next_guess(lattices: list[Lattice], crossings: list[float]) -> float:
+    """Where the last two of some lattices will cross, from the crossings of the pairs before them."""
+    if len(crossings) < 2:
+        return crossings[-1]
+    # It lies further along the drift, where reweighting from the last crossing may not reach.
+    far, near, nearest = (_offset(small, large) for small, large in pairwise(lattices[-4:]))
+    return crossings[-1] + 0.7 * min((near - nearest) / (far - near), 1.0) * (crossings[-1] - crossings[-2])
+
+
+@dataclass(eq=False)
 class Search:
     """Climbs a ladder of lattices, each pair's crossing telling the next where to sample."""
 
-    def __init__(self, lattices: list[Lattice], settings: MonteCarloSettings, group: int, allowance: float) -> None:
-        self.lattices, self.settings, self.group, self.allowance = lattices, settings, group, allowance
+    lattices: list[Lattice]
+    settings: MonteCarloSettings
+    group: int  # of the order parameter
+    allowance: float  # the work that is left to it
+    logbook: Logbook
+
+    def _start(self, lattice: Lattice, temperature: float) -> Run:
+        return Run(lattice, self.settings, self.group, temperature)
 
     def _advance(self, *runs: Run) -> None:
-        self.allowance -= advance(list(runs), self.allowance)
+        self.allowance -= advance(list(runs), self.allowance, self.logbook)
 
     def continuous(self, guess: float, sizes: int) -> Transition | None:
         """With `sizes` of the lattices, and more while the crossing drifts. None if it is not found, or is abrupt."""
-        runs, found, tolerance = (
-            [Run(self.lattices[0], self.settings, self.group, guess)],
-            None,
-            self.settings.tolerance,
-        )
+        tolerance = self.settings.tolerance
+        runs = [self._start(self.lattices[0], guess)]  # of the last three lattices
         crossings: list[float] = []
-        for lattice in self.lattices[1:]:
-            if len(crossings) > 1:  # the next lies further along the drift, where reweighting may not reach
-                last = self.lattices[len(runs) - 3 : len(runs) + 1]
-                far, near, nearest = map(_offset, last, last[1:])
-                guess += 0.7 * min((near - nearest) / (far - near), 1.0) * (crossings[-1] - crossings[-2])
-            runs.append(Run(lattice, self.settings, self.group, guess))
-            if found and self.allowance < (5 + 2 * runs[-2].memory) * runs[-1].pending:
+        transition = None
+        for count, lattice in enumerate(self.lattices[1:], 2):
+            if crossings:
+                guess = _next_guess(self.lattices[:count], crossings)
+            small = runs[-1]
+            large = self._start(lattice, guess)
+            runs = [*runs[-2:], large]
+            if transition and self.allowance < (5 + 2 * small.memory) * large.pending:
                 break
-            crossing = self._settle(runs[-2], runs[-1], tolerance if len(runs) >= sizes else 2 * tolerance)
+            may_be_last = count >= sizes
+            crossing = self._settle(small, large, tolerance if may_be_last else 2 * tolerance)
             if crossing is None:
-                return None if runs[-1].latest.has_two_peaks else found
-            crossings.append(guess := crossing.temperature)
-            if len(runs) >= sizes:
-                drift, least = self._drift(runs[-3:], crossing) if len(runs) > 2 else (0.0, 0.0)
-                curves, energies = [run.curve(guess) for run in runs[-3:]], runs[-1].energies(guess)
-                found = Transition(guess, crossing.error, drift, self.group, False, crossing.cumulant, curves, energies)
-                if least < tolerance * guess:
+                return None if large.latest.has_two_peaks else transition
+            crossings.append(crossing.temperature)
+            if may_be_last:
+                drift = self._drift(runs, crossing)
+                transition = self._transition_at(crossing, drift, runs)
+                if drift.least < tolerance * crossing.temperature:
                     break
-        return found
+        return transition
+
+    def _transition_at(self, crossing: _Crossing, drift: _Drift, runs: list[Run]) -> Transition:
+        return Transition(
+            temperature=crossing.temperature,
+            statistical_error=crossing.error,
+            size_error=drift.estimate,
+            group=self.group,
+            first_order=False,
+            cumulant=crossing.cumulant,
+            cumulants=[run.curve(crossing.temperature) for run in runs],
+            histogram=runs[-1].energies(crossing.temperature),
+        )
 
     def _settle(self, small: Run, large: Run, tolerance: float) -> _Crossing | None:
+        """The crossing of two lattices, to a relative error. None if there is none, or the energy has two peaks."""
         small.follow(large.temperature)
-        misses, stride, heading = 0, 1.0, 0.0
-        while misses < 12:
+        misses = 0
+        stride = 1.0
+        last_step = 0.0
+        while misses < _MOST_MISSES:
             self._advance(small, large)
             if large.latest.has_two_peaks:
                 return None
             crossing = _cross(small, large)
-            temperature, found = crossing.temperature, math.isfinite(crossing.error)
-            detail = f"{large.lattice}: {temperature / KELVIN:.5g}" + (
-                f" ± {crossing.error / KELVIN:.2g} K" if found else " K?"
-            )
-            announce("Monte Carlo", min(tolerance * temperature / crossing.error, 1) ** 2, detail)
-            if self.allowance <= 0 or crossing.error <= tolerance * temperature:
-                return crossing if found else None
-            works = np.array([small.work(temperature), large.work(temperature)])
-            if not found:
-                step = temperature - large.temperature
-                misses, stride, heading = (
-                    misses + 1,
-                    stride * (0.4 if step * heading < 0 else 1.5 if heading else 1),
-                    step,
-                )
-                large.move_to(large.temperature + np.clip(stride * step, -0.1 * temperature, 0.1 * temperature))
-                small.follow(large.temperature)
+            aim = tolerance * crossing.temperature
+            self.logbook.announce(min(aim / crossing.error, 1) ** 2, f"{large.lattice}: {crossing}")
+            if self.allowance <= 0 or crossing.error <= aim:
+                return crossing if crossing.is_found else None
+            if crossing.is_found:
+                self._refine(small, large, crossing, aim)
                 continue
-            if abs(temperature - large.temperature) > crossing.error:  # noise is no reason to move
-                small.follow(temperature)
-                large.follow(temperature)
-            # The cheapest way to a given error gives each size work in proportion to its error times √work.
-            rates = crossing.errors * np.sqrt(works)
-            wanted = 1.05 * rates * rates.sum() / (tolerance * temperature) ** 2
-            for run, more, done in zip((small, large), wanted - works, works, strict=True):
-                run.add(min(more, 1.5 * done, self.allowance * done / works.sum()))
+
+            misses += 1
+            step = crossing.temperature - large.temperature
+            if step * last_step < 0:  # overshot: the crossing lies between the last two
+                stride *= 0.4
+            elif last_step:  # still on the same side
+                stride *= 1.5
+            last_step = step
+            longest = _LONGEST_MOVE * crossing.temperature
+            large.move_to(large.temperature + np.clip(stride * step, -longest, longest))
+            small.follow(large.temperature)
         return None
 
-    def _drift(self, runs: list[Run], crossing: _Crossing) -> tuple[float, float]:
-        """How far the last crossing lies from that of infinite lattices: an estimate, and a lower bound."""
+    def _refine(self, small: Run, large: Run, crossing: _Crossing, aim: float) -> None:
+        """Ask for the work that brings the error of a crossing towards `aim`."""
+        temperature = crossing.temperature
+        works = np.array([small.work(temperature), large.work(temperature)])
+        if abs(temperature - large.temperature) > crossing.error:  # noise is no reason to move
+            small.follow(temperature)
+            large.follow(temperature)
+        # The cheapest way to a given error gives each size work in proportion to its error times √work.
+        rates = crossing.errors * np.sqrt(works)
+        wanted = 1.05 * rates * rates.sum() / aim**2
+        for run, lacking, done in zip((small, large), wanted - works, works, strict=True):
+            run.add(min(lacking, _MOST_GROWTH * done, self.allowance * done / works.sum()))
+
+    def _drift(self, runs: list[Run], crossing: _Crossing) -> _Drift:
+        """Of the crossing of the last two runs, from how far it lies from that of the two before."""
+        if len(runs) < 3:
+            return _Drift()
         first, second, third = runs
         first.add(0.3 * second.work(crossing.temperature) - first.work(crossing.temperature))
         self._advance(first)
         earlier = _cross(first, second)
         share = 1 / max(_offset(first.lattice, second.lattice) / _offset(second.lattice, third.lattice) - 1, 0.3)
         apart = abs(crossing.temperature - earlier.temperature)
-        noise = math.hypot(crossing.error, earlier.error if math.isfinite(earlier.error) else 0.0)
+        noise = math.hypot(crossing.error, earlier.error if earlier.is_found else 0.0)
         # What noise would explain is not counted twice. Small lattices drift faster than that law, so it gives a bound,
         # and the error is the root mean square of a drift anywhere up to the bound.
-        return share * math.sqrt(max(apart**2 - noise**2, 0.0) / 3), share * (apart - 2 * noise)
+        return _Drift(share * math.sqrt(max(apart**2 - noise**2, 0.0) / 3), share * (apart - 2 * noise))
 
     def first_order(self, guess: float) -> Transition | None:
         """If there are two phases: the peak of the specific heat, on the largest lattices that pass between them."""
-        peaks: list[tuple[Run, float, float]] = []
-        two_phases = False
+        peaks: list[_Peak] = []
         for lattice in self.lattices:
-            run = Run(lattice, self.settings, self.group, guess)
-            guess, width = self._heat_peak(run)
-            two_phases |= run.latest.has_two_peaks and (len(peaks) > 0 or not run.latest.is_mixed)
-            if not peaks or run.latest.is_mixed:
-                peaks.append((run, guess, width))
-            if two_phases or not run.latest.is_mixed or lattice.count > 5000 or self.allowance <= 0:
+            peak = self._heat_peak(self._start(lattice, guess))
+            guess = peak.temperature
+            histogram = peak.run.latest
+            # On the smallest lattice, two peaks count only if they hold the chains apart.
+            has_two_phases = histogram.has_two_peaks and (bool(peaks) or not histogram.is_mixed)
+            if not peaks or histogram.is_mixed:
+                peaks.append(peak)
+            if has_two_phases:
+                return self._transition_from(peaks)
+            if not histogram.is_mixed or lattice.count > _ENOUGH_SPINS or self.allowance <= 0:
                 break
-        if not two_phases:
-            return None
-        (before, earlier, _), (run, peak, width) = peaks[-2:][0], peaks[-1]
-        shift = 0.0 if run is before else (peak - earlier) / (run.lattice.count / before.lattice.count - 1)  # as 1/N
-        noise = width * math.sqrt(8 * run.memory / run.latest.samples)
-        # Where the ground states are many, the peak moves more slowly than 1/N. A drift as 1/L bounds what remains,
-        # and the error is the root mean square of one anywhere up to that.
-        bounds = [
-            abs(peak - at) / ((run.lattice.count / own.lattice.count) ** (1 / 3) - 1) for own, at, _ in peaks[:-1]
-        ]
-        size_error = math.hypot(max(bounds) / math.sqrt(3), width) if bounds else 4 * width
-        curves = [each.curve(peak) for each, _, _ in peaks[-3:]]
-        return Transition(peak + shift, noise, size_error, self.group, True, None, curves, run.energies(peak))
+        return None
 
-    def _heat_peak(self, run: Run) -> tuple[float, float]:
-        """Where it is, and T²/σ_E, over which a finite lattice rounds the transition."""
-        for _ in range(10):
-            announce("Monte Carlo", 0, f"{run.lattice}: the specific heat near {run.temperature / KELVIN:.4g} K")
+    def _transition_from(self, peaks: list[_Peak]) -> Transition:
+        """From the peaks on growing lattices, which move as 1/N."""
+        *smaller, last = peaks
+        run = last.run
+
+        def growth(peak: _Peak) -> float:
+            return run.lattice.count / peak.run.lattice.count
+
+        shift = 0.0
+        size_error = 4 * last.width
+        if smaller:
+            shift = (last.temperature - smaller[-1].temperature) / (growth(smaller[-1]) - 1)
+            # Where the ground states are many, the peak moves more slowly than 1/N. A drift as 1/L bounds what remains,
+            # and the error is the root mean square of one anywhere up to that.
+            bound = max(abs(last.temperature - peak.temperature) / (growth(peak) ** (1 / 3) - 1) for peak in smaller)
+            size_error = math.hypot(bound / math.sqrt(3), last.width)
+        return Transition(
+            temperature=last.temperature + shift,
+            statistical_error=last.width * math.sqrt(8 * run.memory / run.latest.samples),
+            size_error=size_error,
+            group=self.group,
+            first_order=True,
+            cumulant=None,
+            cumulants=[peak.run.curve(last.temperature) for peak in peaks[-3:]],
+            histogram=run.energies(last.temperature),
+        )
+
+    def _heat_peak(self, run: Run) -> _Peak:
+        """Moves the run until it reaches the peak."""
+        for _ in range(_MOST_MOVES):
+            self.logbook.announce(0, f"{run.lattice}: the specific heat near {run.temperature / KELVIN:.4g} K")
             self._advance(run)
-            while not run.latest.is_mixed and 3 * (done := run.work(run.temperature)) < min(self.allowance, 1e10):
-                run.steps *= 4
-                self._advance(run)
-                if run.work(run.temperature) <= done:
-                    break
-            peak, spread = run.latest.heat_peak(1.5)
-            if abs(peak / run.temperature - 1) < 0.9 * run.latest.reach or not run.latest.is_mixed:
+            self._mix(run)
+            temperature, spread = run.latest.heat_peak(1.5)
+            if abs(temperature / run.temperature - 1) < 0.9 * run.latest.reach or not run.latest.is_mixed:
                 break
-            run.move_to(peak)
-        return peak, peak**2 / max(spread, peak)
+            run.move_to(temperature)
+        return _Peak(run, temperature, temperature**2 / max(spread, temperature))
+
+    def _mix(self, run: Run) -> None:
+        """Make the chains four times as long, again and again, until each has seen what the others have."""
+        while not run.latest.is_mixed:
+            done = run.work(run.temperature)
+            if 3 * done >= min(self.allowance, _MOST_WORK_TO_MIX):
+                return
+            run.steps *= 4
+            self._advance(run)
+            if run.work(run.temperature) <= done:
+                return

@@ -36,6 +36,8 @@ _GAP = 10 * ROUNDING  # of the height; keeps the poles finite
 
 
 class Tyablikov(NamedTuple):
+    """The ordering temperature by Tyablikov's decoupling."""
+
     temperature: float  # eV; zero below three dimensions, or if no ordering vector is singled out
     error: float  # of the integral over the zone
 
@@ -79,36 +81,43 @@ def tyablikov_cost(model: SpinModel) -> Cost:
 def tyablikov(model: SpinModel) -> Tyablikov:
     """The ordering temperature of the isotropic J alone, and its numerical error, both in eV.
 
-    An error above 1 % is warned of, and so is a temperature of zero, with its reason.
+    An error above 1 % is warned of, and so is a temperature of zero, with its reason. Ising spins and random alloys are
+    refused.
     """
     if reason := why_no_tyablikov(model):
         raise InputError(reason)
     parts = isotropic_parts(simplest_cell(model)[0]) if model.exchange.any() else []
-    solid_parts = [part for part in parts if part.dimension == 3]
-    solutions = [_within_bounds(part) for part in solid_parts]
-    result, landscape = max(solutions, key=lambda solution: solution[0], default=(Tyablikov(0.0, 0.0), None))
+    solutions = [_within_bounds(part) for part in parts if part.dimension == 3]
+    if not solutions:
+        _warn_of_zero(model, "the spins are coupled in two dimensions or fewer")
+        return Tyablikov(0.0, 0.0)
 
-    if not result.temperature and model.is_anisotropic:
-        warn("Tyablikov's method is for isotropic exchange, which alone does not order here. Use Monte Carlo.")
-    elif not result.temperature:
-        why = "of the frustration" if solid_parts else "the spins are coupled in two dimensions or fewer"
-        warn(f"Tyablikov's Tc is zero, because {why}.")
+    result, landscape = max(solutions, key=lambda solution: solution[0])
+    if not result.temperature:
+        _warn_of_zero(model, "of the frustration")
     elif result.error > _ROUGH * result.temperature:
         warn(
             f"Tyablikov's integral has not converged: {result.temperature / KELVIN:.3g} K may be off by "
             f"{result.error / KELVIN:.2g} K or more. Many wave vectors order almost at once; use Monte Carlo."
         )
-    elif landscape and model.is_anisotropic:
+    elif model.is_anisotropic:
         _warn_of_anisotropy(model, landscape, result.temperature)
     return result
 
 
+def _warn_of_zero(model: SpinModel, because: str) -> None:
+    if model.is_anisotropic:
+        warn("Tyablikov's method is for isotropic exchange, which alone does not order here. Use Monte Carlo.")
+    else:
+        warn(f"Tyablikov's Tc is zero, because {because}.")
+
+
 def why_no_tyablikov(model: SpinModel) -> str | None:
+    """A sentence, if the method does not treat these spins."""
     if model.kind == "heisenberg" and not model.is_random:
         return None
-    return (
-        f"Tyablikov's method does not treat {'random alloys' if model.is_random else 'Ising spins'}. Use Monte Carlo."
-    )
+    spins = "random alloys" if model.is_random else "Ising spins"
+    return f"Tyablikov's method does not treat {spins}. Use Monte Carlo."
 
 
 def _warn_of_anisotropy(model: SpinModel, landscape: Landscape, temperature: float) -> None:
@@ -180,7 +189,7 @@ def _balanced(bare: Landscape, best: _Trial, aim: float) -> _Trial:
 
         shifts = best.shifts + step
         terms = bare.terms.copy()
-        terms[len(terms) // 2] -= np.diag(shifts - shifts.max())
+        terms[len(terms) // 2] -= np.diag(shifts - shifts.max())  # the middle cell is R = 0
         trial = _trial(replace(bare, terms=terms, hints=(best.landscape.arms[0],)), shifts, aim)
         slopes += np.outer(trial.residuals - best.residuals - slopes @ step, step) / length**2
         if np.linalg.norm(trial.residuals) < np.linalg.norm(best.residuals):
@@ -205,7 +214,8 @@ def _trial(landscape: Landscape, shifts: Array, aim: float) -> _Trial:
 
 def _temperatures(landscape: Landscape, aim: float, gap: float) -> tuple[Array, float]:
     """1 / ⟨M⁻¹⟩_aa of each spin for M(q) = (1 + gap) height − landscape(q), and the largest error of those."""
-    cells, size = landscape.cells, landscape.model.size
+    cells = landscape.cells
+    size = landscape.model.size
     ceiling = (1 + gap) * landscape.height * np.eye(size)
     axes = _axes_along_soft_lines(landscape)
 
@@ -223,6 +233,7 @@ def _temperatures(landscape: Landscape, aim: float, gap: float) -> tuple[Array, 
     most_points = max(_MOST_SECONDS / eigenvalue_seconds(size, len(cells)), 3 * _EASY_POINTS)
 
     def tolerance(points: int) -> float:
+        """It widens as the points that were spent grow."""
         if points > most_points:
             return np.inf
         return max(aim, min(_AIM * (points / _EASY_POINTS) ** 2, _ENOUGH))

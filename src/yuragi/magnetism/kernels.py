@@ -24,7 +24,7 @@ from yuragi.numerics.lanes import (
 )
 
 HEAT_BATH, OVER_RELAXATION, METROPOLIS = range(3)
-_FRESH_SUM = 32  # steps
+_FRESH_SUM = 32  # steps, after which the energy is summed afresh, so that rounding does not build up
 
 
 class Tables(NamedTuple):
@@ -47,8 +47,10 @@ class Tables(NamedTuple):
 
 
 class Meter(NamedTuple):
+    """What measures the order parameter. A row is one component of one spin."""
+
     patterns: Array  # (modes, rows of a period)
-    parts: Array  # (modes,)
+    parts: Array  # (modes,), the part of the order parameter that each belongs to
     room: Array  # a spare row, then the sum over all periods of each row
 
 
@@ -79,7 +81,9 @@ def _ising_field(tables: Tables, spins: Array, line: int, x: int, a: int, sides:
 
 @inlined
 def _single_ion(k: Array, a: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
-    xx, yy, zz, along = x * x, y * y, z * z, k[a, 15] * x + k[a, 16] * y + k[a, 17] * z
+    """E_an of spin a. The columns of k = `Tables.local` are A by rows (3 to 11), K1, K2, K4 and its axis (15 to 17)."""
+    xx, yy, zz = x * x, y * y, z * z
+    along = k[a, 15] * x + k[a, 16] * y + k[a, 17] * z
     energy = k[a, 3] * xx + k[a, 7] * yy + k[a, 11] * zz + 2.0 * (k[a, 4] * x * y + k[a, 5] * x * z + k[a, 8] * y * z)
     energy += k[a, 12] * (xx * yy + yy * zz + zz * xx) + k[a, 13] * xx * yy * zz
     return energy + k[a, 14] * (along * along) * (along * along)
@@ -89,7 +93,8 @@ def _single_ion(k: Array, a: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
 def _on_cone(cosine: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
     """The x and y of a unit vector with z = cosine, at a random azimuth."""
     square = 1.0 - cosine * cosine
-    radius, (c, s) = sqrt(if_below(square, 0.0, 0.0, square)), on_circle(u)
+    radius = sqrt(if_below(square, 0.0, 0.0, square))
+    c, s = on_circle(u)
     return radius * c, radius * s
 
 
@@ -127,7 +132,7 @@ def _sweep_vectors(tables: Tables, spins: Array, betas: Array, seeds: Array, mov
                     hx, hy, hz = _field(tables, spins, line, x, a, 2)
                     ex, ey, ez = load(spins, row), load(spins, row + 1), load(spins, row + 2)
                     linear = local = full(0.0)
-                    if move == OVER_RELAXATION:
+                    if move == OVER_RELAXATION:  # e → 2 (e·h) h/h² − e, which keeps e·h
                         square = hx * hx + hy * hy + hz * hz
                         scale = if_below(square, 1e-24, 0.0, 2.0 * (ex * hx + ey * hy + ez * hz) / square)
                         nx, ny, nz = scale * hx - ex, scale * hy - ey, scale * hz - ez
@@ -145,7 +150,7 @@ def _sweep_vectors(tables: Tables, spins: Array, betas: Array, seeds: Array, mov
                     if tables.has_single_ion:
                         local = _single_ion(tables.local, a, nx, ny, nz) - _single_ion(tables.local, a, ex, ey, ez)
                     rise = linear + local
-                    if tables.has_single_ion or move == METROPOLIS:
+                    if tables.has_single_ion or move == METROPOLIS:  # accept if u < exp(−β ΔE)
                         u, state = uniform(state)
                         odds = beta * (rise if move == METROPOLIS else local) + log(u)
                         rise = if_below(odds, 0, rise, 0.0)
@@ -183,6 +188,7 @@ def _sweep_ising(tables: Tables, spins: Array, betas: Array, seeds: Array, moves
 
 @bare_kernel
 def _add_energy(tables: Tables, spins: Array, room: Array, energy: Array) -> None:
+    """Add that of the whole lattice to `energy`, (LANES,). Forward bonds alone count each bond once."""
     places, size = len(tables.along), len(tables.limits)
     is_ising = len(spins) == len(tables.lines) * places * size
     for line in range(len(tables.lines)):
@@ -218,9 +224,10 @@ def _measure(tables: Tables, spins: Array, meter: Meter, series: Array, step: in
         store(room, i, full(0.0))
     for line in range(len(tables.lines)):
         for x in range(places):
-            first, own = (line * places + x) * rows, (tables.line_phases[line] + tables.place_phases[x]) * rows
+            first = (line * places + x) * rows
+            in_period = (tables.line_phases[line] + tables.place_phases[x]) * rows
             for i in range(rows):
-                store(room, own + i + 1, load(room, own + i + 1) + load(spins, first + i))
+                store(room, in_period + i + 1, load(room, in_period + i + 1) + load(spins, first + i))
     for mode in range(len(patterns)):
         amplitude = full(0.0)
         for i in range(len(room) - 1):
@@ -232,18 +239,25 @@ def _measure(tables: Tables, spins: Array, meter: Meter, series: Array, step: in
 
 @bare_kernel
 def run_vectors(
-    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, meter: Meter, series: Array
+    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, meter: Meter, series: Array, measures: bool
 ) -> None:
-    """For each step of `series`, (steps, 1 + parts, LANES): the moves, then the energy and each part's m²."""
+    """For each step of `series`, (steps, 1 + parts, LANES): the moves; then, if it `measures`, E and each part's m².
+
+    betas: 1/k_B T of each lane, in the lattice's unit of energy.
+    seeds: the state of the random numbers, (4, LANES). It is changed in place, like the spins.
+    """
     for step in range(len(series)):
         store(meter.room, 0, _sweep_vectors(tables, spins, betas, seeds, moves))
-        _measure(tables, spins, meter, series, step)
+        if measures:
+            _measure(tables, spins, meter, series, step)
 
 
 @bare_kernel
 def run_ising(
-    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, meter: Meter, series: Array
+    tables: Tables, spins: Array, betas: Array, seeds: Array, moves: Array, meter: Meter, series: Array, measures: bool
 ) -> None:
+    """As `run_vectors`."""
     for step in range(len(series)):
         store(meter.room, 0, _sweep_ising(tables, spins, betas, seeds, moves))
-        _measure(tables, spins, meter, series, step)
+        if measures:
+            _measure(tables, spins, meter, series, step)

@@ -19,14 +19,30 @@ ROUNDING = 1e-13  # of the largest eigenvalue; differences below this are the ar
 
 ELEMENTS_AT_ONCE = 1e6  # of the matrices that are held in memory together
 
+_MESH_ELEMENTS = 2e6  # of all the matrices on the mesh that the search starts from
+_FINEST_MESH = 96  # points along an axis
+_CLIMBING_POINTS = 600  # wave vectors that all climbs take together, roughly
+_MOST_DRAWN = 24
 _MOST_CLIMBS = 16
 _CLIMBS_OF_A_LEVEL = 4  # from mesh points of one height, which may all lie on one ridge
+_LOWEST_PEAK = 0.8  # of the mesh's highest point; no climb starts below
+_NUDGE = np.array([1.1e-3, 0.7e-3, 0.3e-3])  # off a point of symmetry, which is stationary even if it is no maximum
 _FAVOURED = np.array([1.02, 1.01, 1.0])  # Cartesian; of equal wave vectors, the nearest to this comes first
 
 
 def coupled_axes(model: SpinModel) -> Array:
     """For each lattice vector, whether order can spread along it."""
     return np.diag(model.spread) > 1e-10
+
+
+def folded(q: Array) -> Array:
+    """Reduced wave vectors with components in (−½, ½]: an antiferromagnet has +½, also where rounding adds to it."""
+    return q - np.ceil(q - 0.5 - 1e-9)
+
+
+def steps_along(free: Array) -> Array:
+    """To the neighbours of a mesh point along the free axes, (n, 3). The first is no step at all."""
+    return NEIGHBOURS[~NEIGHBOURS[:, ~free].any(axis=1)]
 
 
 def in_blocks(q: Array, size: int) -> list[Array]:
@@ -46,11 +62,11 @@ def search_cost(model: SpinModel, size: int) -> tuple[float, float]:
     cells = len(gather_cells(model.bonds.cells)[0])
     elements = len(model.exchange) * (size // model.size) ** 2
     if is_sparse(size, elements):  # the modes that name the order still take a few whole matrices
-        seconds = 600 * iteration_seconds(size, elements) + 6 * eigenvalue_seconds(size, 0)
+        seconds = _CLIMBING_POINTS * iteration_seconds(size, elements) + 6 * eigenvalue_seconds(size, 0)
         return 8.0 * size**2 * (2 * cells + 10), seconds
-    points = max(2e6 / size**2, 64)
+    points = max(_MESH_ELEMENTS / size**2, 64)
     memory = 16.0 * size**2 * (3 * cells + 2 * points)
-    return memory, (min(points, 96**3) + 600) * eigenvalue_seconds(size, cells)
+    return memory, (min(points, _FINEST_MESH**3) + _CLIMBING_POINTS) * eigenvalue_seconds(size, cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +99,14 @@ class Landscape:
             return np.array([self.sparse.highest(point)[0] for point in np.reshape(q, (-1, 3))])
         return self.eigenvalues(q)[:, -1]
 
+    def highest_few(self, q: Array) -> Array:
+        """The eigenvalues that are worth drawing, (n_q, up to 24), descending. In a large cell, only the first."""
+        if self.sparse:
+            return self.top(q)[:, None]
+        return self.eigenvalues(q)[:, ::-1][:, :_MOST_DRAWN]
+
     def _top_and_gradient(self, q: Array) -> tuple[float, Array]:
+        """At one q. The gradient of an eigenvalue is the expectation of that of its matrix."""
         if self.sparse:
             return self.sparse.highest(q)
         phases = np.exp(2j * np.pi * self.cells @ q)
@@ -95,19 +118,20 @@ class Landscape:
     def rivals(self) -> Array:
         """The local maxima within RIVAL of the highest, the highest first, (n, 3), in the first zone."""
         free = coupled_axes(self.model)
-        candidates = self._candidates() * free
-        candidates = candidates - np.ceil(candidates - 0.5 - 1e-9)
-        candidates = candidates[np.unique(candidates.round(5) + 0.0, axis=0, return_index=True)[1]]
+        candidates = folded(self._candidates() * free)
+        _, distinct = np.unique(candidates.round(5) + 0.0, axis=0, return_index=True)
+        candidates = candidates[distinct]
         tops = self.top(candidates)
         is_high = tops > (1 - RIVAL) * tops.max()
         candidates, tops = candidates[is_high], tops[is_high]
 
-        steps = 1e-3 * NEIGHBOURS[1:][~NEIGHBOURS[1:, ~free].any(axis=1)]
+        steps = 1e-3 * steps_along(free)[1:]
         is_summit = tops > (1 - ROUNDING) * tops.max()
         for i in np.flatnonzero(~is_summit):
             is_summit[i] = self.top(candidates[i] + steps).max() < tops[i] * (1 + 1e-10)
         summits = self._shortest(candidates[is_summit])
 
+        # Of summits that are equally high but for rounding, the shortest come first.
         levels = np.ceil((1 - tops[is_summit] / tops.max()) / (10 * ROUNDING) - 0.5)
         cartesian = self.cartesian(summits)
         lengths = np.linalg.norm(cartesian, axis=1).round(4)
@@ -115,11 +139,12 @@ class Landscape:
 
     @cached_property
     def height(self) -> float:
+        """The highest value."""
         return float(self.top(self.rivals).max())
 
     @cached_property
     def arms(self) -> Array:
-        """Where the highest value is reached."""
+        """Where the highest value is reached, (n, 3)."""
         return self.rivals[self.top(self.rivals) > self.height * (1 - DEGENERATE)]
 
     def cartesian(self, q: Array) -> Array:
@@ -141,19 +166,23 @@ class Landscape:
             q = images[np.arange(len(q)), ranks.argmin(axis=1)]
         return q
 
+    def _mesh(self) -> Mesh:
+        """Even, so that it holds the zone's boundary; finer for long bonds, and coarser for large matrices."""
+        size = self.terms.shape[1]
+        most = max(int((_MESH_ELEMENTS / size**2) ** (1 / max(self.model.dimension, 1))), 4)
+        counts = np.clip(12 * np.abs(self.cells).max(axis=0), 24 if size < 4 else 12, _FINEST_MESH)
+        return Mesh(tuple(np.where(coupled_axes(self.model), np.minimum(counts, most // 2 * 2), 1)))
+
     def _candidates(self) -> Array:
         """The summits above the peaks of a mesh, with their images under the lattice's symmetry, (n, 3)."""
-        free, size = coupled_axes(self.model), self.terms.shape[1]
-        most = max(int((2e6 / size**2) ** (1 / max(self.model.dimension, 1))), 4)
-        counts = np.clip(12 * np.abs(self.cells).max(axis=0), 24 if size < 4 else 12, 96)
-        mesh = Mesh(tuple(np.where(free, np.minimum(counts, most // 2 * 2), 1)))
+        mesh = self._mesh()
         if self.sparse:
             heights = self.top(mesh.points)
         else:
             heights = np.linalg.eigvalsh(mesh.evaluate(self.cells, self.terms))[:, -1]
         scale = heights.max()
         around = ndimage.maximum_filter(heights.reshape(mesh.shape), 3, mode="wrap").ravel()
-        peaks = np.flatnonzero((heights >= around - 1e-12 * scale) & (heights > 0.8 * scale))
+        peaks = np.flatnonzero((heights >= around - 1e-12 * scale) & (heights > _LOWEST_PEAK * scale))
         levels = (-heights[peaks] / scale).round(9)
 
         # The other arms are mostly among the images under the lattice's own symmetry, whatever that of the couplings.
@@ -182,11 +211,11 @@ class Landscape:
     def _climb(self, start: Array, scale: float) -> Array:
         """The summit above a point; a simple fraction, if that is as high."""
         free = coupled_axes(self.model)
-        nudged = start + [1.1e-3, 0.7e-3, 0.3e-3] * free  # a point of symmetry is stationary, even if no maximum
-        q = self._ascend(nudged, free, scale)
+        q = self._ascend(start + _NUDGE * free, free, scale)
         twelfths = np.rint(12 * q) / 12
         fractions = [np.rint(q * n) / n for n in range(1, 13)]
-        simple = np.array([start, *fractions, np.where(np.abs(q - twelfths) < 1e-6, twelfths, q), q])
+        partly_simple = np.where(np.abs(q - twelfths) < 1e-6, twelfths, q)
+        simple = np.array([start, *fractions, partly_simple, q])  # the first that is high enough is taken
         tops = self.top(simple)
         is_another_summit = (tops > tops[-1] + 1e-6 * scale) & (np.abs(simple - q).max(axis=1) > 0.05)
         tops[is_another_summit] = -np.inf
@@ -220,7 +249,8 @@ class Landscape:
 
     def curvature(self, q: Array) -> Array:
         """Minus the Hessian of the highest eigenvalue, (3, 3)."""
-        h, unit = 1e-4, np.eye(3)
+        h = 1e-4
+        unit = np.eye(3)
         steps = np.array([s * unit[:, None] + t * unit for s in (h / 2, -h / 2) for t in (h / 2, -h / 2)])
         tops = self.top(q + steps.reshape(-1, 3)).reshape(4, 3, 3)
         return -(tops[0] - tops[1] - tops[2] + tops[3]) / h**2
@@ -228,11 +258,13 @@ class Landscape:
     @cached_property
     def is_flat(self) -> bool:
         """In some direction the maximum has next to no curvature, so that the couplings hardly single out an order."""
-        free, q, h = coupled_axes(self.model), self.arms[0], 1e-4
+        free = coupled_axes(self.model)
         if not free.any():
             return False
-        softest = np.linalg.eigh(self.curvature(q)[np.ix_(free, free)])[1].T @ np.eye(3)[free]
-        steps = np.vstack([softest, NEIGHBOURS[(NEIGHBOURS[:, ~free] == 0).all(axis=1)][1:]])
+        q = self.arms[0]
+        h = 1e-4
+        _, principal_axes = np.linalg.eigh(self.curvature(q)[np.ix_(free, free)])
+        steps = np.vstack([principal_axes.T @ np.eye(3)[free], steps_along(free)[1:]])
         drops = 2 * self.top(q) - self.top(q + h * steps) - self.top(q - h * steps)
         return bool(drops.min() < 3e-7 * (2 * np.pi * h) ** 2 * self.height)
 
@@ -246,7 +278,7 @@ class Landscape:
         for axis in np.eye(3, dtype=bool)[free]:
             within = free & ~axis
             for side in (0.02, -0.02):
-                start = self.arms[0] + side * axis + [1.1e-3, 0.7e-3, 0.3e-3] * within
+                start = self.arms[0] + side * axis + _NUDGE * within
                 excess = self.top(self._ascend(start, within, self.height))[0] / self.height - 1
                 if -ROUNDING < excess < DEGENERATE:
                     return True

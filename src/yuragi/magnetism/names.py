@@ -31,6 +31,8 @@ class OrderName(NamedTuple):
 def name_order(order: MeanField) -> OrderName:
     """The name of an order, and how many modes it has. Rival orders that come close are warned of.
 
+    order: from `mean_field`, with `anisotropic=True` if the anisotropy is to count.
+
     The name is "ferromagnetic", "ferrimagnetic", "antiferromagnetic" (no net moment, collinear or not), "canted"
     (a net moment, but no common axis), "spiral", "modulated" (along one axis, with a varying length) or "frustrated"
     (the couplings single out none).
@@ -171,7 +173,8 @@ def name_in_plane(order: MeanField, normal: Array) -> str:
     It is "ferromagnetic", "checkerboard", "stripes", "120°", "helix", "modulated" for Ising spins, or "frustrated".
     If the spins of a layer are coupled along chains only, alternating ones are "antiferromagnetic".
     """
-    landscape, cell = order.landscape, order.model.structure.cell
+    landscape = order.landscape
+    cell = order.model.structure.cell
     normal = normal / np.linalg.norm(normal)
     # With the heights stretched, the two shortest lattice vectors lie in the layer.
     stretched = cell + 1e3 * np.outer(cell @ normal, normal)
@@ -193,19 +196,30 @@ def _name_in_plane_at(order: MeanField, q: Array, steps: Array) -> str:
     if not len(steps):
         return "uncoupled"
     phases = steps @ q  # in turns, from a spin to its neighbours
-    wave = "modulated" if _has_one_axis(order, q) else "helix"
     if _is_whole(phases):
         return "ferromagnetic"
-    if len(steps) == 1:
-        return "antiferromagnetic" if _is_whole(2 * phases) else wave
-
-    a, b = steps @ order.model.structure.cell
-    has_three_rows = abs(a @ b) > 0.45 * (a @ a)  # a third neighbour is as near as b, as in a triangular lattice
+    vectors = steps @ order.model.structure.cell
     if _is_whole(2 * phases):
-        return "checkerboard" if _is_whole(phases + 0.5) and not has_three_rows else "stripes"
-    third = phases[0] - np.sign(a @ b) * phases[1]
-    around = np.array([*phases, third])
-    is_triangular = has_three_rows and b @ b < 1.1 * (a @ a)
-    if is_triangular and wave == "helix" and np.allclose(np.cos(2 * np.pi * around), -0.5, atol=1e-4):
-        return "120°"
-    return wave
+        return _name_of_alternation(phases, vectors)
+    if _has_one_axis(order, q):
+        return "modulated"
+    return "120°" if len(steps) == 2 and _turns_by_thirds(phases, *vectors) else "helix"
+
+
+def _name_of_alternation(phases: Array, vectors: Array) -> str:
+    """For phases of whole and half turns along one or two lattice vectors, which are Cartesian."""
+    if len(vectors) == 1:
+        return "antiferromagnetic"
+    return "checkerboard" if _is_whole(phases + 0.5) and not _has_three_rows(*vectors) else "stripes"
+
+
+def _has_three_rows(a: Array, b: Array) -> bool:
+    """Whether a third neighbour is as near as b, as in a triangular lattice; a is the shorter."""
+    return bool(abs(a @ b) > 0.45 * (a @ a))
+
+
+def _turns_by_thirds(phases: Array, a: Array, b: Array) -> bool:
+    """Whether the lattice is triangular, and the spins turn by 120° along each side of a triangle."""
+    is_triangular = _has_three_rows(a, b) and b @ b < 1.1 * (a @ a)
+    around = np.array([*phases, phases[0] - np.sign(a @ b) * phases[1]])
+    return bool(is_triangular and np.allclose(np.cos(2 * np.pi * around), -0.5, atol=1e-4))

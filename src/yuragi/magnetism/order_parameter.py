@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space, orth
@@ -15,6 +16,11 @@ from yuragi.models.spins import LEVI_CIVITA, SpinModel
 
 LONGEST_PERIOD = 16  # cells
 _MISFIT = 2e-3  # the share of the mean-field temperature that a commensurate period may cost
+_SHORT_PERIOD = 6  # cells; all arms of a longer one would need a lattice that is long every way
+_MOST_GROUPS = 4
+_MODES_OF_A_POINT = 48  # the highest at each wave vector
+_LOWEST_WATCHED = 0.25  # of the highest mean-field temperature
+_LARGEST_SPLIT = 512  # spins in a period; the overlaps of all their pairs are needed to split a group into parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,90 +37,123 @@ class OrderParameter:
     patterns: Array  # (modes, cells of the period, spins, components), orthonormal with the fractions as weights
     parts: Array  # (modes,)
     owners: Array  # (parts,), the group of each
-    misfit: float
+    misfit: float  # the share of the mean-field temperature that rounding q to the period costs
 
     @property
     def count(self) -> int:
+        """Of the groups."""
         return int(self.owners.max()) + 1
 
     @property
     def groups(self) -> Array:
+        """That of each pattern, (modes,)."""
         return self.owners[self.parts]
 
     @property
     def leading(self) -> Array:
+        """The patterns of the first group."""
         return self.patterns[self.groups == 0]
 
 
+class _Rounded(NamedTuple):
+    """Wave vectors on a mesh."""
+
+    q: Array  # (arms, 3)
+    division: int  # of the zone, along every axis
+    misfit: float
+
+
 def order_parameter(order: MeanField) -> OrderParameter:
-    model, free = order.model, coupled_axes(order.model)
-    q, count, misfit = _commensurate(order)
-    period = tuple((count // np.gcd.reduce(np.vstack([np.rint(q * count).astype(int), [count] * 3]))).tolist())
-    cells = Mesh(period).steps
-    halves = list(product(*((0, 0.5) if n % 2 == 0 else (0,) for n in period)))
-    everywhere = np.unique(np.vstack([q, halves]).round(12) % 1 * free, axis=0)
-    values, waves = [], []
-    for point in everywhere:
-        own, patterns = order.modes(point)
-        if model.kind == "heisenberg" and patterns.shape[2] == 1:
-            own, patterns = own.repeat(3), (patterns[:, None] * np.eye(3)[:, None]).reshape(-1, model.size, 3)
-        values.append(own[:48])
-        waves.append(np.exp(2j * np.pi * cells @ point)[:, None, None] * patterns[:48, None])
-    heights, modes = np.concatenate(values), np.concatenate(waves)
+    """For the order that mean field ranks first, and for the next few that fit its period."""
+    model = order.model
+    q, division, misfit = _commensurate(order)
+    numerators = np.rint(q * division).astype(int)
+    period = tuple((division // np.gcd.reduce(np.vstack([numerators, [division] * 3]))).tolist())
+    heights, modes = _modes_of_period(order, q, period)
+    _, cells, _, components = modes.shape
+
     # In a layer, it is the anisotropy that orders, however weak; in three dimensions it hardly matters.
     close = (RIVAL if model.dimension == 3 else 1e-5) * heights.max()
     weights = np.sqrt(model.fractions)[:, None]
     parts: list[Array] = []
-    owners, left = [], heights > 0.25 * heights.max()
-    for group in range(4):
-        if left.any():
-            chosen = left & (heights > heights[left].max() - close)
-            spanning = (np.concatenate([modes[chosen].real, modes[chosen].imag]) * weights).reshape(
-                2 * chosen.sum(), -1
-            )
-            found = _split(orth(spanning.T, 1e-6).T.reshape(-1, len(cells) * model.size, modes.shape[3]))
-            parts += [part.reshape(-1, *modes.shape[1:]) / weights for part in found]
-            owners += [group] * len(found)
-            left &= ~chosen
+    owners: list[int] = []
+    is_left = heights > _LOWEST_WATCHED * heights.max()
+    for group in range(_MOST_GROUPS):
+        if not is_left.any():
+            break
+        is_member = is_left & (heights > heights[is_left].max() - close)
+        spanning = np.concatenate([modes[is_member].real, modes[is_member].imag]) * weights
+        basis = orth(spanning.reshape(len(spanning), -1).T, 1e-6).T
+        for part in _split(basis.reshape(-1, cells * model.size, components)):
+            parts.append(part.reshape(-1, *modes.shape[1:]) / weights)
+            owners.append(group)
+        is_left &= ~is_member
     numbers = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     return OrderParameter(period, q, np.concatenate(parts), numbers, np.array(owners), misfit)
 
 
+def _modes_of_period(order: MeanField, arms: Array, period: tuple[int, ...]) -> tuple[Array, Array]:
+    """Mean-field temperatures, (mode,), and complex patterns, (mode, cell, spin, component).
+
+    They are those at the arms, at q = 0, and at the halves of reciprocal vectors that the period holds.
+    """
+    model = order.model
+    cells = Mesh(period).steps
+    halves = list(product(*((0, 0.5) if n % 2 == 0 else (0,) for n in period)))
+    heights = []
+    waves = []
+    for q in np.unique(np.vstack([arms, halves]).round(12) % 1 * coupled_axes(model), axis=0):
+        temperatures, patterns = order.modes(q)
+        if model.kind == "heisenberg" and patterns.shape[2] == 1:  # isotropic: each may point along x, y or z
+            temperatures = temperatures.repeat(3)
+            patterns = (patterns[:, None] * np.eye(3)[:, None]).reshape(-1, model.size, 3)
+        heights.append(temperatures[:_MODES_OF_A_POINT])
+        waves.append(np.exp(2j * np.pi * cells @ q)[:, None, None] * patterns[:_MODES_OF_A_POINT, None])
+    return np.concatenate(heights), np.concatenate(waves)
+
+
 def _split(basis: Array) -> list[Array]:
     """Orthonormal patterns, (modes, spins, components), regrouped into sets that share no spins, if they can be."""
-    if basis.shape[1] > 512:
+    if basis.shape[1] > _LARGEST_SPLIT:
         return [basis]
-    overlaps = np.linalg.norm(np.einsum("mia,mjb->ijab", basis, basis, optimize=True), axis=(2, 3))
+    overlaps = np.linalg.norm(np.einsum("mia,mjb->ijab", basis, basis, optimize=True), axis=(2, 3))  # (spin, spin)
     count, sets = connected_components(overlaps > 0.05 * overlaps.max())
     parts = []
-    for own in range(count):
-        _, sizes, rows = np.linalg.svd((basis * (sets == own)[:, None]).reshape(len(basis), -1), full_matrices=False)
-        parts.append(rows[sizes > 0.9].reshape(-1, *basis.shape[1:]))
-    return [part for part in parts if len(part)] if sum(map(len, parts)) == len(basis) else [basis]
+    for number in range(count):
+        within = (basis * (sets == number)[:, None]).reshape(len(basis), -1)
+        _, sizes, patterns = np.linalg.svd(within, full_matrices=False)
+        parts.append(patterns[sizes > 0.9].reshape(-1, *basis.shape[1:]))  # those that lie all but wholly in the set
+    if sum(map(len, parts)) != len(basis):
+        return [basis]
+    return [part for part in parts if len(part)]
 
 
-def _commensurate(order: MeanField) -> tuple[Array, int, float]:
-    """The arms on the coarsest mesh that nearly holds them, that mesh's division, and what the rounding costs."""
-    landscape, free, trials = order.landscape, coupled_axes(order.model), []
-    for count in range(1, LONGEST_PERIOD + 1):
-        q = np.rint(landscape.rivals * count) / count
-        if landscape.is_flat and count <= 6:
-            q = Mesh(tuple(np.where(free, count, 1))).points
+def _commensurate(order: MeanField) -> _Rounded:
+    """The arms on the coarsest mesh that nearly holds them, or else on the one that holds them best."""
+    landscape = order.landscape
+    trials = []
+    for division in range(1, LONGEST_PERIOD + 1):
+        is_short = division <= _SHORT_PERIOD
+        if landscape.is_flat and is_short:
+            q = Mesh(tuple(np.where(coupled_axes(order.model), division, 1))).points
+        else:
+            q = np.rint(landscape.rivals * division) / division
         tops = landscape.top(q)
-        # All arms of a long period would need a lattice that is long every way.
-        q = q[tops > tops.max() - RIVAL * landscape.height] if count <= 6 else q[[tops.argmax()]]
-        trials.append((np.unique(q.round(12) % 1, axis=0), count, max(1 - tops.max() / landscape.height, 0.0)))
-        if trials[-1][2] < _MISFIT:
+        q = q[tops > tops.max() - RIVAL * landscape.height] if is_short else q[[tops.argmax()]]
+        misfit = max(1 - tops.max() / landscape.height, 0.0)
+        trials.append(_Rounded(np.unique(q.round(12) % 1, axis=0), division, misfit))
+        if misfit < _MISFIT:
             break
-    return min(trials, key=lambda trial: trial[2])
+    return min(trials, key=lambda trial: trial.misfit)
 
 
 def why_no_transition(order: MeanField, parameter: OrderParameter) -> str | None:
     """What theory says in advance, so that the peak of a finite lattice is never taken for a transition."""
-    model, leading = order.model, parameter.leading
+    model = order.model
+    leading = parameter.leading
     if model.dimension < 2:
         return f"The spins form {('clusters', 'chains')[model.dimension]}, which order only at zero temperature."
-    drive = model.fractions[:, None] * model.zeeman[:, -leading.shape[3] :]
+    drive = model.fractions[:, None] * model.zeeman[:, -leading.shape[3] :]  # Ising spins have z alone
     if np.abs(np.einsum("mcai,ai->m", leading, drive)).max() > 1e-6 * np.abs(drive).max() > 0:
         return "The field induces this order at every temperature, so there is a crossover and no transition."
     if model.dimension == 3 or model.kind == "ising":
@@ -144,14 +183,17 @@ def why_no_transition(order: MeanField, parameter: OrderParameter) -> str | None
 
 
 def _free_rotations(model: SpinModel) -> Array:
-    """The axes about which all spins can be turned together at no cost."""
+    """The axes about which all spins can be turned together at no cost, (n, 3)."""
     e = np.random.default_rng(0).normal(size=(20, 3))
     e /= np.linalg.norm(e, axis=1, keepdims=True)
-    changes = []
+    anisotropies = {spin.anisotropy for spin in model.spins}
+    changes = []  # of every term of the energy, in a small turn about x, y and z
     for turn in np.moveaxis(LEVI_CIVITA, 2, 0):
         parts = [turn @ model.tensors - model.tensors @ turn, model.zeeman @ turn]
         # The imaginary part of a polynomial at e + iδ is its exact derivative along δ.
-        parts += [own.energy(e + 1e-20j * e @ turn).imag * 1e20 for own in {spin.anisotropy for spin in model.spins}]
+        parts += [anisotropy.energy(e + 1e-20j * e @ turn).imag * 1e20 for anisotropy in anisotropies]
         changes.append(np.concatenate([part.ravel() for part in parts]))
-    table = np.linalg.qr(np.array(changes).T, mode="r")
-    return null_space(table, 1e-6).T if np.abs(table).max() > 1e-12 * np.abs(model.matrices).max() else np.eye(3)
+    table = np.linalg.qr(np.array(changes).T, mode="r")  # (3, 3), with the same null space
+    if np.abs(table).max() <= 1e-12 * np.abs(model.matrices).max():
+        return np.eye(3)
+    return null_space(table, 1e-6).T

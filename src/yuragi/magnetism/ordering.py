@@ -1,5 +1,6 @@
 """The order that sets in first, found over the whole zone, and its mean-field temperature."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,16 +8,23 @@ from scipy import optimize
 from scipy.linalg import block_diag
 
 from yuragi._types import Array
-from yuragi.magnetism.landscape import DEGENERATE, Landscape, search_cost
+from yuragi.magnetism.landscape import DEGENERATE, Landscape, coupled_axes, search_cost
 from yuragi.models.spins import SingleIon, SpinModel
 from yuragi.models.structure import reduced_basis
 from yuragi.models.supercell import Supercell
+from yuragi.models.zone import Corner, KPath, zone_path
 from yuragi.numerics.limits import Cost
 
 
 def listed(q: Array) -> list[float]:
     """A vector, for a message."""
     return (q.round(4) + 0.0).tolist()
+
+
+def spin_path(model: SpinModel, corners: Sequence[Corner] | None = None) -> KPath:
+    """Through the corners, or the standard path of the lattice, layer or chain that the bonds span."""
+    axes = np.flatnonzero(coupled_axes(model)) if model.dimension else np.array([0])
+    return zone_path(model.structure, axes, corners)
 
 
 def reduction_cost(model: SpinModel) -> Cost:
@@ -45,7 +53,7 @@ class MeanField:
     """k_B T = max_q λ_max[χ^½ J(q) χ^½], where χ = ⟨e eᵀ⟩ of a free spin: ⅓ if it is isotropic, and 1 for Ising."""
 
     landscape: Landscape  # of χ^½ J(q) χ^½
-    response: Array  # χ^½
+    response: Array  # χ^½, with a row for each spin, or for each of its components
     given: Array  # the caller's cell, in the lattice vectors of `model`
 
     @property
@@ -67,7 +75,10 @@ class MeanField:
         return float(self.landscape.top(np.linalg.solve(self.given, q))[0])
 
     def modes(self, q: Array) -> tuple[Array, Array]:
-        """Temperatures, descending, and the patterns ⟨e_a⟩ that go with them, (modes, spins, components)."""
+        """Temperatures, descending, and the patterns ⟨e_a⟩ that go with them, (modes, spins, components).
+
+        q: reduced in the cell of `model`.
+        """
         values, vectors = np.linalg.eigh(self.landscape.matrix(q))
         patterns = (self.response @ vectors).T.reshape(len(values), self.model.size, -1)
         return values[::-1], patterns[::-1] / np.sqrt(self.model.fractions)[:, None]
@@ -90,39 +101,57 @@ def mean_field_cost(model: SpinModel, *, anisotropic: bool = False) -> Cost:
 def mean_field(model: SpinModel, *, anisotropic: bool = False, keep_cell: bool = False) -> MeanField:
     """The order that mean field ranks first over the whole zone, and its temperature. A field is left out.
 
+    `find_order` also names it, and warns where mean field is no fair estimate.
+
     anisotropic: count the tensors and the single-ion terms too, and not J alone.
     keep_cell: work in the cell as given, and not in the primitive one.
     """
-    model, given = (model, np.eye(3, dtype=int)) if keep_cell else simplest_cell(model)
+    given = np.eye(3, dtype=int)
+    if not keep_cell:
+        model, given = simplest_cell(model)
     mean_field_cost(model, anisotropic=anisotropic).require()
-    if not (anisotropic and model.is_anisotropic):
-        cells, terms = model.fourier_terms()
-        share = 1.0 if model.kind == "ising" else 1 / 3
-        return MeanField(Landscape(model, cells, share * terms), np.sqrt(share) * np.eye(model.size), given)
+    if anisotropic and model.is_anisotropic:
+        return _with_anisotropy(model, given)
+    cells, terms = model.fourier_terms()
+    share = 1.0 if model.kind == "ising" else 1 / 3
+    return MeanField(Landscape(model, cells, share * terms), np.sqrt(share) * np.eye(model.size), given)
+
+
+def _with_anisotropy(model: SpinModel, given: Array) -> MeanField:
+    """With single-ion terms, χ depends on the temperature, so that the equation for it has to be solved."""
     cells, terms = model.fourier_terms(tensor=True)
+    anisotropies = {spin.anisotropy for spin in model.spins}
 
     def at(temperature: float) -> MeanField:
-        roots = {own: _root_of_response(own, temperature) for own in {spin.anisotropy for spin in model.spins}}
+        roots = {anisotropy: _root_of_response(anisotropy, temperature) for anisotropy in anisotropies}
         response = block_diag(*(roots[spin.anisotropy] for spin in model.spins))
         return MeanField(Landscape(model, cells, response @ terms @ response), response, given)
 
-    found = at(np.inf)
-    free = found.temperature  # 0 ≤ χ ≤ 1, so the root lies below three times this
-    for _ in range(2 * model.has_single_ion):  # the order may change with the anisotropy
-        arms = found.landscape.arms
+    def excess(temperature: float, arms: Array) -> float:
+        return at(temperature).landscape.top(arms).max() - temperature
 
-        def excess(temperature: float, arms: Array = arms) -> float:
-            return at(temperature).landscape.top(arms).max() - temperature
-
-        found = at(optimize.brentq(excess, 1e-2 * free, 3.001 * free, rtol=1e-10) if excess(1e-2 * free) > 0 else free)
-    return found
+    order = at(np.inf)
+    if not model.has_single_ion:
+        return order
+    of_free_spins = order.temperature
+    coldest = 1e-2 * of_free_spins
+    hottest = 3.001 * of_free_spins  # since χ ≤ 1, which is three times that of a free spin
+    for _ in range(2):  # the order may change with the anisotropy
+        arms = order.landscape.arms
+        if excess(coldest, arms) > 0:
+            order = at(optimize.brentq(excess, coldest, hottest, args=(arms,), rtol=1e-10))
+        else:
+            order = at(of_free_spins)
+    return order
 
 
 def _root_of_response(anisotropy: SingleIon, temperature: float) -> Array:
+    """χ^½ of one spin, (3, 3), by a sum over the sphere: Gauss's in z, and an even one in the azimuth."""
     z, weights = np.polynomial.legendre.leggauss(64)
-    angles, radius = np.arange(128)[:, None] * np.pi / 64, np.sqrt(1 - z**2)
+    angles = np.arange(128)[:, None] * np.pi / 64
+    radius = np.sqrt(1 - z**2)
     e = np.stack(np.broadcast_arrays(radius * np.cos(angles), radius * np.sin(angles), z), axis=-1).reshape(-1, 3)
     energies = anisotropy.energy(e)
-    weights = np.tile(weights, 128) * np.exp((energies.min() - energies) / temperature)
+    weights = np.tile(weights, len(angles)) * np.exp((energies.min() - energies) / temperature)
     values, axes = np.linalg.eigh(e.T * weights @ e / weights.sum())
     return axes * np.sqrt(values.clip(0)) @ axes.T

@@ -3,24 +3,30 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
-from yuragi.magnetism.chains import Algorithm, Team, extend_all, step_work
+from yuragi.magnetism.chains import Algorithm, Goal, Team, step_work
 from yuragi.magnetism.lattice import Lattice, Shape
+from yuragi.magnetism.logbook import Logbook, with_logbook
 from yuragi.magnetism.order_parameter import order_parameter
 from yuragi.magnetism.ordering import mean_field
-from yuragi.magnetism.statistics import Averages, correlation_time, jackknife_error, parting_time
+from yuragi.magnetism.statistics import Averages, Estimate
 from yuragi.models.spins import SpinModel
 from yuragi.numerics.lanes import LANES
 from yuragi.numerics.limits import Cost
-from yuragi.progress import announce
+from yuragi.steps import HERE, Scheduler
 
 TEAMS_MEMORY = 1.2e9  # bytes; more chains than fit in this are not run side by side
 WORK_SECONDS = 8e-10  # of one spin update
+USUAL_STEPS = 2000
+
+_EQUILIBRIUM = 50  # correlation times; averages from a shorter run are warned of
+_SEED_OF_AVERAGES = 9  # in a team's seed, where the scans have 0 and 1 and the searches 10 and more
 
 
 @dataclass(frozen=True)
@@ -30,44 +36,68 @@ class MonteCarloSettings:
     tolerance: float = 1e-3  # the standard error of Tc to aim at, relative
     seed: int = 0
     algorithm: Algorithm = "auto"  # heat bath with over-relaxation; Ising spins always use Metropolis flips
-    sizes: tuple[Shape, ...] | None = None  # in cells as given, growing; by default they are chosen
+    # Growing boxes in cells as given: three counts, or one for every axis that bonds reach along. None chooses them.
+    sizes: tuple[Shape | int, ...] | None = None
     max_work: float = 1e11  # spin updates, weighted by the number of bonds; 1e9 take a second or two
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance < 1 or self.seed < 0 or self.algorithm not in ("auto", "metropolis"):
             raise InputError('Monte Carlo needs 0 < tolerance < 1, seed ≥ 0, and the algorithm "auto" or "metropolis".')
+        for size in self.sizes or ():
+            require_size(size)
+
+
+def require_size(size: object) -> None:
+    """Of a box: one number of cells, or three."""
+    counts = list(size) if isinstance(size, list | tuple | np.ndarray) else [size] * 3
+    are_whole = all(isinstance(n, int | np.integer) and not isinstance(n, bool) and 0 < n < 10**7 for n in counts)
+    if len(counts) != 3 or not are_whole:
+        raise InputError(f"{size!r} is not a size. Give a number of cells, like 12, or three, like [24, 24, 4].")
 
 
 class Curves(NamedTuple):
-    shape: Shape
+    """Thermal averages on one lattice."""
+
+    shape: Shape  # in cells
     spins: float
     temperatures: Array  # eV
     averages: Averages
-    errors: Averages | None = None
+    errors: Averages | None = None  # one standard deviation; a quick scan has none
+
+
+def _in_equilibrium(team: Team) -> Array:
+    """Its series without the first fifth."""
+    return team.series[team.steps // 5 :]
 
 
 def quick_scan(
-    lattices: Sequence[Lattice], hottest: float, settings: MonteCarloSettings, key: int
+    lattices: Sequence[Lattice], hottest: float, settings: MonteCarloSettings, number: int, logbook: Logbook
 ) -> tuple[list[Curves], float]:
-    """Thirty-two temperatures, a lane for each, briefly; and the work done."""
+    """Thirty-two temperatures up to `hottest`, in eV, a lane for each, briefly; and the work done.
+
+    number: of the scan, so that a second has random numbers of its own.
+    """
     temperatures = hottest * np.arange(2, 2 * LANES + 2) / (2 * LANES + 1)
     samples, steps = (3, 200) if lattices[0].model.is_random else (1, 400)
-    teams = [
-        [
-            Team(lattice, settings.algorithm, (settings.seed, key, *lattice.shape, sample), part)
+    teams = {
+        lattice: [
+            Team(lattice, settings.algorithm, (settings.seed, number, *lattice.shape, sample), half)
             for sample in range(samples)
-            for part in temperatures.reshape(2, LANES)
+            for half in temperatures.reshape(2, LANES)
         ]
         for lattice in lattices
+    }
+
+    def averages_on(lattice: Lattice) -> Averages:
+        series = np.concatenate([_in_equilibrium(team) for team in teams[lattice]], axis=2)
+        return Averages.of(series.reshape(*series.shape[:2], samples, -1), temperatures, lattice.count)
+
+    goals = [Goal(team, steps) for lattice in lattices for team in teams[lattice]]
+    readings, work = logbook.measure(goals, lambda: [averages_on(lattice) for lattice in lattices])
+    curves = [
+        Curves(lattice.shape, lattice.count, temperatures, averages)
+        for lattice, averages in zip(lattices, readings, strict=True)
     ]
-    work = extend_all([(team, steps) for own in teams for team in own])
-    curves = []
-    for lattice, own in zip(lattices, teams, strict=True):
-        series = np.concatenate([team.series[steps // 5 :] for team in own], axis=2)
-        series = series.reshape(*series.shape[:2], samples, -1)
-        curves.append(
-            Curves(lattice.shape, lattice.count, temperatures, Averages.of(series, temperatures, lattice.count))
-        )
     return curves, work
 
 
@@ -89,39 +119,44 @@ def _teams_together(lattice: Lattice, steps: int) -> int:
     return max(int(TEAMS_MEMORY // (lattice.bytes + _series_bytes(lattice, steps))), 1)
 
 
-def sample(lattice: Lattice, temperatures: Sequence[float], steps: int, settings: MonteCarloSettings) -> Curves:
-    """Sixteen chains at each temperature. The first fifth of each is discarded."""
-    sample_cost(lattice, len(temperatures), steps, settings).require()
-    values, errors, slow = [], [], []
+def require_run(temperatures: Sequence[float], steps: int) -> None:
+    if not len(temperatures) or not all(0 < temperature < math.inf for temperature in temperatures):
+        raise InputError("temperatures: give one or more above zero, in eV, like [100 * KELVIN].")
+    if steps < 1:
+        raise InputError(f"steps: {steps} is too few. Give more, like {USUAL_STEPS}.")
+
+
+def sample(
+    lattice: Lattice, temperatures: Sequence[float], steps: int, settings: MonteCarloSettings, logbook: Logbook
+) -> Curves:
+    """Averages with errors, from sixteen chains at each temperature. A run that is too short is warned of."""
+    count = len(temperatures)
+    sample_cost(lattice, count, steps, settings).require()
+
+    def estimates_at(numbers: range) -> list[Estimate]:
+        teams = [
+            Team(lattice, settings.algorithm, (settings.seed, _SEED_OF_AVERAGES, i), temperatures[i]) for i in numbers
+        ]
+
+        def read() -> list[Estimate]:
+            return [
+                Estimate.of(_in_equilibrium(team), temperatures[i], lattice.count, quenched=lattice.model.is_random)
+                for i, team in zip(numbers, teams, strict=True)
+            ]
+
+        logbook.announce(numbers.start / count, f"averages on {lattice}", span=len(numbers) / count)
+        return logbook.measure([Goal(team, steps) for team in teams], read)[0]
+
     together = _teams_together(lattice, steps)
-    for first in range(0, len(temperatures), together):
-        announce("Monte Carlo", first / len(temperatures), f"averages on {lattice}")
-        batch = list(enumerate(temperatures))[first : first + together]
-        teams = [Team(lattice, settings.algorithm, (settings.seed, 9, i), T) for i, T in batch]
-        extend_all([(team, steps) for team in teams])
-        for (_, T), series in zip(batch, [team.series[steps // 5 :] for team in teams], strict=True):
-            whole, *left_out = (
-                _pooled(np.delete(series, lanes, axis=2), T, lattice) for lanes in [[], *np.arange(LANES)[:, None]]
-            )
-            values.append(whole)
-            errors.append([jackknife_error(np.array(own)) for own in zip(*left_out, strict=True)])
-            slow.append(max(correlation_time(series[:, 0]), correlation_time(series[:, 1])))
-            if not lattice.model.is_random:  # the samples of an alloy differ by right
-                slow.append(max(parting_time(series[:, 0]), parting_time(series[:, 1])) / 2)  # half, for its noise
-        del teams
-    if 50 * max(slow) > steps:
-        warn(
-            f"The averages may not be in equilibrium: they need at least {math.ceil(50 * max(slow))} steps. Raise "
-            "`steps`."
-        )
-    joined = (Averages(*(np.hstack(own) for own in zip(*part, strict=True))) for part in (values, errors))
-    return Curves(lattice.shape, lattice.count, np.array(temperatures), *joined)
-
-
-def _pooled(series: Array, temperature: float, lattice: Lattice) -> Averages:
-    if not lattice.model.is_random:  # one long chain: variances about each chain's own mean would come out low
-        series = np.moveaxis(series, 2, 0).reshape(-1, series.shape[1], 1)
-    return Averages.of(series[..., None], np.array([temperature]), lattice.count)
+    estimates = []
+    for first in range(0, count, together):
+        estimates += estimates_at(range(first, min(first + together, count)))
+    needed = _EQUILIBRIUM * max(estimate.memory for estimate in estimates)
+    if needed > steps:
+        warn(f"The averages may not be in equilibrium: they need at least {math.ceil(needed)} steps. Raise `steps`.")
+    averages = Averages.joined([estimate.averages for estimate in estimates])
+    errors = Averages.joined([estimate.errors for estimate in estimates])
+    return Curves(lattice.shape, lattice.count, np.array(temperatures), averages, errors)
 
 
 def thermal_averages(
@@ -129,9 +164,20 @@ def thermal_averages(
     shape: Shape,
     temperatures: Sequence[float],
     *,
-    steps: int = 2000,
+    steps: int = USUAL_STEPS,
     settings: MonteCarloSettings | None = None,
+    scheduler: Scheduler = HERE,
 ) -> Curves:
-    """Averages with their errors on a periodic box of the model's cells, at temperatures in eV."""
+    """Averages with their errors, on one periodic box. A run that is too short for equilibrium is warned of.
+
+    shape: the box, as three numbers of the model's cells.
+    temperatures: in eV.
+    steps: measurements of each of sixteen chains at each temperature. The first fifth is discarded.
+    settings: only the seed and the algorithm count.
+    scheduler: if it has a folder, a call that was killed goes on from there.
+    """
+    require_run(temperatures, steps)
+    settings = settings or MonteCarloSettings()
     parameter = order_parameter(mean_field(model, anisotropic=True, keep_cell=True))
-    return sample(Lattice(model, shape, parameter), temperatures, steps, settings or MonteCarloSettings())
+    calculation = partial(sample, Lattice(model, shape, parameter), temperatures, steps, settings)
+    return with_logbook(scheduler, ("averages", model, shape, list(temperatures), steps, settings), calculation)

@@ -1,31 +1,43 @@
-"""The ordering temperature by Monte Carlo, with the order parameter, the sizes and the temperatures all chosen here."""
+"""The ordering temperature by Monte Carlo, with the order parameter, the sizes and the temperatures all chosen here.
+
+A quick scan on two small lattices suggests a temperature for each order. From there, `crossing` locates it.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.magnetism.chains import step_work
-from yuragi.magnetism.crossing import Exponents, Search, Transition
-from yuragi.magnetism.lattice import Lattice, ladder
+from yuragi.magnetism.crossing import Search, Transition
+from yuragi.magnetism.guesses import has_sharp_heat, heat_peak, other_heat_peak, rough_temperatures
+from yuragi.magnetism.lattice import IN_RESERVE, Lattice, box_of, ladder
+from yuragi.magnetism.logbook import Logbook, with_logbook
 from yuragi.magnetism.order_parameter import OrderParameter, order_parameter, why_no_transition
 from yuragi.magnetism.ordering import MeanField, mean_field
+from yuragi.magnetism.runs import FIRST_STEPS, FIRST_TEAMS
 from yuragi.magnetism.scan import TEAMS_MEMORY, WORK_SECONDS, Curves, MonteCarloSettings, quick_scan
 from yuragi.models.spins import SpinModel
 from yuragi.numerics.limits import Cost
-from yuragi.progress import announce
+from yuragi.steps import HERE, Scheduler
 from yuragi.units import KELVIN
 
-_APART = 0.05  # transitions closer than this, relative, are not told apart
+_LARGEST_RESERVE = 3e5  # spins; a lattice in reserve that has more is dropped
+_SAME_TRANSITION = 4  # standard deviations, within which two groups of the order parameter order together
+_SHORT_CHAIN = 30  # correlation times
 
 
 @dataclass(frozen=True, eq=False)
 class MonteCarlo:
+    """What the search for Tc has found."""
+
     transitions: list[Transition]  # from the highest down; none if the spins do not order
     curves: list[Curves]  # against temperature, on the two smallest lattices
     parameter: OrderParameter
-    work: float
+    work: float  # as `max_work` counts it
 
     @property
     def temperature(self) -> float | None:
@@ -34,88 +46,112 @@ class MonteCarlo:
 
     @property
     def error(self) -> float | None:
+        """Of Tc, one standard deviation, in eV."""
         return self.transitions[0].error if self.transitions else None
 
 
-def plan(model: SpinModel, settings: MonteCarloSettings) -> tuple[MeanField, list[Lattice]]:
-    """The expected order and the lattices for it. Sizes that do not suit it are refused."""
-    order = mean_field(model, anisotropic=True, keep_cell=settings.sizes is not None)
+def expected_order(model: SpinModel, settings: MonteCarloSettings) -> MeanField:
+    """Mean field of the whole model, in the cell that the sizes count."""
+    return mean_field(model, anisotropic=True, keep_cell=settings.sizes is not None)
+
+
+def lattices_for(order: MeanField, settings: MonteCarloSettings) -> list[Lattice]:
+    """Growing lattices for the expected order. Sizes that do not suit it are refused."""
+    model = order.model
     parameter = order_parameter(order)
-    shapes = settings.sizes or ladder(order.model, parameter)
-    shapes = [
-        shape
-        for i, shape in enumerate(shapes)
-        if i < len(shapes) - 2 or settings.sizes or np.prod(shape) * order.model.size < 3e5
-    ]
-    return order, [Lattice(order.model, shape, parameter) for shape in shapes]
+    if settings.sizes:
+        shapes = [box_of(size, model) for size in settings.sizes]
+    else:
+        shapes = ladder(model, parameter)
+        reserve = [shape for shape in shapes[-IN_RESERVE:] if np.prod(shape) * model.size < _LARGEST_RESERVE]
+        shapes = shapes[:-IN_RESERVE] + reserve
+    return [Lattice(model, shape, parameter) for shape in shapes]
 
 
 def require_ladder(lattices: list[Lattice]) -> None:
     """Cumulants cross at Tc only for boxes of one form."""
-    ratios = [np.divide(large.shape, small.shape) for small, large in pairwise(lattices)]
-    if not ratios or any(own.max() <= 1 or own.min() < 1 or np.ptp(own[own > 1]) > 1e-9 for own in ratios):
+
+    def grows_evenly(small: Lattice, large: Lattice) -> bool:
+        ratios = np.divide(large.shape, small.shape)
+        return bool(ratios.max() > 1 and ratios.min() >= 1 and np.ptp(ratios[ratios > 1]) <= 1e-9)
+
+    if len(lattices) < 2 or not all(grows_evenly(*pair) for pair in pairwise(lattices)):
         raise InputError("a crossing needs two or more growing sizes of the same form, like [8, 16].")
 
 
 def usual_lattices(lattices: list[Lattice], settings: MonteCarloSettings) -> list[Lattice]:
-    """Those of a plan that a search uses unless the crossing drifts."""
+    """Those that a search uses unless the crossing drifts."""
     return lattices if settings.sizes else lattices[:4]
 
 
 def monte_carlo_cost(lattices: list[Lattice], settings: MonteCarloSettings) -> Cost:
-    """Of `monte_carlo` on the lattices of its plan. Layers, alloys and frustration take longer, up to `max_work`."""
+    """Of `monte_carlo` on these lattices. Layers, alloys and frustration take longer, up to `max_work`."""
     lattices = usual_lattices(lattices, settings)
     works = [step_work(lattice, settings.algorithm) for lattice in lattices]
     # The scan and the first steps on each size are done whatever `max_work` says.
-    least = 1000 * sum(works[:2]) + 320 * sum(works)
+    least = 1000 * sum(works[:2]) + FIRST_TEAMS * FIRST_STEPS * sum(works)
     largest = lattices[-1]
     precision = (1e-3 / max(settings.tolerance, 1e-50)) ** 2 * min(1e4 / largest.count, 1)
     work = max(least, min(least + 2500 * precision * works[-1], settings.max_work))
 
     scan_teams = 6 if largest.model.is_random else 2
     scan = scan_teams * sum(lattice.bytes for lattice in lattices[:2])
-    search = sum(max(min(4 * lattice.bytes, TEAMS_MEMORY), 2 * lattice.bytes) for lattice in lattices)
+    search = sum(max(min(4 * lattice.bytes, TEAMS_MEMORY), FIRST_TEAMS * lattice.bytes) for lattice in lattices)
     memory = max(scan, search) + sum(lattice.setup_bytes for lattice in lattices) + 1e8  # and the compiled kernels
     what = f"monte_carlo: the search for Tc on up to {largest.count:,.0f} spins"
     return Cost(what, "Use smaller `sizes`, a wider `tolerance` or less `max_work`.", memory, WORK_SECONDS * work)
 
 
-def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) -> MonteCarlo:
-    """The ordering temperature and its error, from the crossings of Binder cumulants on growing lattices."""
+def monte_carlo(
+    model: SpinModel, settings: MonteCarloSettings | None = None, *, scheduler: Scheduler = HERE
+) -> MonteCarlo:
+    """The ordering temperature and its error, from the crossings of Binder cumulants on growing lattices.
+
+    settings: the error to aim at, the seed, the sizes and the work allowed.
+    scheduler: if it has a folder, a call that was killed goes on from there, and ends with the same numbers.
+
+    Raises ConvergenceError if the spins seem to order but no crossing is found. Its `reached` has the scan's curves.
+    """
     settings = settings or MonteCarloSettings()
-    order, lattices = plan(model, settings)
-    model, parameter = order.model, lattices[0].parameter
+    order = expected_order(model, settings)
+    calculation = partial(search_for_tc, order, lattices_for(order, settings), settings)
+    return with_logbook(scheduler, ("search", model, settings), calculation)
+
+
+class _Scan(NamedTuple):
+    curves: list[Curves]  # on the two smallest lattices
+    guesses: dict[int, float]  # a rough Tc in eV, by the group of the order parameter
+    work: float
+
+
+def search_for_tc(
+    order: MeanField, lattices: list[Lattice], settings: MonteCarloSettings, logbook: Logbook
+) -> MonteCarlo:
+    """As `monte_carlo`, for the expected order and its lattices."""
+    parameter = lattices[0].parameter
     if settings.sizes:
         require_ladder(lattices)
     monte_carlo_cost(lattices, settings).require()
-    announce("Monte Carlo", 0, "scanning the temperatures")
-    curves, work = quick_scan(lattices[:2], 1.1 * order.temperature, settings, 0)
+    logbook.announce(0, "scanning the temperatures")
+    curves, work = quick_scan(lattices[:2], 1.1 * order.temperature, settings, 0, logbook)
     if reason := why_no_transition(order, parameter):
         warn(f"{reason} Monte Carlo gives no Tc.")
         return MonteCarlo([], curves, parameter, work)
-    guesses = _guesses(curves, model.dimension)
-    if (highest := max(guesses.values(), default=_heat_peak(curves[-1]))) < 0.3 * order.temperature:
-        closer, more = quick_scan(lattices[:2], max(2 * highest, 0.2 * order.temperature), settings, 1)
-        guesses, work = _guesses(closer, model.dimension), work + more
-        curves = closer if guesses else curves
+    scan = _Scan(curves, rough_temperatures(curves, order.model.dimension), work)
+    curves, guesses, work = _closer_if_cold(scan, order, lattices, settings, logbook)
+
     transitions: list[Transition] = []
-    for group, guess in (guesses or {0: 0.0}).items():
-        search = Search(lattices, settings, group, settings.max_work - work)
-        abrupt = Search(lattices, settings, group, search.allowance / 2)
-        peak = _heat_peak(curves[-1], guess)
-        # Where fluctuations choose the order, the transition is usually of first order, and the cumulants mislead.
-        found = abrupt.first_order(peak) if order.landscape.is_flat and group == 0 else None
-        if guess and not found:
-            found = search.continuous(guess, len(settings.sizes or ladder(model, parameter)[:-2]))
-        if not found and not order.landscape.is_flat and curves[-1].averages.specific_heat.max() > 1.5:
-            found = abrupt.first_order(peak)
-        work = settings.max_work - search.allowance + (settings.max_work - work) / 2 - abrupt.allowance
-        if found:
-            if all(
-                abs(found.temperature - other.temperature) > 4 * (found.error + other.error) for other in transitions
-            ):
-                transitions.append(found)
-        elif not guess:
+    for group in guesses or [0]:  # without a guess, the expected order may still set in abruptly
+        guess = guesses.get(group)
+        allowance = settings.max_work - work
+        smooth = Search(lattices, settings, group, allowance, logbook)
+        abrupt = Search(lattices, settings, group, allowance / 2, logbook)
+        transition = _locate(smooth, abrupt, guess, order, curves[-1])
+        work = settings.max_work - smooth.allowance + allowance / 2 - abrupt.allowance
+        if transition:
+            if all(_are_apart(transition, other) for other in transitions):
+                transitions.append(transition)
+        elif guess is None:
             warn(
                 f"The expected order did not set in above {curves[0].temperatures[0] / KELVIN:.3g} K, so Monte Carlo "
                 "gives no Tc. The spins are frustrated or too dilute, or they order in a way that mean field does not "
@@ -124,57 +160,62 @@ def monte_carlo(model: SpinModel, settings: MonteCarloSettings | None = None) ->
         elif transitions:
             warn(f"There may be another transition near {guess / KELVIN:.3g} K; its cumulants did not cross.")
         else:
-            raise ConvergenceError(
-                f"the spins seem to order near {guess / KELVIN:.3g} K, but no crossing of the cumulants was found. "
-                "Raise max_work, or give larger sizes."
-                + " A layer with a weak easy axis needs sides well above √(J/K)."
-                * (model.dimension == 2),
-                MonteCarlo([], curves, parameter, work),
-            )
-    result = MonteCarlo(sorted(transitions, key=lambda found: -found.temperature), curves, parameter, work)
-    _caution(result, order, settings)
+            raise ConvergenceError(_no_crossing(guess, order.model), MonteCarlo([], curves, parameter, work))
+
+    transitions.sort(key=lambda transition: -transition.temperature)
+    result = MonteCarlo(transitions, curves, parameter, work)
+    if transitions:
+        _warn_of_transitions(result, order)
+        _warn_of_error(result, order.model, settings)
     return result
 
 
-def _heat_peak(curves: Curves, near: float | None = None) -> float:
-    """Where the energy rises most steeply."""
-    middles = (curves.temperatures[1:] + curves.temperatures[:-1]) / 2
-    allowed = np.abs(middles / near - 1) < 0.4 if near else True
-    return float(middles[np.argmax(np.diff(curves.averages.energy) * allowed)])
+def _closer_if_cold(
+    scan: _Scan, order: MeanField, lattices: list[Lattice], settings: MonteCarloSettings, logbook: Logbook
+) -> _Scan:
+    """The first scan spans the mean-field temperature. An order far below that gets a second, with closer points."""
+    highest = max(scan.guesses.values(), default=heat_peak(scan.curves[-1]))
+    if highest >= 0.3 * order.temperature:
+        return scan
+    closer, work = quick_scan(lattices[:2], max(2 * highest, 0.2 * order.temperature), settings, 1, logbook)
+    guesses = rough_temperatures(closer, order.model.dimension)
+    return _Scan(closer if guesses else scan.curves, guesses, scan.work + work)
 
 
-def _guesses(curves: list[Curves], dimension: int) -> dict[int, float]:
-    """A rough Tc for each group that orders on its own.
-
-    From one size to the next, ⟨m²⟩ stays if ordered, falls as 1/N if not, and as L^(2 − d − η) at Tc.
-    """
-    small, large = curves
-    temperatures, b = small.temperatures, (large.spins / small.spins) ** (1 / dimension)
-    critical = Exponents.of(dimension).decay
-    guesses: dict[int, float] = {}
-    for group, powers in enumerate(np.log(small.averages.m2 / large.averages.m2) / np.log(b)):
-        ordered = (powers < critical) & (large.averages.m2[group] > 0.02)
-        settled = np.flatnonzero(ordered[1:-1] & ordered[:-2]) + 1
-        if not len(settled):
-            continue
-        i = settled[-1]
-        guess = float(np.interp(critical, powers[i : i + 2], temperatures[i : i + 2]))
-        # An order that another induces has no critical fluctuations of its own.
-        near = np.abs(temperatures / guess - 1) < 0.15
-        peaks = [own.averages.susceptibility[group] for own in curves]
-        summit = temperatures[(peaks[1] * temperatures).argmax()]
-        diverges = near.any() and peaks[1][near].max() > b * peaks[0][near].max() and abs(summit / guess - 1) < 0.15
-        if not guesses or (diverges and all(abs(guess / other - 1) > _APART for other in guesses.values())):
-            guesses[group] = guess
-    return guesses
+def _locate(smooth: Search, abrupt: Search, guess: float | None, order: MeanField, curves: Curves) -> Transition | None:
+    """The transition of one group, of second order or of first. Each kind has a search with its own allowance."""
+    peak = heat_peak(curves, guess)
+    is_flat = order.landscape.is_flat
+    transition = None
+    # Where fluctuations choose the order, the transition is usually of first order, and the cumulants mislead.
+    if is_flat and abrupt.group == 0:
+        transition = abrupt.first_order(peak)
+    if not transition and guess is not None:
+        sizes = smooth.settings.sizes or ladder(order.model, smooth.lattices[0].parameter)[:-IN_RESERVE]
+        transition = smooth.continuous(guess, len(sizes))
+    if not transition and not is_flat and has_sharp_heat(curves):
+        transition = abrupt.first_order(peak)
+    return transition
 
 
-def _caution(result: MonteCarlo, order: MeanField, settings: MonteCarloSettings) -> None:
-    if not result.transitions:
-        return
-    model = order.model
-    first, *others = result.transitions
-    if first.temperature - 3 * first.error > order.temperature:
+def _are_apart(one: Transition, other: Transition) -> bool:
+    return abs(one.temperature - other.temperature) > _SAME_TRANSITION * (one.error + other.error)
+
+
+def _no_crossing(guess: float, model: SpinModel) -> str:
+    message = (
+        f"the spins seem to order near {guess / KELVIN:.3g} K, but no crossing of the cumulants was found. "
+        "Raise max_work, or give larger sizes."
+    )
+    if model.dimension == 2:
+        message += " A layer with a weak easy axis needs sides well above √(J/K)."
+    return message
+
+
+def _warn_of_transitions(result: MonteCarlo, order: MeanField) -> None:
+    """Of a Tc that is impossible, is not the only one, or is of first order."""
+    highest, *others = result.transitions
+    if highest.temperature - 3 * highest.error > order.temperature:
         warn(
             f"Monte Carlo's Tc lies above the mean-field {order.temperature / KELVIN:.4g} K, which should bound it. "
             "Check it with other `sizes`."
@@ -182,17 +223,26 @@ def _caution(result: MonteCarlo, order: MeanField, settings: MonteCarloSettings)
     if others:
         lower = ", ".join(f"{other.temperature / KELVIN:.4g} K" for other in others)
         warn(f"There is more than one transition: other spins or components order at {lower}. Tc is the highest.")
-    elif (second := _other_peak(result.curves[-1], first.temperature)) is not None:
-        warn(f"There may be more than one transition: the specific heat has another peak near {second / KELVIN:.3g} K.")
-    if first.first_order:
+    elif peak := other_heat_peak(result.curves[-1], highest.temperature):
+        warn(f"There may be more than one transition: the specific heat has another peak near {peak / KELVIN:.3g} K.")
+    if highest.first_order:
         warn(
             "The transition is of first order: the energy histogram has two peaks. Tc is from the peak of the specific "
             "heat, and its error is mostly that of the finite size."
         )
-    elif first.error > 2 * settings.tolerance * first.temperature:
-        warn(f"The error of Tc stayed at {100 * first.error / first.temperature:.2g} %. To lower it, raise max_work.")
-    if not first.first_order and any(own.steps < 30 * own.correlation_time for own in first.cumulants[-2:]):
-        warn("The chains are short beside their correlation time, so the error of Tc may be too low. Raise max_work.")
+
+
+def _warn_of_error(result: MonteCarlo, model: SpinModel, settings: MonteCarloSettings) -> None:
+    """Of an error that missed its aim, and of what the error leaves out."""
+    highest = result.transitions[0]
+    if not highest.first_order:
+        if highest.error > 2 * settings.tolerance * highest.temperature:
+            percent = 100 * highest.error / highest.temperature
+            warn(f"The error of Tc stayed at {percent:.2g} %. To lower it, raise max_work.")
+        if any(curve.steps < _SHORT_CHAIN * curve.correlation_time for curve in highest.cumulants[-2:]):
+            warn(
+                "The chains are short beside their correlation time, so the error of Tc may be too low. Raise max_work."
+            )
     if settings.sizes and len(settings.sizes) == 2:
         warn("Two sizes do not show how Tc drifts with size, so its error is statistical only.")
     if model.dimension == 2:
@@ -203,13 +253,3 @@ def _caution(result: MonteCarlo, order: MeanField, settings: MonteCarloSettings)
             f"{list(result.parameter.period)} cells, which lowers the mean-field Tc by "
             f"{100 * result.parameter.misfit:.2g} %; the error of Tc leaves that out."
         )
-
-
-def _other_peak(curves: Curves, known: float) -> float | None:
-    """A second peak of dE/dT, which is less noisy than the variance of E."""
-    from scipy.signal import find_peaks
-
-    temperatures, energy = curves.temperatures, curves.averages.energy
-    heat = (energy[2:] - energy[:-2]) / (temperatures[2:] - temperatures[:-2])
-    peaks = temperatures[1:-1][find_peaks(heat, prominence=max(0.15 * heat.max(), 0.25))[0]]
-    return next((float(peak) for peak in peaks if abs(peak / known - 1) > 0.15), None)
