@@ -10,6 +10,7 @@ import numpy as np
 from measuring import ROUNDS, isolated, peak_megabytes, spread, table, timed
 
 import yuragi
+import yuragi.api
 
 TEMPERATURE = 0.02  # eV
 LINE = np.outer(np.arange(1, 37) / 72, [1, 0, 0])
@@ -80,11 +81,10 @@ def job(stem: str, **keys: Any) -> dict[str, Any]:
 
 
 def our_dynamics(stem: str, count: int) -> Any:
-    from yuragi.cdw import Dynamics, Response
     from yuragi.models import Mesh
 
     crystal = yuragi.api.prepare(job(stem, mesh=[count, count]))[0].problem.crystal
-    return Dynamics(Response(crystal.model, Mesh((count, count))), crystal.phonons)
+    return crystal.dynamics(Mesh((count, count)))
 
 
 def our_relaxation(stem: str, seed: int) -> float:

@@ -11,7 +11,7 @@ from yuragi import ConvergenceError, InputError
 from yuragi.cdw import CdwSettings, Crystal, Dynamics, Frequencies, OrderSettings, Response, Screening, study_cdw
 from yuragi.cdw import ordered as ordered_module
 from yuragi.errors import collect_warnings
-from yuragi.models import Mesh, Spring, Structure, Supercell
+from yuragi.models import ElectronLattice, Mesh, Spring, Structure, Supercell
 from yuragi.steps import open_scheduler
 
 THIRD = [[1 / 3, 0, 0]]
@@ -134,6 +134,17 @@ def test_force_constants_that_know_whether_they_are_bare_count_chi_once():
         Crystal.of(None, bare.with_sum_rule().on(model.structure))
         Dynamics(Response(model, Mesh((6,))), dressed).energies(THIRD, 0.5, mesh_check=False)
     assert ["no coupling to add χ" in warnings[0], "counted twice" in warnings[1]] == [True, True]
+
+
+def test_bonds_that_do_not_decay_are_warned_of():
+    model = peierls_model()
+    families = [family._replace(radial=family.radial._replace(decays=np.zeros(2))) for family in model.bonds.families]
+    steady = ElectronLattice.from_bonds(model.hamiltonian, replace(model.bonds, families=tuple(families)))
+    with collect_warnings() as warnings:
+        Crystal.of(steady, soft_springs(model), bare=True, check_decay=False)
+        assert warnings == []
+        Crystal.of(steady, soft_springs(model), bare=True)
+    assert "No bond of the model has a decay" in warnings[0]
 
 
 def test_force_constants_are_put_in_the_order_of_the_models_atoms():
