@@ -130,12 +130,12 @@ class Study:
     """A call of `solve_superconductivity` whose input has been checked, and whose cost is known before it is solved."""
 
     material: Material
-    meshes: list[Mesh]  # one, or those that refinement may try
-    is_automatic: bool
     temperature: float  # eV
     settings: FlexSettings
     questions: Questions
     compared: TwoMaterials | None
+    meshes: list[Mesh]  # one, or those that refinement may try
+    is_automatic: bool
 
     @classmethod
     def of(
@@ -155,10 +155,10 @@ class Study:
         if isinstance(mesh, Mesh):
             if questions.tolerance:
                 raise InputError('tolerance belongs with the mesh "auto". That of the iteration is in the settings.')
-            return cls(material, [mesh], False, temperature, settings, questions, compared)
+            return cls(material, temperature, settings, questions, compared, meshes=[mesh], is_automatic=False)
         if not isinstance(mesh, str) or mesh != "auto":
             raise InputError(f'the mesh cannot be {mesh!r}. Give one like Mesh((32, 32)), or "auto".')
-        study = cls(material, [], True, temperature, settings, questions, compared)
+        study = cls(material, temperature, settings, questions, compared, meshes=[], is_automatic=True)
         return replace(study, meshes=meshes_for(material.model, temperature, questions.method, study._fits))
 
     def check_first_mesh(self) -> None:

@@ -36,8 +36,8 @@ class TcSearch:
     tolerance: float = 5e-3  # how near Tc the last solution must lie, relative
 
     def __post_init__(self) -> None:
-        if self.lowest is not None and not self.lowest > 0:
-            raise InputError(f"the lowest temperature must be positive, not {self.lowest:g} eV.")
+        if self.lowest is not None and not self.lowest >= 0:
+            raise InputError(f"the lowest temperature cannot be {self.lowest:g} eV.")
         if not self.tolerance > 0:
             raise InputError(f"the tolerance of Tc must be positive, not {self.tolerance:g}.")
 
@@ -108,7 +108,7 @@ def search_tc(journal: Journal, first: Solution, search: TcSearch) -> Ending:
     if lowest is None:
         lowest = lowest_temperature(first.lattice, first.equations.free_mu, damped=first.method == "flex")
         reason = "the lowest temperature that this mesh supports"
-    floor = np.log(min(lowest, first.temperature))
+    floor = np.log(min(lowest, first.temperature)) if lowest else -np.inf
     ending = _Search(journal, first, search.tolerance).run(floor, reason)
     ending.solution.repeat_warnings()
     return ending
