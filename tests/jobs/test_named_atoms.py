@@ -12,8 +12,8 @@ from yuragi.models import Bond, SlaterKoster, Structure
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.phonons import Spring, from_springs, masses_of
 from yuragi.models.tight_binding import Orbital, TightBinding
+from yuragi.quantum_nuclei import nuclei_of
 from yuragi.response.spring_fit import fit_springs
-from yuragi.tasks.atoms.quantum_nuclei import NucleusTable, _nuclei
 
 PLANE = replace(
     Structure(np.diag([4.0, 4, 9]), [[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0]], ["Li", "H1", "H2"]),
@@ -36,8 +36,8 @@ def test_masses(order):
 def test_nuclei_and_their_isotopes(order):
     pytest.importorskip("pyscf")
     isotopes = dict([("H2", "T"), ("Hp", "D")][::order])
-    tables = {name: NucleusTable(isotope=isotope) for name, isotope in isotopes.items()}
-    for nuclei in _nuclei(PLANE, tables), _nuclei(PLANE, {"H": NucleusTable()}, isotopes):
+    tables = {name: {"isotope": isotope} for name, isotope in isotopes.items()}
+    for nuclei in nuclei_of(PLANE, tables), nuclei_of(PLANE, isotopes=isotopes):
         assert [nucleus.mass for nucleus in nuclei[1:]] == pytest.approx([3670.5, 5496.9], abs=0.1)
 
 

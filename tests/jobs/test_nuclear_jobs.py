@@ -9,8 +9,7 @@ from yuragi.formats.phonopy_files import phonopy_yaml, read_phonopy_yaml
 from yuragi.models import Structure
 from yuragi.models.phonons import Spring, from_springs
 from yuragi.models.supercell import Supercell
-from yuragi.quantum_nuclei import nuclei
-from yuragi.tasks.atoms import nuclei_results as quantum_nuclei_results
+from yuragi.quantum_nuclei import nuclei, surface
 from yuragi.units import BOHR
 
 
@@ -87,27 +86,71 @@ def test_a_molecule_from_a_file_and_its_density_as_a_cube(tmp_path):
     assert density.mean() * read.get_volume() / BOHR**3 == pytest.approx(1, abs=1e-4)
 
 
-def test_displacements_are_stored_and_only_the_missing_ones_are_solved_again(tmp_path, monkeypatch):
-    job = JOB | {"phonons": {"isotopes": {"H": "D"}, "electron_phonon": True}}
+@pytest.fixture
+def solved(monkeypatch):
+    """The displaced systems that this process has solved."""
+    systems = []
+    solve = surface.solve_nomo
+    monkeypatch.setattr(surface, "solve_nomo", lambda system, **keys: systems.append(system) or solve(system, **keys))
+    return systems
+
+
+def test_displacements_are_stored_and_only_the_missing_ones_are_solved_again(tmp_path, solved):
+    job = JOB | {"relax": True, "phonons": {"isotopes": {"H": "D"}}}
     first = yuragi.run(job, tmp_path / "out").summary
-    assert first["isotope_shifts_cm"][0][0] < -1000 and "The stretch" in (tmp_path / "out/report.html").read_text(
-        "utf-8"
-    )
+    assert first["isotope_shifts_cm"][0][0] < -1000
+    assert "The stretch" in (tmp_path / "out/report.html").read_text("utf-8")
+
+    solved.clear()
     shutil.rmtree(next((tmp_path / "out/work").glob("displacements-*")))
-    solve, calls = quantum_nuclei_results.solve_nomo, []
-    monkeypatch.setattr(
-        quantum_nuclei_results, "solve_nomo", lambda *given, **keys: calls.append(1) or solve(*given, **keys)
-    )
-    again = yuragi.run(job, tmp_path / "out", report=False).summary
-    assert len(calls) == 2 and again["highest_phonon_cm"] == pytest.approx(first["highest_phonon_cm"], abs=1e-3)
+    # None of these changes a displacement, but the couplings take six more for each atom.
+    job["phonons"]["electron_phonon"] = True
+    job["max_iterations"] = 150
+    job["nuclei"] = {"H": {}, "F": {"quantum": False}}
+    job["structure"] = {"sites": [{"label": "F1", "xyz": [0, 0, 0]}, {"label": "H1", "xyz": [1e-15, 0, 0.93]}]}
+    again = yuragi.run(job, tmp_path / "out", report=False, force=True).summary
+    assert len(solved) == 1 + 12
+    assert again["highest_phonon_cm"] == pytest.approx(first["highest_phonon_cm"], abs=1e-3)
 
 
-def test_a_chains_phonons_on_workers_are_what_phonopy_reads(tmp_path):
+def test_a_relaxed_molecule_is_handed_on(tmp_path):
+    hydrogen = JOB | {"electron_basis": "sto-3g", "structure": atoms(("H", 0), ("H", 0.71)), "nuclei": {}}
+    steps = [hydrogen | {"name": "shape", "relax": True}, JOB | {"name": "next", "structure": {"result": "shape"}}]
+    chain = yuragi.run({"step": steps}, tmp_path / "out", report=False)
+    relaxed, chained = chain.summary["steps"].values()
+    assert chained["bond_bohr"] == pytest.approx(relaxed["bond_bohr"], abs=1e-12)
+    assert chained["bond_bohr"] == pytest.approx(1.346, abs=1e-3)  # Hartree-Fock in STO-3G
+
+    by_hand = {"sites": [{"element": "H", "xyz": xyz} for xyz in relaxed["xyz"]]}
+    for structure in by_hand, {"result": str(tmp_path / "out/steps/shape")}:
+        result = yuragi.run(JOB | {"structure": structure})
+        assert result.summary["energy_Ha"] == pytest.approx(chained["energy_Ha"], abs=1e-10)
+    assert "taken as a molecule" in result.inferred["structure"]
+    assert set(result.product_trees) == {"structure"}
+
+
+def test_a_chains_phonons_on_workers_are_what_phonopy_reads(tmp_path, solved):
     result = yuragi.run(CHAIN | {"phonons": {"supercell": [1, 1, 2]}}, tmp_path / "out", workers=2)
     summary, read = result.summary, read_phonopy_yaml(tmp_path / "out/phonopy_params.yaml")
     assert read.energies(np.array(summary["q"])) * 8065.544 == pytest.approx(np.array(summary["phonons_cm"]), abs=0.05)
     assert np.sort(np.abs(summary["phonons_cm"][0]))[:3] == pytest.approx([0] * 3, abs=0.01)
     assert summary["nuclear_band_width_Ha"] < 1e-10
+
+    products = yuragi.load(tmp_path / "out").products
+    q = np.array([[0, 0, 0.2]])
+    assert products.phonons.at(q) == pytest.approx(read.at(q), abs=1e-6)
+    handed_on = CHAIN | {"structure": {"result": str(tmp_path / "out")}}
+    with pytest.raises(yuragi.InputError, match="a crystal needs one"):
+        yuragi.run(handed_on | {"mesh": None})
+
+    # What the workers solved is found here, for the same crystal from another source.
+    again = yuragi.run(
+        CHAIN | {"structure": products.structure, "phonons": {"supercell": [1, 1, 2]}},
+        tmp_path / "out",
+        report=False,
+        force=True,
+    )
+    assert not solved and again.summary["phonons_cm"] == summary["phonons_cm"]
 
 
 def test_force_constants_with_no_symmetry_go_through_phonopy(tmp_path):

@@ -6,10 +6,20 @@ from pyscf import gto, scf
 from scipy.linalg import eigh
 
 from yuragi.models import Structure
-from yuragi.quantum_nuclei import System, electron_phonon, force_constants, molecule, nucleus, relax, solve_nomo
+from yuragi.quantum_nuclei import (
+    PhononSettings,
+    System,
+    electron_phonon,
+    force_constants,
+    molecule,
+    nuclei_of,
+    nucleus,
+    solve_nomo,
+    study_nuclei,
+)
 from yuragi.quantum_nuclei.displacements import internal, patterns
 from yuragi.quantum_nuclei.site import shells_at
-from yuragi.quantum_nuclei.surface import Point, exact_stretch
+from yuragi.quantum_nuclei.surface import Point
 from yuragi.quantum_nuclei.views import nuclear_bands
 from yuragi.units import BOHR, ENERGY, HARTREE
 
@@ -145,19 +155,22 @@ def test_rock_salt():
     assert (state.with_points.energy, state.energy) == pytest.approx((-7.947853, -7.947853 + 0.040893), abs=2e-6)
 
 
-@pytest.mark.parametrize(
-    ("isotope", "bond", "frequencies"),
-    [("H", 1.7363, (4267.6, 4442.3, 4272.6)), ("D", 1.7269, (3130.2, 3220.0, 3130.2))],
-)
-def test_the_stretch_of_hydrogen_fluoride(isotope, bond, frequencies):
-    system = relax(
-        System(
-            molecule(["F", "H"], np.array([[0, 0, 0], [0, 0, 0.92]])), (point("F"), nucleus("H", isotope)), "cc-pVDZ"
-        )
-    )
-    stretch, ours = exact_stretch(system), force_constants(system).phonons.energies(np.zeros((1, 3)))[0, -1]
-    assert (np.ptp(system.xyz[:, 2]), stretch.bond) == pytest.approx((bond, 1.7036), abs=2e-4)
-    assert np.array([ours, *np.array(stretch[1:]) * HARTREE]) / CM == pytest.approx(frequencies, abs=3)
+def test_the_stretch_of_hydrogen_fluoride():
+    atoms = molecule(["F", "H"], np.array([[0, 0, 0], [0, 0, 0.92]]))
+    phonons = PhononSettings(substituted=nuclei_of(atoms, isotopes={"H": "D"}))
+    study = study_nuclei(System(atoms, nuclei_of(atoms), "cc-pVDZ"), relax=True, phonons=phonons)
+    vibrations = study.vibrations
+    assert study.bond / BOHR == pytest.approx(1.7363, abs=2e-4)
+    assert study.conventions["positions"] == "held on the sites"
+    for modes, stretch, bond, frequencies in (
+        (vibrations.modes, vibrations.stretch, 1.7363, (4267.6, 4442.3, 4272.6)),
+        (vibrations.substituted_modes, vibrations.substituted_stretch, 1.7269, (3130.2, 3220.0, 3130.2)),
+    ):
+        bonds = np.array([np.ptp(modes.phonons.structure.xyz[:, 2]), stretch.bond])
+        assert bonds / BOHR == pytest.approx((bond, 1.7036), abs=2e-4)
+        energies = np.array([modes.energies.item(), stretch.harmonic, stretch.exact])
+        assert energies / CM == pytest.approx(frequencies, abs=3)
+    assert vibrations.isotope_shifts.item() / CM == pytest.approx(3130.2 - 4267.6, abs=3)
 
 
 @pytest.mark.parametrize("crystal", [False, True])

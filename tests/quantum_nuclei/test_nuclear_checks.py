@@ -1,6 +1,7 @@
 """The checks of the mesh, of the nuclear basis and of the displacements."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,11 +11,14 @@ from crystals import example
 from yuragi import InputError, api
 from yuragi.errors import collect_warnings
 from yuragi.models import Structure
-from yuragi.quantum_nuclei import System, molecule, nucleus, solve_nomo
+from yuragi.models.phonons import Spring, from_springs
+from yuragi.quantum_nuclei import PhononSettings, System, molecule, nuclei_of, nucleus, solve_nomo, study_nuclei
 from yuragi.quantum_nuclei.coupling import _check_rigid_shift
+from yuragi.quantum_nuclei.curvature import checked_force_constants
 from yuragi.quantum_nuclei.displacements import internal, operations
 from yuragi.quantum_nuclei.free_atom_bands import check_mesh
-from yuragi.quantum_nuclei.surface import Point, checked_force_constants
+from yuragi.quantum_nuclei.surface import Point
+from yuragi.quantum_nuclei.vibrations import vibrations_about
 
 
 def crystal(structure, mesh, basis="sto-3g"):
@@ -78,6 +82,46 @@ def test_the_error_of_the_step_on_a_quartic_bond():
     assert error == pytest.approx(found / exact - 1, rel=0.05)
     assert "The step of 0.05 bohr" in warnings
     assert checked(checked_force_constants, system, (1, 1, 1), 0.01, evaluate)[1] == ""
+
+
+def test_phonons_between_the_computed_q_are_warned_of():
+    def warnings_of(system, supercell, springs):
+        large = system.repeated(supercell)
+        matrix = from_springs(large.structure, springs).at(np.zeros((1, 3)))[0].real
+
+        def evaluate(systems):
+            moves = [(moved.xyz - large.xyz).ravel() for moved in systems]
+            return [Point(u @ matrix @ u / 200, 0.0, np.zeros(0)) for u in moves]
+
+        with collect_warnings() as warnings:
+            vibrations_about(SimpleNamespace(system=system), PhononSettings(supercell), evaluate, is_relaxed=False)
+        return " ".join(warnings)
+
+    # ω² = 2K₁(1 − cos q) + 2K₂(1 − cos 2q) is negative at small q if K₂ < −K₁/4, but not at q = π/2 unless K₂ < −K₁/2.
+    chain = crystal(Structure(np.diag([9, 9, 2]), [[0, 0, 0]], ("He",)), (1, 1, 4))
+    nearest = Spring(("He", "He"), 1, 0, 1)
+    assert warnings_of(chain, (1, 1, 4), [nearest, Spring(("He", "He"), -0.2, 0, 2)]) == ""
+    assert "Between the computed q" in warnings_of(chain, (1, 1, 4), [nearest, Spring(("He", "He"), -0.4, 0, 2)])
+
+    salt = crystal(Structure(3 * np.eye(3), [[0, 0, 0], [0.5, 0.5, 0.5]], ("Li", "H")), (2, 2, 2))
+    assert "lack the dipole forces" in warnings_of(salt, (1, 1, 2), [Spring(("Li", "H"), 1, 0.2, 1)])
+
+
+def test_python_is_refused_what_a_job_is():
+    system = fluoride()
+    unmovable = fluoride("3s")
+    for refused, message in (
+        (lambda: study_nuclei(system, relax=True, constrained=False), "those of the constrained surface"),
+        (lambda: study_nuclei(unmovable, relax=True), "H needs p functions"),
+        (lambda: study_nuclei(system, phonons=PhononSettings(substituted=unmovable.nuclei)), "H needs p functions"),
+        (lambda: study_nuclei(system, phonons=PhononSettings(substituted=system.nuclei[:1])), "one nucleus for each"),
+        (lambda: study_nuclei(system, phonons=PhononSettings((2,))), "a molecule has no supercell"),
+        (lambda: PhononSettings(step=0.2), "outside 0.002 to 0.05 Å"),
+        (lambda: nuclei_of(molecule(["N", "N"], system.structure.xyz)), "there is no hydrogen"),
+        (lambda: nuclei_of(molecule(["Qq", "H"], system.structure.xyz)), "`Qq` is no element"),
+    ):
+        with pytest.raises(InputError, match=message):
+            refused()
 
 
 def test_a_linear_molecule_typed_with_three_decimals_keeps_both_bends():

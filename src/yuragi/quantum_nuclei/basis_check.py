@@ -13,13 +13,14 @@ from yuragi._types import Array
 from yuragi.errors import warn
 from yuragi.models.structure import NEIGHBOURS
 from yuragi.quantum_nuclei.embedding import Orbital
-from yuragi.quantum_nuclei.site import moment
+from yuragi.quantum_nuclei.site import moment, orthonormal_combinations
 from yuragi.quantum_nuclei.system import System
 
 _RADII = np.geomspace(1e-6, 1.5, 600)  # the well is taken as flat beyond, where other nuclei may be
 _DIRECTIONS = NEIGHBOURS[np.abs(NEIGHBOURS).sum(axis=1) == 1]  # exact for the density's harmonics up to L = 3
 _TOLERANCE = 0.05  # of the spacing of the nuclear levels, for the lowest
 _LEVEL_TOLERANCE = 0.15  # and for the next
+_FARTHEST = 0.75  # of its rms radius; a basis on the site cannot follow a nucleus further
 
 
 class BasisErrors(NamedTuple):
@@ -37,7 +38,8 @@ def _well(system: System, cell: Any, density: Array, site: int) -> Array:
         values = np.array(cell.pbc_eval_gto("GTOval", points, kpts=system.wave_vectors))
     else:
         values = cell.eval_gto("GTOval", points)[None]
-    rho = ((values @ density) * values.conj()).real.sum(axis=2).mean(axis=0).reshape(len(sampled), -1).mean(axis=1)
+    at_points = ((values @ density) * values.conj()).real.sum(axis=2).mean(axis=0)
+    rho = at_points.reshape(len(sampled), -1).mean(axis=1)
     rho = np.exp(np.interp(_RADII, sampled, np.log(np.maximum(rho, 1e-30))))
     enclosed = cumulative_trapezoid(4 * np.pi * _RADII**2 * rho, _RADII, initial=0)
     return system.charges[site] * cumulative_trapezoid(enclosed / _RADII**2, _RADII, initial=0)  # Gauss's law
@@ -45,7 +47,8 @@ def _well(system: System, cell: Any, density: Array, site: int) -> Array:
 
 def _lowest_level(well: Array, mass: float, ell: int, exponents: Array) -> float:
     """In the functions r^l exp(−αr²)."""
-    sums, norms = np.add.outer(exponents, exponents), moment(2 * ell + 2, 2 * exponents) ** -0.5
+    sums = np.add.outer(exponents, exponents)
+    norms = moment(2 * ell + 2, 2 * exponents) ** -0.5
     overlap = np.outer(norms, norms) * moment(2 * ell + 2, sums)
     kinetic = (2 * ell + 3) * np.outer(exponents, exponents) / sums * overlap / mass
     functions = norms[:, None] * _RADII**ell * np.exp(-np.outer(exponents, _RADII**2))
@@ -53,42 +56,44 @@ def _lowest_level(well: Array, mass: float, ell: int, exponents: Array) -> float
     potential = (functions * weights * well) @ functions.T
     is_wide = sums < 20 / _RADII[-1] ** 2  # these products reach beyond the grid
     potential += is_wide * well[-1] * (overlap - (functions * weights) @ functions.T)
-    sizes, vectors = np.linalg.eigh(overlap)
-    X = vectors[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
+    X = orthonormal_combinations(overlap)
     return float(np.linalg.eigvalsh(X.T @ (kinetic + potential) @ X)[0])
 
 
 def check_basis(system: System, cell: Any, density: Array, orbital: Orbital) -> BasisErrors:
     """What one nucleus's basis misses among electrons with this `density`, (k, μ, ν). It warns if that is much."""
-    nucleus, label = system.nuclei[orbital.site], system.structure.labels[orbital.site]
+    nucleus = system.nuclei[orbital.site]
+    label = system.structure.labels[orbital.site]
     well = _well(system, cell, density, orbital.site)
     # The best single Gaussian tells where a complete set must lie.
     trials = np.geomspace(3.0, 1e9, 40)
     best = min(trials, key=lambda exponent: _lowest_level(well, nucleus.mass, 0, np.array([exponent])))
     complete = best * 1.8 ** np.arange(-3, 7)
     exact = [_lowest_level(well, nucleus.mass, ell, complete) for ell in (0, 1)]
-    ground, *excited = (
-        max(_lowest_level(well, nucleus.mass, ell, np.array(exponents, float)) - exact[ell], 0.0)
-        for ell, exponents in enumerate(nucleus.exponents[:2])
-        if exponents
-    )
+    spacing = exact[1] - exact[0]
+    offset = float(np.linalg.norm(orbital.offset))
 
-    spacing, offset = exact[1] - exact[0], float(np.linalg.norm(orbital.offset))
-    if excited and not any(nucleus.exponents[2:3]):
+    def error(ell: int) -> float:
+        return max(_lowest_level(well, nucleus.mass, ell, np.array(nucleus.exponents[ell], float)) - exact[ell], 0.0)
+
+    ground = error(0)
+    excited = error(1) if nucleus.has_shell(1) else None
+    if excited is not None and not nucleus.has_shell(2):
         # A p level needs d functions to follow the nucleus off its site, and without them misses the gain ½Mω²x².
-        excited[0] += nucleus.mass * (spacing * offset) ** 2 / 2
+        excited += nucleus.mass * (spacing * offset) ** 2 / 2
+
     cure = f"Give s, p and d exponents on both sides of {best:.2g} /bohr², about a factor of two or three apart."
     if ground > _TOLERANCE * spacing:
         warn(f"The nuclear basis of {label} is too poor: it puts the energy about {ground:.1g} Ha too high. {cure}")
-    elif not excited:
+    elif excited is None:
         warn(
             f"The nuclear basis of {label} has no p functions, so it cannot move, and its `levels_Ha` are wrong. {cure}"
         )
-    elif excited[0] > _LEVEL_TOLERANCE * spacing:
-        warn(f"The nuclear basis of {label} puts its `levels_Ha` about {excited[0]:.1g} Ha too high. {cure}")
-    if offset > 0.75 * orbital.rms_radius:
+    elif excited > _LEVEL_TOLERANCE * spacing:
+        warn(f"The nuclear basis of {label} puts its `levels_Ha` about {excited:.1g} Ha too high. {cure}")
+    if offset > _FARTHEST * orbital.rms_radius:
         warn(
             f"{label} has moved {offset:.2g} bohr from its site, as far as a basis there can follow. Move the site, or "
             "set relax = true."
         )
-    return BasisErrors(ground, excited[0] if excited else None)
+    return BasisErrors(ground, excited)

@@ -17,8 +17,9 @@ _SITE_POINTS = 1e4  # of the grid about a quantum nucleus
 def solution_cost(system: System, supercell: Sequence[int] = (1, 1, 1), count: float = 1, what: str = "") -> Cost:
     """Of `count` solutions of the system, or of a supercell of it. `what` leads the message."""
     cells = math.prod(supercell)
-    functions, quantum = float(system.functions * cells), len(system.quantum) * cells
-    points = Mesh(system.mesh).size / cells if system.mesh else 1
+    functions = float(system.functions * cells)
+    quantum = len(system.quantum) * cells
+    points = Mesh(system.mesh).size / cells if system.mesh else 1  # of k
 
     # The basis on each site's grid and its multipoles, and the Fock matrices of the mixer.
     memory = _PYSCF + 16 * points * functions * (quantum * (_SITE_POINTS + 100 * functions) + 40 * functions)
@@ -51,14 +52,23 @@ def displacement_count(system: System, supercell: Sequence[int]) -> float:
     rotations = len(np.unique(system.structure.space_group.rotations, axis=0))
     atoms = len(system.nuclei)
     constants = 9 * atoms**2 * math.prod(supercell) / 2
-    return 3 + 2 * constants / (len(system.structure.space_group.rotations) / rotations) / rotations**0.75
+    primitive_cells = len(system.structure.space_group.rotations) / rotations
+    return 3 + 2 * constants / primitive_cells / rotations**0.75
+
+
+def relaxation_count(system: System) -> float:
+    """About how many solutions `relax` takes: at each step one, and two for each direction that keeps the symmetry."""
+    directions = 3 * len(system.nuclei) / len(system.structure.space_group.rotations) ** 0.75
+    steps = 4 + directions / 2
+    return steps * (1 + 2 * directions)
 
 
 def patterns_cost(system: System, supercell: Sequence[int]) -> Cost:
     """Of choosing the displacements, which holds a matrix over all of them for each operation and for each choice."""
     cells = math.prod(supercell)
     size = float(3 * len(system.nuclei) * cells) ** 2
-    operations, chosen = len(system.structure.space_group.rotations) * cells, displacement_count(system, supercell) / 2
+    operations = len(system.structure.space_group.rotations) * cells
+    chosen = displacement_count(system, supercell) / 2
     trials = 27 * len(system.nuclei) ** 2 * cells
     what = f"phonons: choosing the displacements of {len(system.nuclei) * cells} atoms"
     memory = 8 * size * (3 * operations + 6 * chosen)

@@ -17,22 +17,34 @@ from yuragi.quantum_nuclei.multipoles import Multipoles
 from yuragi.quantum_nuclei.site import Site, harmonics
 from yuragi.quantum_nuclei.system import System
 
+_MOST_STEPS = 50  # of either of the nuclei's own iterations
+_ON_SITE = 1e-11  # bohr, the offset at which the search for the constraint's force ends
+_STEADY = 1e-10  # the change of the multipoles at which their iteration ends
+_SETTLED = 1e-7  # what may be left of either when the electrons have converged
+_BLOCK = 2000  # points at which the electronic functions are evaluated at a time
+
 
 class Orbital(NamedTuple):
     """The state of one nucleus, in atomic units."""
 
     site: int
     basis: Site
-    coefficients: Array
-    fock: Array  # without the constraint, and without the potential at the site
+    coefficients: Array  # (a,), of the lowest level
+    fock: Array  # (a, a), without the constraint, and without the potential at the site
     levels: Array
-    force: Array  # f of the term f·r that holds the mean position on the site
+    force: Array  # (3,), f of the term f·r that holds the mean position on the site
 
     def mean(self, operator: Array) -> Array:
+        """Of a stack of matrices, (…, a, a)."""
         return self.coefficients @ operator @ self.coefficients
+
+    def density(self, points: Array) -> Array:
+        """At `points` from the site, (n, 3)."""
+        return self.basis.amplitude(self.coefficients, points) ** 2
 
     @property
     def offset(self) -> Array:
+        """Of the mean position from the site, (3,)."""
         return self.mean(self.basis.position)
 
     @property
@@ -42,33 +54,52 @@ class Orbital(NamedTuple):
 
 
 def _ground_state(site: int, basis: Site, fock: Array, force: Array, constrained: bool) -> Orbital:
-    """Newton's steps on f, with the response χ = 2 Σ_a r_0a r_a0/(ε_a − ε_0)."""
+    """The lowest level of F + f·r. If `constrained`, f goes from `force` on until ⟨r⟩ = 0.
+
+    These are Newton's steps, with the response χ = 2 Σ_a r_0a r_a0/(ε_a − ε_0).
+    """
     X = basis.orthonormal
-    plain, position = X.T @ fock @ X, X.T @ basis.position @ X
-    for _ in range(50):
-        levels, vectors = np.linalg.eigh(plain + np.tensordot(force, position, 1))
-        dipoles = vectors[:, 0] @ position @ vectors
-        if not constrained or np.abs(dipoles[:, 0]).max() < 1e-11:
+    unconstrained = X.T @ fock @ X
+    position = X.T @ basis.position @ X
+    for _ in range(_MOST_STEPS):
+        levels, vectors = np.linalg.eigh(unconstrained + np.tensordot(force, position, 1))
+        dipoles = vectors[:, 0] @ position @ vectors  # r_0a, (3, a)
+        offset = dipoles[:, 0]
+        if not constrained or np.abs(offset).max() < _ON_SITE:
             break
         response = 2 * (dipoles[:, 1:] / (levels[1:] - levels[0])) @ dipoles[:, 1:].T
-        force = force + np.linalg.lstsq(response, dipoles[:, 0], rcond=None)[0]
+        force = force + np.linalg.lstsq(response, offset, rcond=None)[0]
     return Orbital(site, basis, X @ vectors[:, 0], fock, levels, force)
 
 
 class _Surroundings:
-    """The electrons and the other nuclei, as one nucleus sees them."""
+    """The electrons and the other nuclei, as one nucleus sees them. `site.py` tells of its multipoles and its rest."""
 
     def __init__(self, site: int, basis: Site, multipoles: Multipoles, far: Array | None) -> None:
-        self.site, self.basis, self.own = site, basis, multipoles.slices[site]
+        """far: `Multipoles.far` of a crystal."""
+        self.site = site
+        self.basis = basis
         self.charge = multipoles.system.charges[site]
-        (radii, points, weights, owners), (cluster, bloch) = basis.grid, multipoles.cluster(site)
-        self.tensor = multipoles.near(site, cluster, bloch) + (0 if far is None else far[:, self.own])
-        places = points + multipoles.system.xyz[site]
-        blocks = (cluster.eval_gto("GTOval", own) for own in np.array_split(places, 1 + len(points) // 2000))
-        self.values = np.concatenate([own @ bloch for own in blocks], axis=1)  # (k, point, μ)
-        self.potential, self.owners = basis.rest_potential(radii), owners
-        self.harmonics = harmonics(basis.highest, points / radii[owners, None]) * weights[:, None]
-        self.gather = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
+        self.span = multipoles.slices[site]  # of its multipoles, among those of all sites
+
+        # The multipoles meet the electrons through integrals.
+        cluster, bloch = multipoles.cluster(site)
+        self.integrals = multipoles.near(site, cluster, bloch)  # (k, LM, μ, ν)
+        if far is not None:
+            self.integrals = self.integrals + far[:, self.span]
+
+        # The rest meets them on a grid.
+        grid = basis.grid
+        blocks = np.array_split(grid.points + multipoles.system.xyz[site], 1 + len(grid.points) // _BLOCK)
+        values = [cluster.eval_gto("GTOval", block) @ bloch for block in blocks]
+        self.functions = np.concatenate(values, axis=1)  # (k, point, μ)
+        self.rest_potential = basis.rest_potential(grid.radii)
+        directions = grid.points / grid.radii[grid.spheres, None]
+        self.harmonics = harmonics(basis.highest, directions) * grid.weights[:, None]  # (point, LM)
+        count = len(grid.points)
+        self.sum_over_spheres = sparse.csr_array((np.ones(count), (grid.spheres, np.arange(count))))
+
+        # The kinetic energy, and that of the rest among the other nuclei.
         self.fixed = basis.kinetic
         charges, vectors = multipoles.neighbours(site, basis.reach)
         if len(charges):
@@ -77,60 +108,77 @@ class _Surroundings:
             self.fixed = self.fixed + self.charge * basis.in_field(basis.rest_potential(distances), others)
 
     def from_electrons(self, density: Array) -> tuple[Array, Array]:
-        """The Fock matrix without the multipoles, and the electrons' potential on each multipole."""
+        """The Fock matrix without the multipoles, (a, a); and the electrons' potential on each multipole, (LM,)."""
         rho = sum(
-            ((own @ matrix) * own.conj()).real.sum(axis=1) for own, matrix in zip(self.values, density, strict=True)
+            ((functions @ matrix) * functions.conj()).real.sum(axis=1)
+            for functions, matrix in zip(self.functions, density, strict=True)
         )
-        rest = self.basis.in_field(self.potential, self.gather @ (self.harmonics * rho[:, None]))
-        on_multipoles = np.einsum("kcmn,knm->c", self.tensor, density).real
-        return self.fixed - self.charge * rest / len(density), -on_multipoles / len(density)
+        on_rest = self.basis.in_field(self.rest_potential, self.sum_over_spheres @ (self.harmonics * rho[:, None]))
+        on_multipoles = np.einsum("kcmn,knm->c", self.integrals, density).real
+        return self.fixed - self.charge * on_rest / len(density), -on_multipoles / len(density)
 
     def on_electrons(self, orbital: Orbital, moments: Array) -> Array:
-        rest = (self.basis.field_of(self.potential, orbital.coefficients)[self.owners] * self.harmonics).sum(axis=1)
-        local = np.array([(own.conj().T * rest) @ own for own in self.values])
-        return -self.charge * local - np.tensordot(moments, self.tensor, (0, 1))
+        """What the nucleus adds to the electrons' Fock matrix, (k, μ, ν). Its `moments` include its charge."""
+        radial = self.basis.field_of(self.rest_potential, orbital.coefficients)
+        on_grid = (radial[self.basis.grid.spheres] * self.harmonics).sum(axis=1)
+        of_rest = np.array([(functions.conj().T * on_grid) @ functions for functions in self.functions])
+        return -self.charge * of_rest - np.tensordot(moments, self.integrals, (0, 1))
 
 
 class Embedding:
+    """The quantum nuclei of a system, which follow the electrons as those are iterated."""
+
     def __init__(self, system: System, electrons: Any, constrained: bool, omega: float | None = None) -> None:
-        bases = {own: Site(own, system.cartesian) for own in set(system.nuclei) if own.exponents}
-        points = sum(len(bases[own].grid[1]) + electrons.nao * 100 for own in system.nuclei if own.exponents)
+        """electrons: PySCF's Mole or Cell. The others are as in `solve_nomo`."""
+        bases = {nucleus: Site(nucleus, system.cartesian) for nucleus in set(system.nuclei) if nucleus.exponents}
+        basis_at = {site: bases[system.nuclei[site]] for site in system.quantum}
+        rows = sum(len(basis.grid.points) + electrons.nao * 100 for basis in basis_at.values())
         require_memory(
-            16 * points * electrons.nao * len(system.k), "these quantum nuclei", "Use fewer, or a coarser mesh."
+            16 * rows * electrons.nao * len(system.k), "these quantum nuclei", "Use fewer, or a coarser mesh."
         )
-        multipoles = Multipoles(
-            system, electrons, [bases[own].highest if own.exponents else 0 for own in system.nuclei], omega
-        )
+
+        highest = [basis_at[site].highest if site in basis_at else 0 for site in range(len(system.nuclei))]
+        multipoles = Multipoles(system, electrons, highest, omega)
         far = multipoles.far() if system.mesh else None
-        self.sites = [_Surroundings(site, bases[system.nuclei[site]], multipoles, far) for site in system.quantum]
-        self.constrained, self.orbitals = constrained, list[Orbital]()
-        mutual = multipoles.mutual()
-        self._of_points = mutual[:, multipoles.degrees == 0] @ system.charges / (4 * np.pi) ** 0.5
-        self._mutual, self._moments = mutual, np.zeros(len(mutual))  # those with L ≥ 1, times Z
+        self.sites = [_Surroundings(site, basis, multipoles, far) for site, basis in basis_at.items()]
+        self.constrained = constrained
+        self.orbitals: list[Orbital] = []
+
+        self._mutual = multipoles.mutual()
+        # The potential of all point charges on each multipole; Y₀₀ is 1/√4π.
+        self._of_points = self._mutual[:, multipoles.degrees == 0] @ system.charges / (4 * np.pi) ** 0.5
+        self._moments = np.zeros(len(self._mutual))  # those with L ≥ 1, times Z
         self._last_change = 0.0  # of the moments
 
     def require_settled(self) -> None:
         """The nuclei's own iterations may fail while the electrons are far from converged, but not at the end."""
         offset = max(np.abs(orbital.offset).max() for orbital in self.orbitals) if self.constrained else 0.0
-        if not max(offset, self._last_change) < 1e-7:
+        if not max(offset, self._last_change) < _SETTLED:
             raise ConvergenceError(
                 "the nuclei did not settle on their sites. Give them p functions with exponents like their s functions."
             )
 
     def relaxed(self, density: Array) -> tuple[float, Array]:
         """Put the nuclei in their ground states among these electrons. Gives ΔE, and the change of F(k)."""
-        fields, moments = [own.from_electrons(density) for own in self.sites], self._moments
-        forces = [own.force for own in self.orbitals] or [np.zeros(3)] * len(self.sites)
-        for _ in range(50):
-            before, self.orbitals = moments.copy(), []
+        fields = [site.from_electrons(density) for site in self.sites]
+        forces = [orbital.force for orbital in self.orbitals] or [np.zeros(3)] * len(self.sites)
+        moments = self._moments  # updated in place, so that each nucleus sees the latest of the others
+        for _ in range(_MOST_STEPS):
+            before = moments.copy()
+            self.orbitals = []
             for site, (fock, of_electrons), force in zip(self.sites, fields, forces, strict=True):
-                potential = of_electrons + (self._of_points + self._mutual @ moments)[site.own]
-                whole = fock + site.charge * site.basis.multipoles[..., 1:] @ potential[1:]
-                self.orbitals.append(orbital := _ground_state(site.site, site.basis, whole, force, self.constrained))
-                moments[site.own][1:] = site.charge * orbital.mean(np.moveaxis(site.basis.multipoles[..., 1:], 2, 0))
+                potential = of_electrons + (self._of_points + self._mutual @ moments)[site.span]
+                operators = site.basis.multipoles[..., 1:]  # (a, a, LM); the monopole is the point charge
+                whole_fock = fock + site.charge * operators @ potential[1:]
+                orbital = _ground_state(site.site, site.basis, whole_fock, force, self.constrained)
+                self.orbitals.append(orbital)
+                moments[site.span][1:] = site.charge * orbital.mean(np.moveaxis(operators, 2, 0))
             self._last_change = float(np.abs(moments - before).max())
-            if self._last_change < 1e-10:
+            if self._last_change < _STEADY:
                 break
-        energy = sum(own.mean(own.fock) for own in self.orbitals) - moments @ self._mutual @ moments / 2
+
+        # The levels count the energy between two nuclei twice.
+        energy = sum(orbital.mean(orbital.fock) for orbital in self.orbitals) - moments @ self._mutual @ moments / 2
         pairs = zip(self.sites, self.orbitals, strict=True)
-        return float(energy), np.sum([site.on_electrons(orbital, moments[site.own]) for site, orbital in pairs], axis=0)
+        changes = [site.on_electrons(orbital, moments[site.span]) for site, orbital in pairs]
+        return float(energy), np.sum(changes, axis=0)

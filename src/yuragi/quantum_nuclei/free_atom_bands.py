@@ -25,8 +25,8 @@ _DENSE_PERIOD = 45.0  # bohr, of the mesh that stands for the whole zone
 
 _METALLIC = 0.1 / HARTREE  # a gap below this is none
 _ENERGY_TOLERANCE = 1e-3  # Ha for each atom
-_GAP_TOLERANCE = 0.5 / HARTREE
-_IMAGE_TOLERANCE = 0.01
+_GAP_TOLERANCE = 0.5 / HARTREE  # by which the gap on the mesh may be wider
+_IMAGE_TOLERANCE = 0.01  # the overlap of a function with its image one period of the mesh away
 
 
 class MeshErrors(NamedTuple):
@@ -57,7 +57,8 @@ class FreeAtomBands:
         from pyscf.pbc import gto
         from pyscf.pbc.df.incore import aux_e2
 
-        self.lattice, species = system.lattice, system.structure.species
+        self.lattice = system.lattice
+        species = system.structure.species
         positions = (system.xyz - system.xyz[0]) @ np.linalg.inv(self.lattice)
         positions -= np.rint(positions)
         xyz = positions @ self.lattice
@@ -84,7 +85,8 @@ class FreeAtomBands:
         lattice = Structure(self.lattice * BOHR, np.zeros((1, 3)), ("X",))
         self._cells, terms = mesh.fourier_terms(lattice, matrices)
         self._hoppings, self._overlaps = terms.real.swapaxes(0, 1)
-        self.hops = self._cells[np.abs(terms).max(axis=(1, 2, 3)) > _HOPS].any(axis=0)  # along each lattice vector
+        is_bonded = np.abs(terms).max(axis=(1, 2, 3)) > _HOPS
+        self.hops = self._cells[is_bonded].any(axis=0)  # (3,): whether electrons hop along each lattice vector
 
     def overlap_with_images(self, k: Array) -> float:
         """The largest overlap of a function with its own image under the periods of the mesh whose points are k."""
@@ -126,8 +128,8 @@ def check_mesh(system: System) -> MeshErrors:
     in_zone = bands.levels(dense.points)
     k = system.wave_vectors @ bands.lattice.T / (2 * np.pi)
     on_mesh = bands.levels(k)
-    sums = [2 * levels[:, : bands.filled].sum(axis=1).mean() for levels in (on_mesh, in_zone)]
-    errors = MeshErrors(None, None, float(sums[0] - sums[1]))
+    sum_on_mesh, sum_in_zone = (2 * levels[:, : bands.filled].sum(axis=1).mean() for levels in (on_mesh, in_zone))
+    errors = MeshErrors(gap=None, gap_error=None, energy_error=float(sum_on_mesh - sum_in_zone))
 
     if in_zone.shape[1] > bands.filled:
         closest = dense.points[(in_zone[:, -1] - in_zone[:, -2]).argmin()]

@@ -17,21 +17,27 @@ from yuragi.units import BOHR
 
 _DECAY = 20.0  # terms below exp(−_DECAY) are dropped
 _WAVES = 3000  # ω is chosen to need about this many G
+_BLOCK = 20_000_000  # transforms of electronic products at a time
 
 
 class Multipoles:
     """Each site has those up to its entry of `highest`; `slices` finds them."""
 
     def __init__(self, system: System, electrons: Any, highest: list[int], omega: float | None = None) -> None:
-        self.system, self.electrons, self.cell = system, electrons, system.lattice
-        self._shells = [[(ell, ETA) for ell in range(own + 1)] for own in highest]
-        self._all = shells_at(self._shells, system.xyz)
-        self.degrees = np.concatenate([degrees_to(own) for own in highest])
-        self._unit = np.sqrt(moment(2 * self.degrees + 2, 2 * ETA)) / moment(2 * self.degrees + 2, ETA)
-        self.slices = [slice(first, last) for first, last in self._all.aoslice_by_atom()[:, 2:]]
+        """electrons: PySCF's Mole or Cell. omega: in 1/bohr; by default what suits the cell."""
+        self.system = system
+        self.electrons = electrons
+        self.cell = system.lattice
         self.volume = abs(np.linalg.det(self.cell))
         suited = (12 * np.pi**2 * _WAVES / self.volume) ** (1 / 3) / (2 * _DECAY**0.5)
         self.omega = (omega or suited) if system.mesh else 0.0
+
+        self._shells = [[(L, ETA) for L in range(degree + 1)] for degree in highest]
+        self._all = shells_at(self._shells, system.xyz)
+        self.slices = [slice(first, last) for first, last in self._all.aoslice_by_atom()[:, 2:]]
+        self.degrees = np.concatenate([degrees_to(degree) for degree in highest])
+        # This turns PySCF's normalised Gaussians into those with a unit moment.
+        self._unit = np.sqrt(moment(2 * self.degrees + 2, 2 * ETA)) / moment(2 * self.degrees + 2, ETA)
 
     def neighbours(self, site: int, radius: float) -> tuple[Array, Array]:
         """The charges of the other nuclei within `radius`, and where they lie from the site."""
@@ -51,13 +57,18 @@ class Multipoles:
         images = lattice_points(self.cell, radii.max() + np.linalg.norm(apart, axis=1).max())
         atoms = cell._bas[:, gto.ATOM_OF]
         image, shell = np.nonzero(np.linalg.norm(images[:, None] + apart[atoms], axis=2) < radii)
+
+        # A Mole with an atom for each kept image of a shell, filled in directly from the cell's own tables.
         cluster = gto.Mole(cart=cell.cart, verbose=0)
         cluster._env = np.append(cell._env, images[image] + self.system.xyz[atoms[shell]])
-        cluster._atm, cluster._bas, cluster._built = cell._atm[atoms[shell]].copy(), cell._bas[shell].copy(), True
+        cluster._atm = cell._atm[atoms[shell]].copy()
+        cluster._bas = cell._bas[shell].copy()
         cluster._atm[:, gto.PTR_COORD] = len(cell._env) + 3 * np.arange(len(shell))
         cluster._bas[:, gto.ATOM_OF] = np.arange(len(shell))
+        cluster._built = True
+
         starts = cell.ao_loc_nr()
-        functions = np.concatenate([np.arange(starts[own], starts[own + 1]) for own in shell])
+        functions = np.concatenate([np.arange(starts[kept], starts[kept + 1]) for kept in shell])
         phases = np.exp(1j * self.system.wave_vectors @ images[image.repeat(np.diff(starts)[shell])].T)
         return cluster, phases[..., None] * np.eye(cell.nao)[functions]
 
@@ -66,14 +77,16 @@ class Multipoles:
         from pyscf import gto
 
         sources = shells_at([self._shells[site]], self.system.xyz[[site]], cluster.cart)
-        both, count = gto.conc_mol(cluster, sources), cluster.nbas
+        both = gto.conc_mol(cluster, sources)
+        count = cluster.nbas
         parts = []
-        with both.with_range_coulomb(-self.omega):
+        with both.with_range_coulomb(-self.omega):  # to PySCF, a negative ω means erfc
             for L in range(1, sources.nbas):
                 block = both.intor("int3c2e", shls_slice=(0, count, 0, count, count + L, count + L + 1), aosym="s2ij")
                 parts.append(block @ gto.cart2sph(L, normalized="sp") if cluster.cart else block)
-        packed = np.hstack([0 * parts[0][:, :1], *parts]).T * self._unit[self.slices[site], None]
-        return np.stack([bloch.conj().swapaxes(1, 2) @ _unpacked(own) @ bloch for own in packed], axis=1)
+        monopole = np.zeros_like(parts[0][:, :1])  # the point charge is PySCF's
+        triangles = np.hstack([monopole, *parts]).T * self._unit[self.slices[site], None]
+        return np.stack([bloch.conj().swapaxes(1, 2) @ _unpacked(triangle) @ bloch for triangle in triangles], axis=1)
 
     def _waves(self) -> Iterator[tuple[Array, Array, Array]]:
         """Blocks of half of G space, with the weight of each wave and the multipoles' transforms."""
@@ -81,13 +94,10 @@ class Multipoles:
 
         G = lattice_points(2 * np.pi * np.linalg.inv(self.cell).T, 2 * self.omega * _DECAY**0.5)
         G = G[G @ np.array([1.0, np.pi, 2**0.5]) > 1e-9]  # an irrational plane holds no G but zero
-        for block in np.array_split(G, 1 + len(G) * len(self.system.k) * self.electrons.nao**2 // 20_000_000):
+        for block in np.array_split(G, 1 + len(G) * len(self.system.k) * self.electrons.nao**2 // _BLOCK):
             square = (block**2).sum(axis=1)
-            yield (
-                block,
-                4 * np.pi * np.exp(-square / (4 * self.omega**2)) / (self.volume * square),
-                ft_ao(self._all, block) * self._unit,
-            )
+            weights = 4 * np.pi * np.exp(-square / (4 * self.omega**2)) / (self.volume * square)
+            yield block, weights, ft_ao(self._all, block) * self._unit
 
     def far(self) -> Array:
         """The long range of (g|μν)_k in a crystal, for all sites, (k, LM, μ, ν)."""
@@ -98,28 +108,35 @@ class Multipoles:
             pairs = np.asarray(ft_aopair_kpts(self.electrons, G, kptjs=self.system.wave_vectors))
             total += (weights * sources.conj().T) @ pairs.reshape(len(pairs), len(G), -1)
         total = total.reshape(*total.shape[:2], self.electrons.nao, -1)
-        return total + total.conj().swapaxes(2, 3)
+        return total + total.conj().swapaxes(2, 3)  # with the other half of G space
 
     def mutual(self) -> Array:
         """(g|g′), without a site's own in its own cell. Between two monopoles it means nothing."""
         from pyscf import gto
 
-        count, xyz = self._all.nbas, self.system.xyz
-        both, total = gto.conc_mol(self._all, self._all), np.zeros((len(self._unit),) * 2)
-        places = both._atm[len(xyz) :, gto.PTR_COORD, None] + np.arange(3)
-        reach = _DECAY**0.5 / self.omega + 2 if self.omega else 0.0
-        for image in lattice_points(self.cell, reach + float(np.linalg.norm(np.ptp(xyz, axis=0))) * bool(self.omega)):
-            both._env[places] = xyz + image
+        xyz = self.system.xyz
+        count = self._all.nbas
+        both = gto.conc_mol(self._all, self._all)
+        second_places = both._atm[len(xyz) :, gto.PTR_COORD, None] + np.arange(3)  # of the copy's atoms, in `_env`
+        reach = 0.0
+        long_range = np.zeros((len(self._unit), len(self._unit)))
+        if self.omega:
+            reach = _DECAY**0.5 / self.omega + 2 + float(np.linalg.norm(np.ptp(xyz, axis=0)))
+            with self._all.with_range_coulomb(self.omega):
+                long_range = self._all.intor("int2c2e")
+
+        total = np.zeros_like(long_range, order="C")
+        for image in lattice_points(self.cell, reach):
+            both._env[second_places] = xyz + image
             with both.with_range_coulomb(-self.omega):
                 block = both.intor("int2c2e", shls_slice=(0, count, count, 2 * count))
-            if not image.any():
-                with self._all.with_range_coulomb(self.omega):
-                    smooth = self._all.intor("int2c2e") * bool(self.omega)
-                for own in self.slices:
-                    block[own, own] = -smooth[own, own]
+            if not image.any():  # the sum over G has a site acting on itself, which this takes out again
+                for span in self.slices:
+                    block[span, span] = -long_range[span, span]
             total += block * np.outer(self._unit, self._unit)
-        for _, weights, sources in self._waves() if self.omega else ():
-            total += 2 * ((weights * sources.conj().T) @ sources).real
+        if self.omega:
+            for _, weights, sources in self._waves():
+                total += 2 * ((weights * sources.conj().T) @ sources).real
         return total
 
 

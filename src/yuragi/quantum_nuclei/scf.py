@@ -17,29 +17,34 @@ from yuragi.quantum_nuclei.embedding import Embedding, Orbital
 from yuragi.quantum_nuclei.free_atom_bands import MeshErrors, check_mesh
 from yuragi.quantum_nuclei.system import System
 
+TOLERANCE = 1e-7  # Ha, of FDS − SDF, by default
+MAX_ITERATIONS = 100
+
 _MOSTLY_VACUUM = 600.0  # bohr³ for each atom
-_LEAST_GAP, _DEGENERATE = 0.02, 1e-3
+_LEAST_GAP = 0.02  # Ha; a crystal with less is a metal
+_DEGENERATE = 1e-3  # Ha; a molecule with a smaller gap has an open shell
+_DEPENDENT = 1e-8  # an eigenvalue of the overlap, below which a combination of functions is dropped
 
 
 class Electrons(NamedTuple):
-    """Arrays start with k."""
+    """A converged field, in Hartree."""
 
     energy: float  # of everything, per cell
-    fock: Array
-    levels: Array
-    vectors: Array
+    fock: Array  # (k, μ, ν)
+    levels: Array  # (k, band)
+    vectors: Array  # (k, μ, band)
     iterations: int
     residual: float  # of FDS − SDF
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A solution with quantum nuclei, beside that with points."""
+    """A solution with quantum nuclei, beside that with points. In atomic units."""
 
     system: System
     electrons: Electrons
     with_points: Electrons  # the same with point nuclei
-    orbitals: list[Orbital]
+    orbitals: list[Orbital]  # one for each quantum nucleus
     filled: int  # bands
     mesh_errors: MeshErrors | None = None  # of a crystal, if it was checked
     basis_errors: tuple[BasisErrors, ...] = ()  # one for each orbital, if they were checked
@@ -50,99 +55,127 @@ class State:
 
 
 def gap_of(levels: Array, filled: int) -> float | None:
-    """None if the basis has no empty level."""
-    return float(levels[:, filled].min() - levels[:, filled - 1].max()) if filled < levels.shape[1] else None
+    """Over all k of the `levels`, (k, band); None if the basis has no empty level."""
+    if filled >= levels.shape[1]:
+        return None
+    return float(levels[:, filled].min() - levels[:, filled - 1].max())
 
 
 def _fewer_waves(cell: Any, k: Array) -> Array | None:
     """PySCF balances its Ewald split for a solid. Across a vacuum, waves are dear and neighbours are few."""
     from pyscf.pbc.df import rsdf_builder
 
-    guess = getattr(rsdf_builder, "_guess_omega", None)  # without it, PySCF's own choice stands
-    return guess and (0.6 * np.array(guess(cell, k)[1])).astype(int) // 2 * 2 + 1
+    guess = getattr(rsdf_builder, "_guess_omega", None)
+    if guess is None:  # PySCF's own choice then stands
+        return None
+    counts = (0.6 * np.array(guess(cell, k)[1])).astype(int)
+    return counts // 2 * 2 + 1  # odd
+
+
+def _hartree_fock(system: System, cell: Any) -> Any:
+    """PySCF's RHF for a molecule, and its KRHF for a crystal."""
+    if system.mesh is None:
+        from pyscf.scf.hf import RHF
+
+        return RHF(cell)
+    from pyscf.pbc.scf import KRHF
+
+    method = KRHF(cell, system.wave_vectors, exxdiv="ewald").density_fit()
+    if cell.vol > _MOSTLY_VACUUM * cell.natm:
+        method.with_df.mesh = _fewer_waves(cell, system.wave_vectors)
+    return method
+
+
+def _orthonormal(overlap: Array) -> Array:
+    """X with X†SX = 1, (k, μ, combination). Every k loses as many combinations as the worst."""
+    sizes, vectors = np.linalg.eigh(overlap)
+    dropped = (sizes < _DEPENDENT).sum(axis=1).max()
+    if dropped:
+        warn(
+            "The electronic basis is nearly dependent, and its worst combinations are dropped. Use a less diffuse one."
+        )
+    return vectors[..., dropped:] / np.sqrt(sizes[:, None, dropped:])
+
+
+def _adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(1, 2)
 
 
 def _extrapolated(mixer: Anderson, fock: Array, error: Array) -> Array:
     """Pulay's mean of the Fock matrices whose error is least: Anderson's step, with no damped part."""
-    flat, residual = (np.ascontiguousarray(own, complex).ravel().view(float) for own in (fock, error))
-    mean = mixer.step(flat, np.pad(residual, (0, len(flat) - len(residual)))).view(complex).reshape(fock.shape)
+    flat, residual = (np.ascontiguousarray(matrices, complex).ravel().view(float) for matrices in (fock, error))
+    residual = np.pad(residual, (0, len(flat) - len(residual)))  # it is shorter if combinations were dropped
+    mean = mixer.step(flat, residual).view(complex).reshape(fock.shape)
     return mean if np.iscomplexobj(fock) else mean.real
 
 
 class _Field:
-    """PySCF's RHF or KRHF behind one face."""
+    """The electrons of a molecule or a crystal behind one face. All matrices are (k, μ, ν)."""
 
     def __init__(self, system: System) -> None:
-        self.cell, self.periodic = system.electrons(), system.mesh is not None
-        if self.periodic:
-            from pyscf.pbc import scf
+        self.cell = system.electrons()
+        self.periodic = system.mesh is not None
+        self.filled = self.cell.nelectron // 2
+        self.method = _hartree_fock(system, self.cell)
+        self.method.chkfile = None
 
-            self.method = scf.KRHF(self.cell, system.wave_vectors, exxdiv="ewald").density_fit()
-            if self.cell.vol > _MOSTLY_VACUUM * self.cell.natm:
-                self.method.with_df.mesh = _fewer_waves(self.cell, system.wave_vectors)
-        else:
-            from pyscf import scf
-
-            self.method = scf.hf.RHF(self.cell)
-        self.method.chkfile, self.filled = None, self.cell.nelectron // 2
-        self.core, self.overlap, self.guess = map(
-            self._stacked, (self.method.get_hcore(), self.method.get_ovlp(), self.method.get_init_guess())
-        )
+        self.core = self._stacked(self.method.get_hcore())
+        self.overlap = self._stacked(self.method.get_ovlp())
+        self.guess = self._stacked(self.method.get_init_guess())  # a density
         atoms = np.array([label[0] for label in self.cell.ao_labels(fmt=False)])
         self.guess *= np.equal.outer(atoms, atoms)  # a bond within the cell would break the lattice's symmetry
-        self.repulsion, self._latest = self.method.energy_nuc(), (np.empty(0), np.empty(0))
-        sizes, vectors = np.linalg.eigh(self.overlap)
-        dropped = (sizes < 1e-8).sum(axis=1).max()
-        if dropped:
-            warn(
-                "The electronic basis is nearly dependent, and its worst combinations are dropped. Use a less diffuse "
-                "one."
-            )
-        self.orthonormal = vectors[..., dropped:] / np.sqrt(sizes[:, None, dropped:])
+        self.repulsion = self.method.energy_nuc()
+        self.orthonormal = _orthonormal(self.overlap)
+        self._last_density = self._last_potential = np.empty(0)
 
     def _stacked(self, matrices: Any) -> Array:
         return np.array(matrices).reshape(-1, self.cell.nao, self.cell.nao)
 
     def potential(self, density: Array) -> Array:
-        if density is not self._latest[0]:
-            self._latest = (
-                density,
-                self._stacked(self.method.get_veff(self.cell, density if self.periodic else density[0])),
-            )
-        return self._latest[1]
+        """J − K/2. The last is kept, since each stage starts from the density with which the one before ended."""
+        if density is not self._last_density:
+            potential = self.method.get_veff(self.cell, density if self.periodic else density[0])
+            self._last_density = density
+            self._last_potential = self._stacked(potential)
+        return self._last_potential
 
     def diagonalised(self, fock: Array) -> tuple[Array, Array]:
+        """The levels, (k, band), and their vectors, (k, μ, band)."""
         X = self.orthonormal
-        levels, vectors = np.linalg.eigh(X.conj().swapaxes(1, 2) @ fock @ X)
+        levels, vectors = np.linalg.eigh(_adjoint(X) @ fock @ X)
         return levels, X @ vectors
 
     def converged(
-        self, density: Array, nuclei: Embedding | None, tolerance: float, most: int
+        self, density: Array, nuclei: Embedding | None, tolerance: float, max_iterations: int
     ) -> tuple[Electrons, Array]:
-        X, name = self.orthonormal, "quantum nuclei" if nuclei else "point nuclei"
+        """The self-consistent electrons and their density, from this `density` on; with no `nuclei`, among points."""
+        X = self.orthonormal
+        name = "quantum nuclei" if nuclei else "point nuclei"
         mixer = Anderson(depth=9, mixing=0.0)
-        for count in range(1, most + 1):
-            potential, (extra, change) = self.potential(density), nuclei.relaxed(density) if nuclei else (0.0, 0.0)
-            fock = self.core + potential + change
-            error = X.conj().swapaxes(1, 2) @ fock @ density @ self.overlap @ X
-            error -= error.conj().swapaxes(1, 2)
-            residual, guessed = float(np.abs(error).max()), density is self.guess
-            announce(
-                name.capitalize(), np.log(max(residual, 1e-16)) / np.log(tolerance), f"step {count}: {residual:.1e}"
-            )
-            if residual < tolerance and not guessed:
-                energy = (
-                    np.einsum("kmn,knm->", self.core + potential / 2, density).real / len(X) + self.repulsion + extra
-                )
-                return Electrons(float(energy), fock, *self.diagonalised(fock), count, residual), density
-            # The guess is no projector, so its error says nothing.
-            levels, vectors = self.diagonalised(fock if guessed else _extrapolated(mixer, fock, error))
-            density = 2 * vectors[..., : self.filled] @ vectors[..., : self.filled].conj().swapaxes(1, 2)
+        for count in range(1, max_iterations + 1):
+            potential = self.potential(density)
+            nuclear_energy, nuclear_potential = nuclei.relaxed(density) if nuclei else (0.0, 0.0)
+            fock = self.core + potential + nuclear_potential
+
+            error = _adjoint(X) @ fock @ density @ self.overlap @ X
+            error -= _adjoint(error)  # FDS − SDF
+            residual = float(np.abs(error).max())
+            progress = np.log(max(residual, 1e-16)) / np.log(tolerance)
+            announce(name.capitalize(), progress, f"step {count}: {residual:.1e}")
+
+            is_guess = density is self.guess  # which is no projector, so that its error says nothing
+            if residual < tolerance and not is_guess:
+                electronic = np.einsum("kmn,knm->", self.core + potential / 2, density).real / len(X)
+                energy = float(electronic + self.repulsion + nuclear_energy)
+                return Electrons(energy, fock, *self.diagonalised(fock), count, residual), density
+            levels, vectors = self.diagonalised(fock if is_guess else _extrapolated(mixer, fock, error))
+            occupied = vectors[..., : self.filled]
+            density = 2 * occupied @ _adjoint(occupied)
         self.require_gap(levels)
         raise ConvergenceError(
-            f"the field with {name} did not converge: after {most} steps the residual is {residual:.1e}. Raise "
-            "max_iterations, or check that the structure has a gap.",
-            {"iterations": most, "residual": residual},
+            f"the field with {name} did not converge: after {max_iterations} steps the residual is {residual:.1e}. "
+            "Raise max_iterations, or check that the structure has a gap.",
+            {"iterations": max_iterations, "residual": residual},
         )
 
     def require_gap(self, levels: Array) -> None:
@@ -158,13 +191,14 @@ def solve_nomo(
     system: System,
     *,
     constrained: bool = False,
-    tolerance: float = 1e-7,
-    max_iterations: int = 100,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
     omega: float | None = None,
     check: bool = True,
 ) -> State:
     """The ground state with quantum nuclei, beside that with points.
 
+    system: a molecule or a crystal.
     constrained: hold the mean position of each nucleus on its site.
     tolerance: of FDS − SDF, in Hartree.
     max_iterations: of each of the two fields.
@@ -181,7 +215,8 @@ def solve_nomo(
         mesh_errors = check_mesh(system) if check and system.mesh else None
         field = _Field(system)
         # Exchange opens a gap at any filling, so a metal shows only in the field of the free atoms.
-        field.require_gap(field.diagonalised(field.core + field.potential(field.guess))[0])
+        atomic_levels, _ = field.diagonalised(field.core + field.potential(field.guess))
+        field.require_gap(atomic_levels)
         points, density = field.converged(field.guess, None, tolerance, max_iterations)
         field.require_gap(points.levels)
         if not system.quantum:
@@ -190,5 +225,6 @@ def solve_nomo(
         electrons, density = field.converged(density, nuclei, tolerance, max_iterations)
         nuclei.require_settled()
         field.require_gap(electrons.levels)
-        basis_errors = tuple(check_basis(system, field.cell, density, orbital) for orbital in nuclei.orbitals if check)
+        checked = nuclei.orbitals if check else []
+        basis_errors = tuple(check_basis(system, field.cell, density, orbital) for orbital in checked)
     return State(system, electrons, points, nuclei.orbitals, field.filled, mesh_errors, basis_errors)

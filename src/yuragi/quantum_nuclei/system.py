@@ -18,17 +18,32 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure, numbered, reduced_basis
 from yuragi.models.supercell import Supercell
 from yuragi.numerics.limits import memory_limit
-from yuragi.quantum_nuclei.nuclei import Nucleus, require_extra
+from yuragi.quantum_nuclei.nuclei import Nucleus, require_elements, require_extra
 from yuragi.units import AMU, BOHR
 
 CLOSEST = 0.45  # Å; nearer nuclei would overlap
 _NON_METALS = {1, 2, *range(5, 11), *range(14, 19), *range(32, 37), 52, 53, 54, 86}  # by atomic number
+_DENSE = 60.0  # Å³ for each atom; with more, the cell is taken to hold a vacuum
+_BOX_MARGIN = 20.0  # Å, the least vacuum that `molecule` leaves
+_ISOLATED = 15.0  # Å of vacuum: less than that margin, of which a relaxation may take some
 
 
 def molecule(elements: Sequence[str], xyz: Array, labels: Sequence[str] | None = None) -> Structure:
-    """Atoms at `xyz`, in Å, in a box that only serves to find their symmetry."""
-    side = 4 * np.ptp(xyz, axis=0).max() + 20
+    """A molecule as a structure, in a box that only serves to find its symmetry.
+
+    elements: a symbol for each atom.
+    xyz: (n_atoms, 3), in Å.
+    labels: by default the elements, numbered where they repeat.
+    """
+    side = 4 * np.ptp(xyz, axis=0).max() + _BOX_MARGIN
     return Structure(side * np.eye(3), np.asarray(xyz) / side, numbered(labels or elements), tuple(elements))
+
+
+def is_isolated(structure: Structure) -> bool:
+    """Whether a wide vacuum parts the atoms from their images along all three axes, as in the box of `molecule`."""
+    heights = 2 * np.pi / np.linalg.norm(structure.reciprocal, axis=1)  # between the cell's opposite faces
+    gaps = heights * (1 - np.ptp(structure.positions, axis=0))
+    return bool(gaps.min() > _ISOLATED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,35 +59,46 @@ class System:
 
     @property
     def xyz(self) -> Array:
-        """In bohr."""
+        """Of the sites, (n_atoms, 3), in bohr."""
         return self.structure.xyz / BOHR
 
     @property
     def lattice(self) -> Array:
-        """Its shortest vectors, in bohr."""
+        """Its shortest vectors as rows, (3, 3), in bohr."""
         return reduced_basis(self.structure.cell) @ self.structure.cell / BOHR
 
     @property
     def charges(self) -> Array:
+        """Z of each nucleus."""
         return np.array([atomic_numbers[name] for name in self.structure.species])
+
+    @property
+    def electron_count(self) -> int:
+        """In one cell."""
+        return int(self.charges.sum()) - self.charge
 
     @property
     def masses(self) -> Array:
         """In amu."""
-        return np.array([own.mass for own in self.nuclei]) / AMU
+        return np.array([nucleus.mass for nucleus in self.nuclei]) / AMU
 
     @property
     def quantum(self) -> list[int]:
-        return [site for site, own in enumerate(self.nuclei) if own.exponents]
+        """The sites whose nuclei have an orbital."""
+        return [site for site, nucleus in enumerate(self.nuclei) if nucleus.exponents]
+
+    @property
+    def is_diatomic(self) -> bool:
+        return self.mesh is None and len(self.nuclei) == 2
 
     @property
     def k(self) -> Array:
-        """Reduced; Γ alone for a molecule."""
+        """The points of the mesh, (k, 3), reduced; Γ alone for a molecule."""
         return Mesh(self.mesh or (1,)).points
 
     @property
     def wave_vectors(self) -> Array:
-        """In 1/bohr."""
+        """The same in Cartesian axes, in 1/bohr."""
         return self.k @ self.structure.reciprocal * BOHR
 
     @cached_property
@@ -87,7 +113,7 @@ class System:
         return int(count)
 
     def moved(self, displacements: Array) -> "System":
-        """By Cartesian steps, in bohr."""
+        """The system with its atoms displaced by (n_atoms, 3) or (3 n_atoms,) Cartesian steps, in bohr."""
         steps = BOHR * np.reshape(displacements, (-1, 3)) @ np.linalg.inv(self.structure.cell)
         return replace(self, structure=replace(self.structure, positions=self.structure.positions + steps))
 
@@ -105,14 +131,20 @@ class System:
             self, structure=cell.repeat(self.structure), nuclei=self.nuclei * cell.size, mesh=tuple(mesh.tolist())
         )
 
-    def check(self) -> None:
-        """Refuse what can be told without solving."""
+    def require_complete(self) -> None:
+        """Refuse a system whose size cannot even be told."""
         require_extra()
+        require_elements(self.structure)
         if len(self.nuclei) != len(self.charges):
             raise InputError("give one nucleus for each site.")
+
+    def check(self) -> None:
+        """Refuse what can be told without solving."""
+        self.require_complete()
         if self.mesh and self.charge:
             raise InputError("charge: a crystal must be neutral. Remove it.")
-        if (electrons := self.charges.sum() - self.charge) % 2 or electrons <= 0:
+        electrons = self.electron_count
+        if electrons % 2 or electrons <= 0:
             kind = "an open shell or a metal" if self.mesh else "an open shell"
             raise InputError(f"{electrons} electrons make {kind}. Only closed shells with a gap are treated.")
         if close := overlapping(self.structure, np.full(len(self.nuclei), CLOSEST / 2)):
@@ -129,18 +161,19 @@ class System:
 
     def _require_insulator(self) -> None:
         """A coarse mesh may miss the Fermi surface, so these two kinds of metal are told by their atoms."""
-        group, names = self.structure.space_group, set(self.structure.species)
-        copies = (group.rotations == np.eye(3)).all(axis=(1, 2)).sum()
-        is_dense = abs(np.linalg.det(self.structure.cell)) < 60 * len(self.nuclei)
-        if self.charges.sum() // copies % 2:
+        elements = set(self.structure.species)
+        primitive_cells = (self.structure.space_group.rotations == np.eye(3)).all(axis=(1, 2)).sum()
+        is_dense = abs(np.linalg.det(self.structure.cell)) < _DENSE * len(self.nuclei)
+        if self.charges.sum() // primitive_cells % 2:
             reason = "its primitive cell has an odd number of electrons"
-        elif is_dense and len(names) == 1 and self.charges[0] not in _NON_METALS:
-            reason = f"it is solid {names.pop()}"
+        elif is_dense and len(elements) == 1 and self.charges[0] not in _NON_METALS:
+            reason = f"it is solid {elements.pop()}"
         else:
             return
         raise InputError(f"this is a metal: {reason}. Only closed shells with a gap are treated.")
 
-    def _basis(self, element: str) -> Any:
+    def _basis(self, element: str) -> str:
+        """The name of an element's basis, once PySCF is known to have it for all electrons."""
         from pyscf import gto
 
         name = self.electron_basis if isinstance(self.electron_basis, str) else self.electron_basis.get(element)

@@ -1,30 +1,36 @@
-"""The `quantum-nuclei` task: its keys."""
+"""The `quantum-nuclei` task: its keys, and the system and the settings that they make."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from ase.data import atomic_numbers
 from pydantic import Field, PlainValidator, model_validator
 
-from yuragi.errors import ConvergenceError, InputError, located, suggest
+from yuragi.errors import ConvergenceError, InputError, located, note
 from yuragi.formats.structures import read_atoms
 from yuragi.models.mesh import Mesh
-from yuragi.models.site_names import by_breadth
+from yuragi.models.products import Products
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
-from yuragi.quantum_nuclei import Nucleus, System, molecule, nucleus
-from yuragi.quantum_nuclei.costs import displacement_count, patterns_cost, solution_cost
+from yuragi.quantum_nuclei import PhononSettings, System, molecule, nuclei_of, study_nuclei
+from yuragi.quantum_nuclei.costs import patterns_cost
+from yuragi.quantum_nuclei.curvature import STEP
 from yuragi.quantum_nuclei.displacements import patterns
-from yuragi.quantum_nuclei.nuclei import LETTERS, require_extra
+from yuragi.quantum_nuclei.nuclei import LETTERS, require_extra, require_hydrogen
+from yuragi.quantum_nuclei.scf import MAX_ITERATIONS, TOLERANCE
+from yuragi.quantum_nuclei.study import check_study, study_costs
+from yuragi.quantum_nuclei.system import is_isolated
+from yuragi.quantum_nuclei.vibrations import STEP_RANGE
 from yuragi.record import Outcome
 from yuragi.steps import Scheduler
 from yuragi.tables.schema import Form, Length, Table, UpToThree
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StructureTable
-from yuragi.tasks.atoms.nuclei_results import Settings, Vibrations, solved
+from yuragi.tasks.atoms.nuclei_results import outcome_of
 from yuragi.tasks.task import Job, Problem
 from yuragi.units import BOHR
+
+_BRIEF = 5.0  # seconds that `yuragi check` may spend on counting the displacements
 
 Count = Annotated[int, Field(ge=1, le=64)]
 
@@ -45,18 +51,20 @@ def _nuclear_basis(value: Any) -> Any:
         raise InputError(
             'give a name, or { shells = "spd", exponents = [4.2, 13.3] }, or { s = [4.2, 13.3], p = [9.4] }.'
         )
-    for own in value.values():
-        if (
-            not isinstance(own, list)
-            or len(own) > 20
-            or not all(type(a) in (int, float) and 0.05 <= a <= 1e12 for a in own)
-        ):
-            raise InputError("exponents are a list of up to 20 numbers from 0.05 to 1e12, in 1/bohr².")
+    if not all(_are_exponents(shell) for shell in value.values()):
+        raise InputError("exponents are a list of up to 20 numbers from 0.05 to 1e12, in 1/bohr².")
     return value
 
 
+def _are_exponents(shell: Any) -> bool:
+    if not isinstance(shell, list) or len(shell) > 20:
+        return False
+    return all(type(exponent) in (int, float) and 0.05 <= exponent <= 1e12 for exponent in shell)
+
+
 def _electron_basis(value: Any) -> Any:
-    if not all(isinstance(own, str) for own in (value.values() if isinstance(value, dict) else [value])):
+    names = value.values() if isinstance(value, dict) else [value]
+    if not all(isinstance(name, str) for name in names):
         raise InputError('give a name like "cc-pVDZ", or a table of names by element.')
     return value
 
@@ -79,7 +87,7 @@ class NucleusTable(Table):
 
 class PhononsTable(Table):
     supercell: UpToThree[Count] = Field(default=[1, 1, 1])
-    step: Annotated[Length, Field(ge=0.002, le=0.05)] = 0.02 * BOHR
+    step: Annotated[Length, Field(ge=STEP_RANGE[0], le=STEP_RANGE[1])] = STEP * BOHR
     isotopes: dict[str, Isotope] = Field(default_factory=dict)
     electron_phonon: bool = False
     bands: Count = 3
@@ -96,8 +104,8 @@ class QuantumNucleiJob(Job):
     constrained: bool | None = None
     relax: bool = False
     phonons: PhononsTable | None = None
-    tolerance: Annotated[float, Field(ge=1e-10, le=1e-4)] = 1e-7
-    max_iterations: Annotated[int, Field(ge=1)] = 100
+    tolerance: Annotated[float, Field(ge=1e-10, le=1e-4)] = TOLERANCE
+    max_iterations: Annotated[int, Field(ge=1)] = MAX_ITERATIONS
 
     @classmethod
     def normalised(cls, data: Any) -> Any:
@@ -105,142 +113,126 @@ class QuantumNucleiJob(Job):
             raise InputError("spin: an open shell cannot be treated. Only closed shells with a gap are.")
         return data
 
+    def gives(self) -> set[str]:
+        # A molecule's force constants would pass for those of a crystal of boxes.
+        return {"structure", "phonons"} if self.phonons and self.mesh else {"structure"}
+
     def prepare(self, sources: Sources) -> "QuantumNucleiProblem":
         require_extra()
-        structure, mesh = self._structure(sources), Mesh(tuple(self.mesh)).shape if self.mesh else None
-        tables = self.nuclei if self.nuclei is not None else {"H": NucleusTable()} if "H" in structure.species else {}
-        system = System(structure, _nuclei(structure, tables), self.electron_basis, mesh, self.cartesian, self.charge)
-        solution_cost(system).require()  # first, since even the checks of a huge system take long
-        system.check()
-        moves = self.relax or self.phonons is not None
-        if moves and self.constrained is False:
-            raise InputError("constrained: geometries and phonons are those of the constrained surface. Remove it.")
-        settings = Settings(moves or bool(self.constrained), self.relax, self.tolerance, self.max_iterations)
-        for site in system.quantum if settings.constrained else ():
-            if not any(system.nuclei[site].exponents[1:2]):
-                raise InputError(f"nuclei: to be held in place, {structure.labels[site]} needs p functions. Add some.")
-        if not system.quantum and self.nuclei is None:
-            raise InputError(
-                f"nuclei: there is no hydrogen, so name those that are quantum, like [nuclei.{structure.species[0]}]."
+        structure = self._structure(sources)
+        if self.nuclei is not None:
+            chosen = {name: dict(table) for name, table in self.nuclei.items()}
+        else:
+            chosen = {"H": {}} if "H" in structure.species else {}
+        mesh = Mesh(tuple(self.mesh)).shape if self.mesh else None
+        system = System(structure, nuclei_of(structure, chosen), self.electron_basis, mesh, self.cartesian, self.charge)
+
+        phonons = None
+        substitution = ""
+        if table := self.phonons:
+            with located("phonons"):
+                substituted = nuclei_of(structure, chosen, table.isotopes) if table.isotopes else None
+            phonons = PhononSettings(
+                tuple(table.supercell), table.step, substituted, table.electron_phonon, table.bands
             )
-        if not (table := self.phonons):
-            return QuantumNucleiProblem(system, settings, None)
-        supercell = Mesh(tuple(table.supercell)).shape
-        patterns_cost(system, supercell).require()
-        with located("phonons"):
-            system.repeated(supercell)
-            if len(structure.labels) * np.prod(supercell) == 1:
-                raise InputError("one atom has no vibrations. Remove the table, or give a supercell.")
-            other = replace(system, nuclei=_nuclei(structure, tables, table.isotopes)) if table.isotopes else None
-        named = ", ".join(f"{name} → {isotope}" for name, isotope in table.isotopes.items())
+            substitution = ", ".join(f"{name} → {isotope}" for name, isotope in table.isotopes.items())
+
+        check_study(system, self.constrained, self.relax, phonons)
+        if self.nuclei is None:
+            require_hydrogen(structure)  # last, since naming its nuclei would not help a metal
         return QuantumNucleiProblem(
-            system,
-            settings,
-            Vibrations(supercell, table.step / BOHR, other, named, table.bands * table.electron_phonon),
+            system, self.constrained, self.relax, phonons, substitution, self.tolerance, self.max_iterations
         )
 
     def _structure(self, sources: Sources) -> Structure:
         table = self.structure
+        atoms = self._molecule(sources)
+        if atoms is None:
+            crystal = table.build(sources)
+            if self.mesh is None:
+                raise InputError("mesh: a crystal needs one, like [1, 1, 4] for a chain along the third vector.")
+            return crystal
+        if table.has_changes:
+            raise InputError("structure: a molecule takes no supercell, dopant, strain or height. Change its sites.")
+        if table.idealise or table.labels:
+            raise InputError("structure: a molecule is taken as it is given. Remove `idealise` and `labels`.")
+        if self.mesh is not None:
+            raise InputError("mesh: a molecule has none.")
+        return atoms
+
+    def _molecule(self, sources: Sources) -> Structure | None:
+        """None if the table describes a crystal."""
+        table = self.structure
+        if table.result is not None:
+            return self._handed_on_molecule(sources.product(table.result, Structure))
         if table.file is not None:
             atoms = read_atoms(sources.path(table.file))
-            is_crystal = bool(atoms.pbc.any())
-            structure = table.build(sources) if is_crystal else molecule(atoms.get_chemical_symbols(), atoms.positions)
-        elif is_crystal := table.cell is not None:
-            structure = table.build(sources)
-        else:
-            if any(site.xyz is None for site in table.sites or ()):
-                raise InputError(
-                    "structure: with no `cell` this is a molecule, whose sites need `xyz`, not `position`."
-                )
-            boxed = table.typed_in(np.eye(3))
-            structure = molecule(boxed.species, boxed.xyz, boxed.labels)
-        if table.has_changes and not is_crystal:
-            raise InputError("structure: a molecule takes no supercell, dopant, strain or height. Change its sites.")
-        if (table.idealise or table.labels) and not is_crystal:
-            raise InputError("structure: a molecule is taken as it is given. Remove `idealise` and `labels`.")
-        if is_crystal != (self.mesh is not None):
-            cure = (
-                "a crystal needs one, like [1, 1, 4] for a chain along the third vector"
-                if is_crystal
-                else "a molecule has none"
-            )
-            raise InputError(f"mesh: {cure}.")
-        if unknown := [name for name in structure.species if not atomic_numbers.get(name)]:
-            raise InputError(
-                f"structure: `{unknown[0]}` is no element. {suggest(unknown[0], list(atomic_numbers)[1:])}"
-            )
-        return structure
+            return None if atoms.pbc.any() else molecule(atoms.get_chemical_symbols(), atoms.positions)
+        if table.cell is not None:
+            return None
+        if any(site.xyz is None for site in table.sites or ()):
+            raise InputError("structure: with no `cell` this is a molecule, whose sites need `xyz`, not `position`.")
+        typed = table.typed_in(np.eye(3))
+        return molecule(typed.species, typed.xyz, typed.labels)
 
-
-def _nuclei(
-    structure: Structure, tables: dict[str, NucleusTable], isotopes: dict[str, Any] | None = None
-) -> tuple[Nucleus, ...]:
-    """A site's own table overrules that of its file's label or its element. Sites with none are points."""
-    chosen = [NucleusTable(quantum=False)] * len(structure.labels)
-    names = ["nuclei"] * len(chosen)
-    with located("nuclei"):
-        for sites, name in by_breadth(structure, {name: name for name in tables}):
-            for site in sites:
-                chosen[site] = tables[name]
-                names[site] = f"nuclei.{name}"
-    with located("isotopes"):
-        for sites, isotope in by_breadth(structure, isotopes or {}):
-            for site in sites:
-                chosen[site] = chosen[site].model_copy(update={"isotope": isotope, "mass": None})
-                names[site] = "isotopes"
-    nuclei = []
-    for element, name, own in zip(structure.species, names, chosen, strict=True):
-        with located(name):
-            nuclei.append(nucleus(element, own.isotope, own.basis, mass=own.mass, quantum=own.quantum))
-    return tuple(nuclei)
+    def _handed_on_molecule(self, structure: Structure) -> Structure | None:
+        """A structure always has a cell, so a molecule is told by the vacuum about it, and by having no mesh."""
+        if structure.is_placeholder or not is_isolated(structure):
+            return None
+        if self.mesh is not None:
+            note("structure", "Vacuum surrounds its atoms, but with a `mesh` it is taken as a crystal of such boxes.")
+            return None
+        note("structure", "Vacuum surrounds its atoms and there is no `mesh`, so it is taken as a molecule.")
+        return replace(molecule(structure.species, structure.xyz, structure.labels), aliases=structure.aliases)
 
 
 @dataclass(frozen=True, eq=False)
 class QuantumNucleiProblem(Problem):
     system: System
-    settings: Settings
-    vibrations: Vibrations | None
+    constrained: bool | None
+    relax: bool
+    phonons: PhononSettings | None
+    substitution: str  # like "H → D"
+    tolerance: float
+    max_iterations: int
 
     @property
     def spreads(self) -> bool:
-        return self.settings.relax or self.vibrations is not None
+        return self.relax or self.phonons is not None
 
     def describe(self) -> dict[str, str]:
         system = self.system
+        formula = system.structure.to_ase().get_chemical_formula()
+        quantum = [f"{system.structure.labels[site]} ({system.masses[site]:.5g} u)" for site in system.quantum]
         lines = {
-            "system": f"{system.structure.to_ase().get_chemical_formula()}, "
-            + (f"on {Mesh(system.mesh)} k" if system.mesh else "a molecule"),
-            "electrons": f"{system.charges.sum() - system.charge} in {system.functions} functions",
-            "quantum nuclei": ", ".join(
-                f"{system.structure.labels[i]} ({system.masses[i]:.5g} u)" for i in system.quantum
-            )
-            or "none",
+            "system": f"{formula}, on {Mesh(system.mesh)} k" if system.mesh else f"{formula}, a molecule",
+            "electrons": f"{system.electron_count} in {system.functions} functions",
+            "quantum nuclei": ", ".join(quantum) or "none",
         }
-        if self.vibrations and patterns_cost(system, self.vibrations.supercell).seconds < 5:
-            even = patterns(system.repeated(self.vibrations.supercell))[1]
-            lines["displacements"] = str(2 * len(even) - even.sum())
+        if self.phonons and patterns_cost(system, self.phonons.supercell).seconds < _BRIEF:
+            lines["displacements"] = str(patterns(system.repeated(self.phonons.supercell)).solutions)
         return lines
 
     def costs(self) -> list[Cost]:
-        system, atoms = self.system, len(self.system.nuclei)
-        costs = [solution_cost(system)]
-        isotopes = 2 if self.vibrations and self.vibrations.substituted else 1
-        if self.settings.relax:
-            directions = 3 * atoms / len(system.structure.space_group.rotations) ** 0.75
-            steps = 4 + directions / 2
-            costs.append(solution_cost(system, count=isotopes * steps * (1 + 2 * directions), what="relax: a cell"))
-        if self.vibrations:
-            supercell = self.vibrations.supercell
-            count = isotopes * displacement_count(system, supercell) + 6 * atoms * bool(self.vibrations.bands)
-            count += 10 * isotopes * (atoms == 2 and not system.mesh)  # the stretch, with point nuclei
-            costs += [patterns_cost(system, supercell), solution_cost(system, supercell, count, "phonons: a cell")]
-        return costs
+        return study_costs(self.system, self.relax, self.phonons)
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
         try:
-            return solved(self.system, self.settings._replace(scheduler=scheduler), self.vibrations)
+            study = study_nuclei(
+                self.system,
+                constrained=self.constrained,
+                relax=self.relax,
+                phonons=self.phonons,
+                tolerance=self.tolerance,
+                max_iterations=self.max_iterations,
+                scheduler=scheduler,
+            )
         except ConvergenceError as error:
             return Outcome({"not_converged": error.reached or {}}, failure=str(error))
+        outcome = outcome_of(study, self.substitution)
+        phonons = study.vibrations.modes.phonons if study.vibrations and self.system.mesh else None
+        outcome.product_trees = Products(structure=study.structure, phonons=phonons).to_trees()
+        return outcome
 
 
 SCHEMA = QuantumNucleiJob
