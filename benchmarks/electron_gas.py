@@ -7,7 +7,8 @@ from scipy.interpolate import CubicSpline
 import yuragi
 from yuragi.electron_gas import Gas, local_field, solve_gas
 from yuragi.electron_gas.grids import Grids, grids_for
-from yuragi.electron_gas.self_energy import Theory, converge
+from yuragi.electron_gas.self_energy import converge
+from yuragi.electron_gas.theory import Theory
 
 
 class PlainGrids(Grids):

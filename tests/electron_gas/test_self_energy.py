@@ -5,8 +5,8 @@ import pytest
 
 from yuragi import ConvergenceError
 from yuragi.electron_gas import Gas, band_width, g0w0_at_zero, solve_gas, spectral_function
-from yuragi.electron_gas.self_energy import Green, theory_of
 from yuragi.electron_gas.spectra import sharpened
+from yuragi.electron_gas.theory import Green, theory_of
 from yuragi.electron_gas.thermodynamics import derivatives, derivatives_at_zero
 
 solved = cache(solve_gas)

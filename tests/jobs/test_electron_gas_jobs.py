@@ -65,6 +65,16 @@ def test_a_kernel_from_a_file_and_a_comparison(tmp_path):
     assert result["occupation"] == pytest.approx(result["compare_0_occupation"], abs=1e-6)
 
 
+def test_compared_gases_are_stored_once_for_a_sweep_and_their_failure_is_the_jobs(tmp_path):
+    job = JOB | {"scheme": "rpa", "temperature": "0 K", "compare": [{"rs": 4, "scheme": "hartree-fock"}]}
+    yuragi.run(job | {"sweep": [{"rs": [1, 2]}]}, tmp_path / "out", report=False)
+    assert len(list((tmp_path / "out/work").glob("compared-gases-*"))) == 1
+
+    with pytest.raises(yuragi.ConvergenceError, match="hartree-fock did not converge at rs = 4") as caught:
+        yuragi.run(job | {"temperature": "0.5 EF", "max_iterations": 2})
+    assert caught.value.reached.summary["not_converged"]["iterations"] == 2
+
+
 def test_a_sweep_starts_from_its_neighbours_and_agrees_with_a_cold_start():
     job = JOB | {"derivatives": False}
     last, cold = yuragi.run(job | {"sweep": [{"rs": [1.95, 2.0]}]}).summary["points"][1], yuragi.run(job).summary

@@ -1,5 +1,6 @@
 """The memory and time of one gas. The grids are nearly fixed, so these are measured figures, in seconds and bytes."""
 
+from yuragi.electron_gas.schemes import WARD
 from yuragi.numerics.limits import Cost
 
 # Of one step of the self-consistency, with panels of order 8 at 0.01 EF. A hotter gas has smaller grids.
@@ -9,7 +10,11 @@ _GRIDS_MEMORY = 1.2e8
 
 def self_energy_cost(rs: float, scheme: str, *, order: int = 8, densities: int = 1) -> Cost:
     """Of solving at `densities` values near rs, with panels in p of this `order`."""
-    steps = {"g0w0": 1, "gisc": 5 + 0.7 * rs**2, "gw-gamma": 5 + 0.7 * rs**2}.get(scheme, 8)
+    steps = 8.0
+    if scheme == "g0w0":
+        steps = 1
+    elif scheme in WARD:
+        steps = 5 + 0.7 * rs**2
     pairs = (order / 8) ** 2  # of momenta
     seconds = pairs * (0.2 + densities * steps * _STEP_SECONDS[scheme])
     cure = "Lower the order of its panels." if order > 8 else "It cannot be made smaller."

@@ -11,15 +11,17 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError
 
-ALPHA = (4 / (9 * np.pi)) ** (1 / 3)
+ALPHA = (4 / (9 * np.pi)) ** (1 / 3)  # 1/(pF rs)
 DENSITY = 1 / (3 * np.pi**2)
 
+# A, a and b₁ to b₄ of the fit, for ε_c and for minus the spin stiffness.
 _CORRELATION = (0.0310907, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294)
 _STIFFNESS = (0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671)
 
 
 def _perdew_wang(rs: complex, A: float, a: float, *b: float) -> complex:
-    return -2 * A * (1 + a * rs) * np.log(1 + 1 / (2 * A * sum(own * rs ** (i / 2) for i, own in enumerate(b, 1))))
+    series = sum(b_i * rs ** (i / 2) for i, b_i in enumerate(b, 1))
+    return -2 * A * (1 + a * rs) * np.log(1 + 1 / (2 * A * series))
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Gas:
     def correlation(self) -> tuple[float, float, float]:
         """ε_c and its first two derivatives by rs."""
         h = 1e-4 * self.rs
+        # A tiny imaginary step gives the first derivative with no cancellation.
         below, slope, above = (_perdew_wang(self.rs + step + 1e-20j, *_CORRELATION).imag * 1e20 for step in (-h, 0, h))
         return _perdew_wang(self.rs, *_CORRELATION).real, slope, (above - below) / (2 * h)
 
@@ -80,25 +83,28 @@ class Gas:
         return 1 - 1 / (np.pi * self.pF)
 
     def coulomb(self, q: Array) -> Array:
-        """In the solvers' units."""
+        """u = 4πe²/q², in the solvers' units."""
         return 4 * np.pi / (self.pF * q**2)
 
 
 def lindhard(radius: Array | float, q: Array | float, frequency: Array | complex) -> Array:
     """Π of one filled sphere, both spins, on or above the real axis. It is positive on the imaginary one.
 
+    All is in the solvers' units, and the arguments broadcast. With p the radius and ζ the frequency,
+
     Π = [H(ζ/q + q/2) − H(ζ/q − q/2)] / 4π²q,   H(y) = (p² − y²) ln[(y + p)/(y − p)] + 2py
     """
 
     def H(y: Array) -> Array:
         y, p = np.broadcast_arrays(y, radius)
-        far, values = np.abs(y) > 5 * p, np.empty(y.shape, complex)
+        values = np.empty(y.shape, complex)
         # The closed form cancels far from the sphere, where its series converges fast.
+        far = np.abs(y) > 5 * p
         x = p[far] / y[far]
         values[far] = p[far] ** 2 * x * np.polyval([4 / ((2 * k + 1) * (2 * k + 3)) for k in range(9, -1, -1)], x * x)
         y, p = y[~far], p[~far]
         values[~far] = (p**2 - y**2) * (np.log(y + p) - np.log(y - p)) + 2 * p * y
         return values
 
-    centre = np.asarray(frequency + 1e-200j) / q
+    centre = np.asarray(frequency + 1e-200j) / q  # just above the cut of the logarithms
     return (H(centre + q / 2) - H(centre - q / 2)) / (4 * np.pi**2 * q)

@@ -37,11 +37,13 @@ def angular_weights(
     for row in range(len(out)):
         i = first + row
         out[row] = 0
+        # p′ runs over the panels' own nodes, j < len(p), and then over the fine ones that close in on p.
         for j in range(len(p) + rule.starts[i + 1] - rule.starts[i]):
             fine = rule.starts[i] + j - len(p)
             if j < len(p) and not rule.plain[i, j // order]:
                 continue
             other, at = (p[j], i * len(p) + j) if j < len(p) else (rule.nodes[fine], len(p) ** 2 + fine)
+            # The spline's pieces at p + p′ and at |p − p′|, and how far into them those lie.
             a, b, x, y = spline[places[0][at, 0]], spline[places[0][at, 1]], places[1][at, 0], places[1][at, 1]
             scale = other / (4 * np.pi**2 * p[i]) * (weights[j] if j < len(p) else 1.0)
             target = out[row, j] if j < len(p) else values
@@ -49,12 +51,12 @@ def angular_weights(
                 upper = (((a[0, n] * x + a[1, n]) * x + a[2, n]) * x + a[3, n]) * x + a[4, n]
                 lower = (((b[0, n] * y + b[1, n]) * y + b[2, n]) * y + b[3, n]) * y + b[4, n]
                 target[n] = scale * (upper - lower)
-            if len(target) > size:
+            if len(target) > size:  # −w/(iν + Δ) = w (−Δ + iν)/(ν² + Δ²)
                 gap, real, imaginary = (other - p[i]) * (other + p[i]) / 2, target[:size], target[size:]
                 for n in range(size):
                     share = real[n] / (nu[n] ** 2 + gap**2)
                     real[n], imaginary[n] = -gap * share, nu[n] * share
-            if j >= len(p):
+            if j >= len(p):  # G there is interpolated from the nodes of its panel, which so share the weight
                 for m in range(order):
                     weight, total = rule.spread[fine, m], out[row, rule.firsts[fine] + m]
                     for n in range(len(values)):

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from yuragi.electron_gas.gas import Gas
 from yuragi.electron_gas.grids import grids_for
-from yuragi.electron_gas.self_energy import Solution, converge
+from yuragi.electron_gas.self_energy import converge
+from yuragi.electron_gas.solution import Solution
 from yuragi.electron_gas.zero_temperature import g0w0_at_zero
 
 STEP = 0.04  # of rs, relative
@@ -30,29 +31,33 @@ def _differenced(gas: Gas, mu_c: list[float], e_c: list[float] | None) -> Deriva
     from_mu = hartree_fock - (mu_c[2] - mu_c[0]) / (4 * STEP * gas.EF)
     if e_c is None:
         return Derivatives(from_mu)
-    slope, curvature = (e_c[2] - e_c[0]) / (2 * STEP), (e_c[2] - 2 * e_c[1] + e_c[0]) / STEP**2
+    slope = (e_c[2] - e_c[0]) / (2 * STEP)  # rs ε_c′
+    curvature = (e_c[2] - 2 * e_c[1] + e_c[0]) / STEP**2  # rs² ε_c″
     return Derivatives(from_mu, e_c[1] - slope / 3, hartree_fock - (2 * slope - curvature) / (6 * gas.EF))
 
 
 def derivatives_at_zero(rs: float) -> Derivatives:
     """Of G0W0."""
     states = [g0w0_at_zero(rs * (1 + step)) for step in (-STEP, 0, STEP)]
-    return _differenced(Gas(rs), [own.mu_c for own in states], [own.e_c for own in states])
+    return _differenced(Gas(rs), [state.mu_c for state in states], [state.e_c for state in states])
 
 
 def derivatives(solution: Solution, tolerance: float = 1e-6, max_iterations: int = 200) -> Derivatives:
     """Solves two more densities. In a hot gas the energy gives nothing, for want of the entropy."""
-    theory, theta = solution.theory, solution.theory.grids.theta
+    theory = solution.theory
+    theta = theory.grids.theta
     tolerance = min(tolerance, _LOOSEST)
     if solution.residual > _LOOSEST:
         solution = converge(theory, tolerance, max_iterations, solution.guess)
 
     def neighbour(factor: float) -> Solution:
+        """At `factor` times rs, and the same T: EF falls as 1/rs²."""
         grids = theory.grids if theta <= COLD else grids_for(theta * factor**2, theory.grids.panels.order)
         moved = replace(theory, gas=Gas(theory.gas.rs * factor), grids=grids)
         return converge(moved, tolerance, max_iterations, solution.guess)
 
     states = [neighbour(1 - STEP), solution, neighbour(1 + STEP)]
-    mu_c = [own.mu_c + (2 * own.theory.grids.free_mu - 1) * own.theory.gas.EF for own in states]
-    e_c = [own.e_xc - own.theory.gas.exchange_energy for own in states]
+    # With the thermal shift of the free gas's μ, which `_differenced` takes at T = 0.
+    mu_c = [state.mu_c + (2 * state.theory.grids.free_mu - 1) * state.theory.gas.EF for state in states]
+    e_c = [state.e_xc - state.theory.gas.exchange_energy for state in states]
     return _differenced(theory.gas, mu_c, e_c if theta <= COLD else None)

@@ -1,26 +1,15 @@
-"""What is computed and stored for one electron gas: results, their checks, and the faults of the scheme."""
+"""The stored keys and arrays of the `electron-gas` task, from a `GasStudy`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from yuragi._types import Array
-from yuragi.electron_gas import (
-    DensityResponse,
-    Gas,
-    Solution,
-    band_width,
-    g0w0_at_zero,
-    local_field,
-    solve_gas,
-    spectral_function,
-)
-from yuragi.electron_gas.self_energy import WARD, converge, theory_of, vet
-from yuragi.electron_gas.spectra import sharpened
-from yuragi.electron_gas.thermodynamics import Derivatives, derivatives, derivatives_at_zero
-from yuragi.errors import ConvergenceError, warn
+from yuragi.electron_gas import GasStudy
+from yuragi.electron_gas.response import Plasmon
+from yuragi.electron_gas.response_curves import Dynamics, ResponseCurves
+from yuragi.electron_gas.study import SelfEnergy, Spectra
 from yuragi.record import Outcome, Variable
-from yuragi.tasks.electrons.gas_response import add_response
 from yuragi.units import HARTREE, KELVIN
 
 _CONVENTIONS = {
@@ -32,173 +21,158 @@ _CONVENTIONS = {
     "= 0",
     "checks": "each is zero in an exact theory",
 }
-_WARD_FAULTS = [
-    "A(p, ω) has a small false peak near ε + a(p) − μ, and negative weight between it and the main peak.",
-    "The Fermi surface shrinks a little, against Luttinger's theorem.",
-    "Beyond rs ≈ 3, z is too small and the mass too large.",
-    "μ_c from Dyson's equation differs from that from the energy.",
-]
-_FAULTS = {
-    "hartree-fock": ["The effective mass vanishes as T → 0."],
-    "g0w0": ["The particle number is not conserved.", "Its vertex is 1, where the Ward identity asks for 1/z."],
-    "gw0": ["Its vertex is 1, where the Ward identity asks for 1/z.", "Its two routes to μ_c differ."],
-    "gw": ["Its vertex is 1, and its bubble GG breaks the Ward identity and the f-sum rule."],
-    "gisc": _WARD_FAULTS,
-    "gw-gamma": [*_WARD_FAULTS, "The compressibility of its response is put in by the kernel, and is no prediction."],
-}
-_SCALARS = ("z", "effective_mass", "fermi_momentum", "band_width", "mu_Ha", "mu_c_Ha", "mu_c_from_energy_Ha", "e_xc_Ha")
 
 
-class Case(NamedTuple):
-    rs: float
-    scheme: str
-    theta: float
-    kernel: str | Array | None
-    subtract_occupation: bool | None
-    derivatives: bool
-    tolerance: float
-    max_iterations: int
-
-    @property
-    def has_spectra(self) -> bool:
-        return self.theta > 0 and self.scheme not in ("rpa", "tddft", "hartree-fock")
-
-
-class Axes(NamedTuple):
-    momenta: list[float]
-    energies: list[float] | None
-    broadening: float
-    q: list[float]
-    highest_energy: float | None
-
-
-def solved(case: Case, axes: Axes, start: Any) -> Outcome:
-    gas = Gas(case.rs)
-    outcome = Outcome({"rs": case.rs, "scheme": case.scheme} | dict.fromkeys(_SCALARS))
-    outcome.summary |= {
-        "stiffness": dict.fromkeys(("from_response", "from_mu", "from_energy")),
-        "checks": dict.fromkeys(("particle_number", "spectral_weight", "f_sum", "compressibility", "ward_identity")),
-        "known_faults": _FAULTS.get(case.scheme, []),
-        "conventions": _CONVENTIONS,
-        "model": {
-            "kernel": None if case.kernel is None else local_field(case.kernel).name,
-            "theta": case.theta,
-            "temperature_K": case.theta * gas.EF * HARTREE / KELVIN,
-            "EF_Ha": gas.EF,
-            "plasma_energy": gas.plasma_energy / gas.EF,
-        },
-    }
-    solution = None
-    if case.theta and case.scheme not in ("rpa", "tddft"):
-        solution = _solution(case, start)
-        _add_electrons(outcome, case, solution)
-    elif case.scheme in ("hartree-fock", "g0w0"):
-        _add_ground_state(outcome, case)
-    if solution and case.has_spectra:
-        _add_spectra(outcome, sharpened(solution), axes)
-    if case.scheme != "hartree-fock":
-        kernel = "rpa" if case.kernel is None else case.kernel
-        response = DensityResponse.of(solution) if solution else DensityResponse.free(case.rs, case.theta, kernel)
-        add_response(outcome, response, axes.q, axes.highest_energy)
+def outcome_of(study: GasStudy) -> Outcome:
+    outcome = Outcome(_common_keys(study))
+    if study.energies:
+        outcome.include(Outcome({"e_c_Ha": study.energies.e_c}))
+        if study.self_energy:
+            outcome.include(Outcome({"kinetic_energy_Ha": study.energies.kinetic}))
+        outcome.include(Outcome({"convergence": _convergence(study)}))
+    if study.self_energy:
+        outcome.include(_self_energy(study.self_energy))
+    if study.spectra:
+        outcome.include(_spectra(study.spectra))
+    if study.response:
+        outcome.include(_static_response(study.response))
+    if study.response and study.response.dynamics:
+        outcome.include(_dynamics(study.response.dynamics))
     return outcome
 
 
-def _solution(case: Case, start: Any) -> Solution:
-    theory = theory_of(case.rs, case.scheme, case.theta, case.kernel, case.subtract_occupation)
-    if start and start[0] == (case.scheme, case.theta) and abs(start[1].rs - case.rs) <= 1:
-        try:
-            return vet(converge(theory, case.tolerance, case.max_iterations, start[1]))
-        except ConvergenceError:
-            pass  # whether a job converges must not hang on its neighbour
-    options: dict[str, Any] = {
-        key: getattr(case, key) for key in ("theta", "kernel", "subtract_occupation", "tolerance", "max_iterations")
-    }
-    return solve_gas(case.rs, case.scheme, **options)
+def comparison_of(studies: Sequence[GasStudy]) -> Outcome:
+    """Their keys as the list `compare`, and their arrays under names like `compare_0_occupation`."""
+    outcomes = [outcome_of(study) for study in studies]
+    arrays = {}
+    for number, outcome in enumerate(outcomes):
+        prefix = f"compare_{number}_"
+        for name, array in outcome.arrays.items():
+            arrays[prefix + name] = array._replace(dimensions=tuple(prefix + axis for axis in array.dimensions))
+    return Outcome({"compare": [outcome.summary for outcome in outcomes]}, arrays)
 
 
-def _add_derivatives(outcome: Outcome, found: Derivatives) -> None:
-    outcome.summary["mu_c_from_energy_Ha"] = found.mu_c_from_energy
-    outcome.summary["stiffness"] |= {"from_mu": found.stiffness_from_mu, "from_energy": found.stiffness_from_energy}
-
-
-def _add_ground_state(outcome: Outcome, case: Case) -> None:
-    gas = Gas(case.rs)
-    if case.scheme == "g0w0":
-        z, mass, mu_c, e_c = g0w0_at_zero(case.rs)
-        if case.derivatives:
-            _add_derivatives(outcome, derivatives_at_zero(case.rs))
-    else:
-        z, mass, mu_c, e_c = 1.0, 0.0, 0.0, 0.0
-        _add_derivatives(outcome, Derivatives(gas.hartree_fock_stiffness, 0.0, gas.hartree_fock_stiffness))
-        outcome.summary["band_width"] = 1 + 2 / (np.pi * gas.pF)
-    outcome.summary |= {
-        "z": z,
-        "effective_mass": mass,
-        "fermi_momentum": 1.0,
-        "mu_Ha": gas.EF - gas.pF / np.pi + mu_c,
-        "mu_c_Ha": mu_c,
-        "e_xc_Ha": gas.exchange_energy + e_c,
-        "e_c_Ha": e_c,
-        "convergence": {"method": "a fixed quadrature, good to 1e-5" if case.scheme == "g0w0" else "closed forms"},
+def _common_keys(study: GasStudy) -> dict[str, Any]:
+    """Those that every scheme stores, with None for what it does not give."""
+    quasiparticle, energies, derivatives = study.quasiparticle, study.energies, study.derivatives
+    checks = study.checks._asdict()
+    if study.checks.ward_at_fermi_surface is None:
+        del checks["ward_at_fermi_surface"]
+    return {
+        "rs": study.gas.rs,
+        "scheme": study.scheme,
+        "z": quasiparticle.z if quasiparticle else None,
+        "effective_mass": quasiparticle.mass if quasiparticle else None,
+        "fermi_momentum": quasiparticle.momentum if quasiparticle else None,
+        "band_width": study.band_width,
+        "mu_Ha": energies.mu if energies else None,
+        "mu_c_Ha": energies.mu_c if energies else None,
+        "mu_c_from_energy_Ha": derivatives.mu_c_from_energy if derivatives else None,
+        "e_xc_Ha": energies.e_xc if energies else None,
+        "stiffness": _stiffness(study),
+        "checks": checks,
+        "known_faults": study.known_faults,
+        "conventions": _CONVENTIONS,
+        "model": _model(study),
     }
 
 
-def _add_electrons(outcome: Outcome, case: Case, solution: Solution) -> None:
-    (gas, grids), summary = (solution.theory.gas, solution.theory.grids), outcome.summary
-    if found := solution.quasiparticle:
-        summary |= {"z": found.z, "effective_mass": found.mass, "fermi_momentum": found.momentum}
-        if case.scheme in WARD:
-            level = found.momentum**2 / 2 + (grids.panels.interpolation(found.momentum) @ solution.static)[0]
-            summary["checks"]["ward_at_fermi_surface"] = 2 * (level - solution.green.mu)
-    summary |= {
-        "mu_Ha": solution.mu,
-        "mu_c_Ha": solution.mu_c,
-        "e_xc_Ha": solution.e_xc,
-        "e_c_Ha": solution.e_xc - gas.exchange_energy,
-        "kinetic_energy_Ha": solution.kinetic_energy,
-        "convergence": {
-            "iterations": solution.iterations,
-            "residual": solution.residual,
-            "momenta": len(grids.p),
-            "frequencies": len(grids.omega),
-        },
+def _stiffness(study: GasStudy) -> dict[str, float | None]:
+    return {
+        "from_response": study.response.stiffness if study.response else None,
+        "from_mu": study.derivatives.stiffness_from_mu if study.derivatives else None,
+        "from_energy": study.derivatives.stiffness_from_energy if study.derivatives else None,
     }
-    if case.scheme == "gw-gamma":
-        summary["model"]["subtract_occupation"] = solution.theory.subtracts_occupation
-    if case.scheme == "hartree-fock":
-        summary["band_width"] = 2 * (solution.green.mu - (grids.panels.interpolation(0.0) @ solution.static)[0])
-    summary["checks"]["particle_number"] = solution.particle_number_error
-    summary["checks"]["spectral_weight"] = solution.spectral_weight_error
-    outcome.arrays |= {
-        "p": Variable(("p",), grids.p, "pF"),
-        "matsubara": Variable(("matsubara",), 2 * grids.omega, "EF"),
-        "occupation": Variable(("p",), solution.green.n),
-        "self_energy": Variable(("p", "matsubara"), 2 * solution.sigma, "EF"),
-    }
-    outcome.start = (case.scheme, case.theta), solution.guess
-    if case.derivatives:
-        try:
-            _add_derivatives(outcome, derivatives(solution, case.tolerance, case.max_iterations))
-        except ConvergenceError as error:
-            warn(f"There are no derivatives by the density, because a neighbour failed: {error}")
 
 
-def _add_spectra(outcome: Outcome, solution: Solution, axes: Axes) -> None:
-    plasma = outcome.summary["model"]["plasma_energy"]
-    low, high = axes.energies or (-1.5 - 2 * plasma, max(axes.momenta) ** 2 + 2 * plasma)
-    energies = np.linspace(low, high, min(round(2 * (high - low) / axes.broadening), 4000) + 1)
-    spectra = [spectral_function(solution, p, energies, axes.broadening) for p in axes.momenta]
-    outcome.summary["band_width"], outcome.summary["band_width_spread"] = band_width(solution)
-    outcome.summary["convergence"]["residual_for_spectra"] = solution.residual
-    outcome.summary["spectra"] = [
-        {"p": p, "peak": own.main.energy, "peak_spread": own.main.spread}
-        | dict(zip(("satellite", "satellite_spread"), own.satellite or (None, None), strict=True))
-        | {"weight_in_window": np.trapezoid(own.weight.value, energies)}
-        for p, own in zip(axes.momenta, spectra, strict=True)
+def _model(study: GasStudy) -> dict[str, Any]:
+    gas = study.gas
+    keys = {
+        "kernel": study.kernel,
+        "theta": study.theta,
+        "temperature_K": study.theta * gas.EF * HARTREE / KELVIN,
+        "EF_Ha": gas.EF,
+        "plasma_energy": gas.plasma_energy / gas.EF,
+    }
+    if study.self_energy and study.kernel:
+        keys["subtract_occupation"] = study.self_energy.subtracts_occupation
+    return keys
+
+
+def _convergence(study: GasStudy) -> dict[str, Any]:
+    if study.self_energy is None:
+        return {"method": "a fixed quadrature, good to 1e-5" if study.scheme == "g0w0" else "closed forms"}
+    keys = {
+        "iterations": study.self_energy.iterations,
+        "residual": study.self_energy.residual,
+        "momenta": len(study.self_energy.p),
+        "frequencies": len(study.self_energy.frequencies),
+    }
+    if study.spectra:
+        keys["residual_for_spectra"] = study.spectra.residual
+    return keys
+
+
+def _self_energy(self_energy: SelfEnergy) -> Outcome:
+    arrays = {
+        "p": Variable(("p",), self_energy.p, "pF"),
+        "matsubara": Variable(("matsubara",), self_energy.frequencies, "EF"),
+        "occupation": Variable(("p",), self_energy.occupation),
+        "self_energy": Variable(("p", "matsubara"), self_energy.values, "EF"),
+    }
+    return Outcome({}, arrays)
+
+
+def _spectra(spectra: Spectra) -> Outcome:
+    rows = [
+        {
+            "p": p,
+            "peak": curve.main.energy,
+            "peak_spread": curve.main.spread,
+            "satellite": curve.satellite.energy if curve.satellite else None,
+            "satellite_spread": curve.satellite.spread if curve.satellite else None,
+            "weight_in_window": weight,
+        }
+        for p, curve, weight in zip(spectra.momenta, spectra.curves, spectra.weights_in_window, strict=True)
     ]
-    outcome.arrays |= {
-        "momentum": Variable(("momentum",), np.array(axes.momenta), "pF"),
-        "energy": Variable(("energy",), energies, "EF"),
-        "spectral_function": Variable(("momentum", "energy"), np.array([own.weight.value for own in spectra]), "1/EF"),
-        "spectral_spread": Variable(("momentum", "energy"), np.array([own.weight.error for own in spectra]), "1/EF"),
+    axes = "momentum", "energy"
+    arrays = {
+        "momentum": Variable(("momentum",), spectra.momenta, "pF"),
+        "energy": Variable(("energy",), spectra.energies, "EF"),
+        "spectral_function": Variable(axes, np.array([curve.weight.value for curve in spectra.curves]), "1/EF"),
+        "spectral_spread": Variable(axes, np.array([curve.weight.error for curve in spectra.curves]), "1/EF"),
     }
+    return Outcome({"band_width_spread": spectra.band_width_spread, "spectra": rows}, arrays)
+
+
+def _static_response(curves: ResponseCurves) -> Outcome:
+    arrays = {
+        "q": Variable(("q",), curves.q, "pF"),
+        "static_response": Variable(("q",), curves.static, "", "−Q(q, 0) over pF/π²"),
+        "static_response_rpa": Variable(("q",), curves.static_rpa),
+        "structure_factor": Variable(("q",), curves.structure_factor),
+        "r": Variable(("r",), curves.r, "1/pF"),
+        "pair_distribution": Variable(("r",), curves.pair_distribution),
+    }
+    return Outcome({}, arrays)
+
+
+def _dynamics(dynamics: Dynamics) -> Outcome:
+    rows = [
+        {"q": q} | (plasmon._asdict() if plasmon else dict.fromkeys(Plasmon._fields))
+        for q, plasmon in zip(dynamics.transfers, dynamics.plasmons, strict=True)
+    ]
+    branch = dynamics.dispersion.values()
+    axes = "transfer", "frequency"
+    arrays = {
+        "plasmon_q": Variable(("plasmon_q",), np.array(list(dynamics.dispersion)), "pF"),
+        "plasmon_energy": Variable(("plasmon_q",), np.array([plasmon.energy for plasmon in branch]), "EF"),
+        "plasmon_width": Variable(("plasmon_q",), np.array([plasmon.width for plasmon in branch]), "EF"),
+        "transfer": Variable(("transfer",), dynamics.transfers, "pF"),
+        "frequency": Variable(("frequency",), dynamics.frequencies, "EF"),
+        "dielectric": Variable(axes, dynamics.dielectric),
+        "loss": Variable(axes, dynamics.loss),
+        "dynamic_structure": Variable(axes, dynamics.structure, "1/EF"),
+        "dynamic_structure_rpa": Variable(axes, dynamics.structure_rpa, "1/EF"),
+    }
+    return Outcome({"critical_q": dynamics.critical_q, "plasmon": rows}, arrays)
