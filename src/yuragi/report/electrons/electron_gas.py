@@ -30,13 +30,15 @@ _STATIC = {  # −Q/N₀, and the error of the local-field factor that it was ma
     5: ([0.296, 0.568, 0.602, 0.503, 0.287, 0.167], [0.02, 0.02, 0.02, 0.06, 0.02, 0.04]),
 }
 
+_MOST_PANELS = 3  # side by side
+
 
 class Case(NamedTuple):
     """The job's own gas, or one that it is compared with."""
 
     summary: dict[str, Any]
     record: Record
-    prefix: str
+    prefix: str  # of its arrays' names
 
     def array(self, name: str) -> Array:
         return self.record[self.prefix + name]
@@ -46,10 +48,8 @@ class Case(NamedTuple):
 
     @property
     def scheme(self) -> str:
-        name, kernel = (
-            _NAMES.get(self.summary["scheme"], self.summary["scheme"].upper()),
-            self.summary["model"]["kernel"],
-        )
+        name = _NAMES.get(self.summary["scheme"], self.summary["scheme"].upper())
+        kernel = self.summary["model"]["kernel"]
         return name if kernel in (None, "richardson-ashcroft") else f"{name} ({kernel})"
 
     @property
@@ -84,54 +84,69 @@ def references(record: Record) -> list[str]:
 def sections(record: Record) -> Iterator[Section]:
     if not record.converged:
         return
-    own = Case(record.summary, record, "")
-    cases = [own, *(Case(each, record, f"compare_{i}_") for i, each in enumerate(record.summary.get("compare", [])))]
+    main = Case(record.summary, record, "")
+    compared = [Case(summary, record, f"compare_{i}_") for i, summary in enumerate(record.summary.get("compare", []))]
+    cases = [main, *compared]
     if any(case.summary["z"] is not None for case in cases):
         yield _electrons(cases)
-    spectra = [case for case in cases if case.has("spectral_function")]
-    for first in range(0, len(spectra), 3):
-        yield _spectra(spectra[first : first + 3])
-    if own.has("spectral_function"):
-        yield Section(
-            "Peaks", "In EF from μ, with the spread between Padé approximants.", rows=_filled(own.summary["spectra"])
-        )
-    if own.has("q"):
-        yield _static([own, *(case for case in cases[1:] if case.has("q") and case.summary["rs"] in _STATIC)][:3])
-        yield _structure(own)
-    if own.has("loss"):
-        yield from _dynamics(own)
-    rows = [{"case": case.name} | case.summary["checks"] for case in cases]
-    yield Section(
-        "Checks", "Each is zero in an exact theory. One that a scheme does not define is blank.", rows=_filled(rows)
-    )
-    if faults := own.summary["known_faults"]:
-        yield Section(
-            "Known faults of the scheme", "None of them is tuned away.", rows=[{"fault": text} for text in faults]
-        )
+    yield from _spectral_sections(main, compared)
+    yield from _response_sections(main, compared)
+
+    checks = _filled([{"case": case.name} | case.summary["checks"] for case in cases])
+    yield Section("Checks", "Each is zero in an exact theory. One that a scheme does not define is blank.", rows=checks)
+    if faults := main.summary["known_faults"]:
+        rows = [{"fault": text} for text in faults]
+        yield Section("Known faults of the scheme", "None of them is tuned away.", rows=rows)
+
+
+def _spectral_sections(main: Case, compared: list[Case]) -> Iterator[Section]:
+    with_spectra = [case for case in (main, *compared) if case.has("spectral_function")]
+    for first in range(0, len(with_spectra), _MOST_PANELS):
+        yield _spectra(with_spectra[first : first + _MOST_PANELS])
+    if main.has("spectral_function"):
+        caption = "In EF from μ, with the spread between Padé approximants."
+        yield Section("Peaks", caption, rows=_filled(main.summary["spectra"]))
+
+
+def _response_sections(main: Case, compared: list[Case]) -> Iterator[Section]:
+    if main.has("q"):
+        with_monte_carlo = [case for case in compared if case.has("q") and case.summary["rs"] in _STATIC]
+        yield _static([main, *with_monte_carlo][:_MOST_PANELS])
+        yield _structure(main)
+    if main.has("loss"):
+        yield _dynamic_structure(main)
+        yield _dielectric(main)
 
 
 def _filled(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Every row with every column, blank where it has no value."""
     keys = dict.fromkeys(key for row in rows for key in row)
     return [{key.replace("_", " "): "" if row.get(key) is None else row[key] for key in keys} for row in rows]
 
 
 def _electrons(cases: list[Case]) -> Section:
     occupied = [case for case in cases if case.has("occupation")]
-    figure, row = panels(2 + bool(occupied), 3.8)
+    figure, row = panels(3 if occupied else 2, 3.8)
     for case in occupied:
         row[0].plot(case.array("p"), case.array("occupation"), label=case.name)
         row[0].set(xlim=(0, 2.5), xlabel="$p/p_F$", ylabel="$n(p)$")
-    for axes, (key, sets) in zip(row[-2:], _MONTE_CARLO.items(), strict=True):
-        for number, scheme in enumerate(dict.fromkeys(case.scheme for case in cases)):
-            points = [(each.summary["rs"], each.summary[key]) for each in cases if each.scheme == scheme]
-            if known := sorted(point for point in points if point[1] is not None):
-                axes.plot(*zip(*known, strict=True), marker=MARKERS[number % 7], markersize=5, label=scheme)
-        for (name, values), marker in zip(sets.items(), "x+", strict=True):
-            axes.errorbar(*values, color=GREY, linestyle="", marker=marker, label=f"QMC, {name}")
-        axes.set(xlabel="$r_s$", ylabel=PLOTTED[key])
+    for axes, key in zip(row[-2:], _MONTE_CARLO, strict=True):
+        _against_rs(axes, key, cases)
     for axes in row:
         axes.legend(fontsize=7)
     return Section("Occupation, weight and mass", "Quantum Monte Carlo is for T = 0.", figure)
+
+
+def _against_rs(axes: Any, key: str, cases: list[Case]) -> None:
+    """One result, as a line for each scheme, beside Monte Carlo."""
+    for number, scheme in enumerate(dict.fromkeys(case.scheme for case in cases)):
+        summaries = [case.summary for case in cases if case.scheme == scheme]
+        points = sorted((summary["rs"], summary[key]) for summary in summaries if summary[key] is not None)
+        if points:
+            axes.plot(*zip(*points, strict=True), marker=MARKERS[number % 7], markersize=5, label=scheme)
+    for (name, values), marker in zip(_MONTE_CARLO[key].items(), "x+", strict=True):
+        axes.errorbar(*values, color=GREY, linestyle="", marker=marker, label=f"QMC, {name}")
+    axes.set(xlabel="$r_s$", ylabel=PLOTTED[key])
 
 
 def _spectra(cases: list[Case]) -> Section:
@@ -160,7 +175,8 @@ def _static(cases: list[Case]) -> Section:
     for axes, case in zip(row, cases, strict=True):
         axes.plot(case.array("q"), case.array("static_response"), label=case.scheme)
         axes.plot(case.array("q"), case.array("static_response_rpa"), label="RPA", color=GREY)
-        if (rs := case.summary["rs"]) in _STATIC:
+        rs = case.summary["rs"]
+        if rs in _STATIC:
             values, errors = np.array(_STATIC[rs])
             # δ(−Q/N₀) = (Q/N₀)² u N₀ δG, and u N₀ = 0.6634 rs (pF/q)²
             spread = values**2 * 0.6634 * rs / np.square(_STATIC_Q) * errors
@@ -182,29 +198,39 @@ def _structure(case: Case) -> Section:
     return Section("Structure", "g(r) is blurred over 0.1/pF. Below zero, it shows a fault of the scheme.", figure)
 
 
-def _dynamics(case: Case) -> Iterator[Section]:
+def _style(number: int, q: float) -> dict[str, Any]:
+    """Of the curves at one wave vector."""
+    return {"color": COLOURS[number % 7], "linestyle": LINES[number % 7], "label": f"$q$ = {q:g} $p_F$"}
+
+
+def _dynamic_structure(case: Case) -> Section:
     figure, (structure, dispersion) = panels(2, 3.6)
-    second, (dielectric, loss) = panels(2, 3.0)
     frequencies = case.array("frequency")
-    for i, q in enumerate(case.array("transfer")):
-        style = {"color": COLOURS[i % 7], "linestyle": LINES[i % 7], "label": f"$q$ = {q:g} $p_F$"}
-        structure.plot(frequencies, case.array("dynamic_structure")[i], **style)
-        structure.plot(
-            frequencies, case.array("dynamic_structure_rpa")[i], "-", color=style["color"], linewidth=0.6, alpha=0.6
-        )
-        dielectric.plot(frequencies, case.array("dielectric")[i].real, **style)
-        loss.plot(frequencies, case.array("loss")[i], **style)
+    for number, q in enumerate(case.array("transfer")):
+        style = _style(number, q)
+        structure.plot(frequencies, case.array("dynamic_structure")[number], **style)
+        rpa = case.array("dynamic_structure_rpa")[number]
+        structure.plot(frequencies, rpa, "-", color=style["color"], linewidth=0.6, alpha=0.6)
     structure.set(xlabel="$ω/E_F$", ylabel="$S(q, ω)\\,E_F/n$", yscale="log", ylim=(1e-3, 10))
-    dielectric.set(xlabel="$ω/E_F$", ylabel="Re $ε$", ylim=(-6, 8))
-    loss.set(xlabel="$ω/E_F$", ylabel="$-$Im $1/ε$", yscale="log", ylim=(1e-3, 100))
+    structure.legend()
+
     q = np.linspace(0, 1.6, 50)
     dispersion.fill_between(q, 0, 2 * q + q**2, color=GREY, alpha=0.15, label="continuum")
     points = case.array("plasmon_q"), case.array("plasmon_energy"), case.array("plasmon_width") / 2
     dispersion.errorbar(*points, marker="o", markersize=3, label="plasmon, with its width")
-    dispersion.set(
-        xlabel="$q/p_F$", ylabel="$ω/E_F$", xlim=(0, 1.6), ylim=(0, 2 * case.summary["model"]["plasma_energy"])
-    )
-    for axes in structure, dispersion, loss:
-        axes.legend()
-    yield Section("Dynamic structure factor", "Thin lines are RPA. A plasmon with no width is not drawn in S.", figure)
-    yield Section("Dielectric function", f"{case.name}.", second)
+    plasma_energy = case.summary["model"]["plasma_energy"]
+    dispersion.set(xlabel="$q/p_F$", ylabel="$ω/E_F$", xlim=(0, 1.6), ylim=(0, 2 * plasma_energy))
+    dispersion.legend()
+    return Section("Dynamic structure factor", "Thin lines are RPA. A plasmon with no width is not drawn in S.", figure)
+
+
+def _dielectric(case: Case) -> Section:
+    figure, (dielectric, loss) = panels(2, 3.0)
+    frequencies = case.array("frequency")
+    for number, q in enumerate(case.array("transfer")):
+        dielectric.plot(frequencies, case.array("dielectric")[number].real, **_style(number, q))
+        loss.plot(frequencies, case.array("loss")[number], **_style(number, q))
+    dielectric.set(xlabel="$ω/E_F$", ylabel="Re $ε$", ylim=(-6, 8))
+    loss.set(xlabel="$ω/E_F$", ylabel="$-$Im $1/ε$", yscale="log", ylim=(1e-3, 100))
+    loss.legend()
+    return Section("Dielectric function", f"{case.name}.", figure)
