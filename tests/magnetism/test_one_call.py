@@ -144,3 +144,9 @@ def test_a_chain_gives_the_numbers_of_the_jobs_run_by_hand(tmp_path):
     assert 1e3 * spin_waves(again.products.spins).gap == by_hand.summary["gap_meV"]
     order = warnings_of(find_order, again.products.spins.with_properties(S=1), ["mean-field"], quantum_factor=True)[0]
     assert order.tc_mean_field_anisotropic / KELVIN == chain.summary["steps"]["order"]["tc_mean_field_anisotropic_K"]
+
+
+@pytest.mark.parametrize("key", [{"convention": "bond"}, {"unit_spins": False}, {"idealise": False}])
+def test_keys_that_cannot_apply_to_a_result_are_refused_by_name(key):
+    with pytest.raises(InputError, match=f"`{next(iter(key))}`"):
+        yuragi.run({"task": "spin-waves", "spins": {"result": FERROMAGNET, "S": 1} | key})
