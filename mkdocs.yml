@@ -20,6 +20,8 @@ nav:
       - tutorials/from-atoms.md
   - Using it:
       - jobs.md
+      - steps.md
+      - storage.md
       - conventions.md
       - formats.md
       - tables.md

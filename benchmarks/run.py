@@ -24,6 +24,7 @@ from engines import engines
 from magnetism import magnetic_search, spin_kernel
 from measuring import ROUNDS, isolated, peak_megabytes, spread, table, timed
 from quantum_nuclei import quantum_nuclei
+from step_overhead import step_overhead
 
 import yuragi
 from yuragi import api
@@ -200,6 +201,7 @@ SECTIONS = {
         process,
         studies,
         workers,
+        step_overhead,
         robustness,
         spin_kernel,
         magnetic_search,

@@ -85,7 +85,7 @@ def keys_page() -> str:
         "Generated from the schema by `make manual`. A default is in eV or Å; where none is shown, the key is optional "
         "or\n"
         "its default depends on others. Every job also takes [`[[sweep]]`](studies.md#sweeps) and "
-        "[`[cluster]`](#cluster)."
+        "[`[cluster]`](#cluster), and any task may be a [`[[step]]`](steps.md)."
     )
     for task in sorted(TASKS, key=lambda task: task not in ("superconductivity", "magnetic-order", "ground-state")):
         page = next((page for page, tasks in PAGES.items() if task in tasks), "density-waves")
@@ -98,7 +98,7 @@ def keys_page() -> str:
 
 def api_page() -> str:
     lines = ["# Public names\n\nGenerated from the code by `make manual`. `help(name)` has the rest."]
-    for package in "yuragi", *(f"yuragi.{name}" for name in (*PACKAGES, "first_principles", "steps")):
+    for package in "yuragi", *(f"yuragi.{name}" for name in (*PACKAGES, "first_principles", "workflows", "steps")):
         module = importlib.import_module(package)
         lines.append(f"\n## {package}\n\n{module.__doc__.splitlines()[0]}\n")
         for name in module.__all__:

@@ -74,11 +74,10 @@ def test_faulty_configurations_are_refused_by_name(states, magnetic, words):
 
 def test_the_errors_of_a_fit_follow_its_spins(tmp_path):
     _, from_python = warnings_of(fit_exchange(ENERGIES, 2, magnetic=["Ni"], energy_error=0.01).spin_model)
-    (by_job,) = yuragi.run(alone("j") | {"energy_error": "10 meV"}, tmp_path, report=False).warnings
-    assert by_job == from_python
-    assert "error of any Tc" in by_job
-    assert by_job in yuragi.run(order_of(str(tmp_path))).warnings[0]
-    assert not yuragi.run(alone("j") | {"energy_error": "0.1 meV"}).warnings
+    assert "error of Tc" in from_python
+    assert not yuragi.run(alone("j") | {"energy_error": "10 meV"}, tmp_path, report=False).warnings
+    assert yuragi.run(order_of(str(tmp_path))).warnings == [from_python]
+    assert not yuragi.run(order_of(yuragi.run(alone("j") | {"energy_error": "0.1 meV"}))).warnings
 
 
 def test_a_fit_with_no_model_still_gives_its_couplings():
@@ -136,7 +135,7 @@ def test_the_paths_of_an_engine_do_not_follow_a_table_of_configurations(cubic_en
     Path("patterns/all.csv").write_text("file,spins\npair.extxyz,1 1\npair.extxyz,1 -1\n")
     Supercell([2, 1, 1]).repeat(CUBIC).to_ase().write("patterns/pair.extxyz")
     job = {"task": "exchange", "shells": 1, "configurations": "patterns/all.csv"}
-    assert "to run" in yuragi.check(job | {"first_principles": {"pseudopotentials": "."}})["engine"]
+    assert "to run" in yuragi.check(job | {"first_principles": {"pseudopotentials": "."}})["engine steps"]
 
 
 def test_anisotropy_from_atoms(cubic_engine, monkeypatch):

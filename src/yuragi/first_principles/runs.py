@@ -59,7 +59,7 @@ class Invocation:
     @property
     def is_finished(self) -> bool:
         """Whether the cache holds a run of it that ended well."""
-        return (Store(self.cache).place_of_files(*self._key) / "finished").exists()
+        return Store(self.cache).has_files(*self._key)
 
     def run(self) -> Path:
         """The folder of its finished run, made now or earlier. A run that fails raises a ConvergenceError."""

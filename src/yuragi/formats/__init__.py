@@ -1,6 +1,7 @@
 """The files of other programs, to and from models."""
 
-from yuragi.formats.alpha2f import read_alpha2f
+from yuragi.formats.alpha2f import read_alpha2f, read_smearings
+from yuragi.formats.band_table import read_band_table
 from yuragi.formats.epw import read_epw
 from yuragi.formats.hwave import read_hwave, read_hwave_interaction
 from yuragi.formats.phonon_files import read_phonons
@@ -11,12 +12,14 @@ from yuragi.formats.wannier90 import read_wannier90, write_wannier90
 
 __all__ = [
     "read_alpha2f",
+    "read_band_table",
     "read_epw",
     "read_hwave",
     "read_hwave_interaction",
     "read_magnetic_structure",
     "read_phonons",
     "read_skf",
+    "read_smearings",
     "read_spins",
     "read_structure",
     "read_wannier90",

@@ -6,7 +6,7 @@ from typing import Any
 
 from yuragi.errors import InputError, located, suggest
 from yuragi.jobs.group import Group, identity_of
-from yuragi.jobs.outline import Entry, Outline
+from yuragi.jobs.outline import Entry, Outline, warnings_of_step
 from yuragi.jobs.references import Outside
 from yuragi.jobs.single import Single
 from yuragi.record import CHAIN
@@ -70,7 +70,7 @@ class Chain(Group):
 
     @property
     def warnings(self) -> list[str]:
-        return [f"{name}: {message}" for name, step in self.steps.items() for message in step.warnings]
+        return [text for name, step in self.steps.items() for text in warnings_of_step(name, step.warnings, self.steps)]
 
     @property
     def state(self) -> str:

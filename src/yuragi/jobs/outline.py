@@ -4,7 +4,7 @@ While such a job runs, its outline stands in its folder. So what a killed job ha
 """
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 
 from yuragi.errors import InputError
 from yuragi.files import csv_text, write_text
+from yuragi.jobs.references import inherited
 from yuragi.record import CHAIN, Record, Variable, sweep_table
 from yuragi.steps.document import DAMAGED, TABLE
 from yuragi.steps.ownership import writing_to
@@ -79,7 +80,7 @@ class Outline:
         record.steps = {entry.name: part for entry, part in zip(self.entries, parts, strict=True) if part}
         record.summary = {"steps": {name: step.summary for name, step in record.steps.items()}}
         for name, step in record.steps.items():
-            record.warnings += [f"{name}: {message}" for message in step.warnings]
+            record.warnings += warnings_of_step(name, step.warnings, record.steps)
             record.inferred = record.inferred | {f"{name}: {topic}": text for topic, text in step.inferred.items()}
         failures = {name: step.failure for name, step in record.steps.items() if step.failure}
         unsolved = failures | self._untried(tried=record.steps.keys(), failed=failures.keys())
@@ -96,6 +97,12 @@ class Outline:
                 lacking = [name for name in entry.parents if name not in tried or name in failed]
                 reasons[entry.name] = f"it waits for the step `{lacking[0]}`." if lacking else NOT_YET
         return reasons
+
+
+def warnings_of_step(name: str, messages: Iterable[str], steps: Iterable[str]) -> list[str]:
+    """For the job as a whole, which need not repeat what this step has inherited from another."""
+    repeats = tuple(inherited(f"the step `{step}`", [""])[0] for step in steps)
+    return [f"{name}: {message}" for message in messages if not message.startswith(repeats)]
 
 
 def _row(entry: Entry, part: Record | None) -> dict[str, Any]:

@@ -1,23 +1,25 @@
 """The `result` keys of a job, and what they stand for outside it: output folders, and a Python caller's objects."""
 
 import sys
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from yuragi.catalogue import are_current
-from yuragi.errors import InputError, note, suggest, warn
+from yuragi.errors import InputError, located, note, repeat, suggest, warn
 from yuragi.files import note_inputs
 from yuragi.models.electron_lattice import ElectronLattice
-from yuragi.models.products import KINDS, Products
+from yuragi.models.products import KINDS, trees_of_lattice
 from yuragi.models.structure import Structure
 from yuragi.record import CHAIN, Record, plain
 from yuragi.steps import arrays, document
 from yuragi.steps.identity import digest
 from yuragi.tables.schema import Table
-from yuragi.tables.sources import ModelSource, Supply
+from yuragi.tables.sources import ModelSource, Sources, Supply
 
 _FROM_PYTHON = "from Python"
+_INHERITED = "This builds on "
 
 
 class Reference(NamedTuple):
@@ -26,16 +28,45 @@ class Reference(NamedTuple):
     kind: str  # of the product that its table takes
 
 
-def references_of(value: Any, key: str = "") -> Iterator[Reference]:
-    """All of a table and the tables inside it."""
-    if isinstance(value, ModelSource) and value.result is not None:
-        yield Reference(f"{key}.result".lstrip("."), value.result, value.product)
+def _tables_of(value: Any, key: str = "") -> Iterator[tuple[str, Table]]:
+    """A table and all the tables inside it, each with its key and a dot."""
     if isinstance(value, Table):
+        yield key, value
         for name, inner in value:
-            yield from references_of(inner, f"{key}.{name}")
+            yield from _tables_of(inner, f"{key}{name}.")
     elif isinstance(value, list) and value and isinstance(value[0], Table):
         for index, inner in enumerate(value):
-            yield from references_of(inner, f"{key}[{index}]")
+            yield from _tables_of(inner, f"{key[:-1]}[{index}].")
+
+
+def references_of(job: Table) -> Iterator[Reference]:
+    for key, table in _tables_of(job):
+        if isinstance(table, ModelSource) and table.result is not None:
+            yield Reference(f"{key}result", table.result, table.product)
+
+
+def require_files(job: Table, sources: Sources) -> None:
+    """Refuse a name at which nothing lies, for a step that will read its files only after others have run."""
+    for key, table in _tables_of(job):
+        for file_key in table.file_keys:
+            value = getattr(table, file_key)
+            for name in value if isinstance(value, list) else [value]:
+                if isinstance(name, str):  # some of these keys take a list or a table in place of a file
+                    with located(f"{key}{file_key}"):
+                        _require_present(sources.path(name))
+
+
+def _require_present(path: Path) -> None:
+    """A name may be the start of several, as Wannier90's seedname is."""
+    with suppress(OSError):
+        if path.exists() or any(other.name.startswith(path.name) for other in path.parent.iterdir()):
+            return
+    raise InputError(f"{path}: there is no such file. Check the path.")
+
+
+def inherited(source: str, messages: Iterable[str]) -> list[str]:
+    """The warnings of a result, for one that builds on it. Those that it inherited keep their own source."""
+    return [text if text.startswith(_INHERITED) else f"{_INHERITED}{source}: {text}" for text in messages]
 
 
 def require_kind(kind: str, offered: Collection[str], source: str) -> None:
@@ -96,10 +127,8 @@ def _as_record(value: Any) -> Record | None:
         value = Structure.from_ase(value)
     for name, kind in KINDS.items():
         if isinstance(value, kind.model):
-            models: dict[str, Any] = {name: value}
-            if isinstance(value, ElectronLattice):
-                models["electrons"] = value.orthogonal()
-            return Record(kind.model.__name__, {}, [], {}, product_trees=Products(**models).to_trees())
+            trees = trees_of_lattice(value) if isinstance(value, ElectronLattice) else {name: kind.to_tree(value)}
+            return Record(kind.model.__name__, {}, [], {}, product_trees=trees)
     return None
 
 
@@ -134,5 +163,4 @@ def _require_usable(record: Record, reference: Reference, source: str) -> None:
     note("result", f"{reference.key} is {KINDS[reference.kind].words} from the task {record.task}.")
     if not are_current(record.revisions):
         warn(f"{reference.key}: yuragi's answers have been corrected since {source} was computed. Run its job again.")
-    for message in record.warnings:
-        warn(f"In {source}: {message}")
+    repeat(inherited(source, record.warnings), {})

@@ -12,7 +12,7 @@ from yuragi.catalogue import revisions_of
 from yuragi.errors import ConvergenceError, InputError, YuragiWarning, collect_notes, collect_warnings, located, repeat
 from yuragi.files import record_inputs
 from yuragi.jobs.job_file import validate
-from yuragi.jobs.references import Outside, references_of, require_kind
+from yuragi.jobs.references import Outside, inherited, references_of, require_files, require_kind
 from yuragi.numerics.limits import INTERPRETER, format_bytes, format_seconds, require_all
 from yuragi.record import Outcome, Record
 from yuragi.steps import Scheduler
@@ -104,6 +104,8 @@ class Single:
                     self.parents[name] = parent
                     self.generation = max(self.generation, parent.generation + 1)
                     parent.has_children = True
+            if self.parents:
+                require_files(self.keys, self._sources)
 
     def list_engine_work(self) -> None:
         with self._listening():
@@ -113,6 +115,7 @@ class Single:
                         require_kind(reference.kind, parent.record.product_trees, f"the step `{reference.name}`")
                     self._supplies[reference.name] = Supply(parent.record.identity, parent.record.product_trees)
                     self.blank.revisions |= parent.record.revisions
+                    repeat(inherited(f"the step `{reference.name}`", parent.record.warnings), {})
             # A table's model also depends on how its step names the sites, so steps do not share what they remember.
             memo = self._sources.memo.setdefault(self.name, {})
             self._sources = replace(self._sources, supplies=self._supplies, memo=memo)
@@ -225,13 +228,13 @@ class Single:
                 f"{key} ({work.name}): {_STATES[self.states.get(key, 'absent')]}"
                 for key, work in self.engine_work.items()
             ]
-            facts["engine"] = "\n".join(lines)
+            facts["engine steps"] = "\n".join(lines)
         if self.record and not self.record.converged:
             facts["not converged"] = self.record.failure or ""
         elif self.problem:
             facts |= self.problem.describe()
         elif self.engine_work:
-            facts["engine"] += "\nThe keys and files are sound; the rest is checked once the engine has run."
+            facts["engine steps"] += "\nThe keys and files are sound; the rest is checked once the engine has run."
         for topic, text in self.blank.inferred.items():
             facts[topic] = f"{facts[topic]}\n{text}" if topic in facts else text
         if self.problem:

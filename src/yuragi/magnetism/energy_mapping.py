@@ -75,20 +75,17 @@ class ExchangeFit:
         random: spread the dopants at random over the undoped crystal; otherwise keep them as in the `reference`.
         """
         model = self.model(random=random)
-        self.warn_of_errors(random=random)
+        self._warn_of_errors(random=random)
         return model
 
-    def model_if_any(self, *, random: bool) -> SpinModel | None:
-        """The `model`, for a caller who may want only the J. What it lacks, or why there is none, is only noted."""
+    def model_if_any(self, *, random: bool) -> tuple[SpinModel | None, list[str]]:
+        """For a caller who may want only the J: the `spin_model` and its warnings, or None with a note of why."""
         try:
-            with collect_warnings() as gaps:
-                model = self.model(random=random)
+            with collect_warnings() as cautions:
+                return self.spin_model(random=random), cautions
         except InputError as refusal:
             note("spins", f"No spin model follows from this fit, so none is handed on: {refusal}")
-            return None
-        for gap in gaps:
-            note("spins", f"In the spin model that is handed on: {gap}")
-        return model
+            return None, []
 
     def structure(self, *, random: bool = False) -> Structure:
         """That of the `model`."""
@@ -137,17 +134,13 @@ class ExchangeFit:
         shifts = np.rint(apart - apart[0]).astype(int)
         return Bonds(bonds.ends, bonds.cells + shifts[bonds.ends[:, 0]] - shifts[bonds.ends[:, 1]])
 
-    def warn_of_errors(self, *, random: bool, has_tc: bool = False) -> None:
-        """Warns if the errors of J matter to the Tc of the `model`, or to its order.
-
-        has_tc: that Tc is part of the same result, and not left to a later step.
-        """
+    def _warn_of_errors(self, *, random: bool) -> None:
+        """Warns if the errors of J matter to the Tc of the `model`, or to its order."""
         if self.fit.errors is None:
             return
         share = self.fit.errors.max() / np.abs(self.fit.values).max()
         if share > _NEGLIGIBLE:
-            tc = "Tc" if has_tc else "any Tc from these spins"
-            warn(f"The error of {tc} leaves out that of the couplings, which is about {share:.0%} of the largest.")
+            warn(f"The error of Tc leaves out that of the couplings, which is about {share:.0%} of the largest.")
         self.warn_of_undecided_order(random=random)
 
     def warn_of_undecided_order(self, *, random: bool = False) -> None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from yuragi.errors import InputError
+from yuragi.errors import InputError, warn
 from yuragi.models.structure import MARKER, POSITION_TOLERANCE, Structure
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import EXACT
@@ -18,6 +18,15 @@ from yuragi.models.tight_binding import TightBinding
 def handed_on(model: TightBinding, symmetry: Symmetry) -> TightBinding:
     """The model in a form in which `find_symmetry` finds this symmetry with its default tolerance."""
     return model if symmetry.tolerance <= EXACT else symmetry.average(model)
+
+
+def warn_of_averaging(symmetry: Symmetry) -> None:
+    """For whoever goes on with the averaged model."""
+    if symmetry.noise > EXACT:
+        warn(
+            f"Hoppings were changed by up to {1e3 * symmetry.noise:.2g} meV to make the symmetry "
+            f"{symmetry.group.name} exact. If the difference is physical, lower symmetry.tolerance."
+        )
 
 
 def without_markers(structure: Structure) -> Structure:

@@ -4,13 +4,13 @@ That form is a promise: every later version reads it. So it is written out here,
 the classes by itself. Energies are in eV and lengths in Å, as in the models.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from yuragi.errors import note
+from yuragi.errors import note, warn
 from yuragi.models.bonds import Bonds
 from yuragi.models.dipoles import Dipoles
 from yuragi.models.electron_lattice import ElectronLattice, Tabulated, TwoCentre
@@ -42,7 +42,20 @@ class Products:
 
     @classmethod
     def from_trees(cls, trees: Mapping[str, Tree]) -> "Products":
-        return cls(**{kind: KINDS[kind].from_tree(tree) for kind, tree in trees.items() if kind in KINDS})
+        return cls(**{kind: taken(kind, tree) for kind, tree in trees.items() if kind in KINDS})
+
+
+def add_cautions(tree: Tree, messages: Sequence[str]) -> None:
+    """Leave warnings with a product that matter only to whoever goes on with it, such as what a model leaves out."""
+    if messages:
+        tree["cautions"] = [*tree.get("cautions", ()), *messages]
+
+
+def taken(kind: str, tree: Tree) -> Any:
+    """The model of a product, with a warning of each of its cautions."""
+    for message in tree.get("cautions", ()):
+        warn(message)
+    return KINDS[kind].from_tree(tree)
 
 
 def trees_of_lattice(model: ElectronLattice) -> dict[str, Tree]:

@@ -25,6 +25,7 @@ from yuragi.steps import arrays, document, folder, ownership
 from yuragi.steps.document import DATA, Document
 
 WORK = "work"
+_FINISHED = "finished"  # the mark in a folder of files that is complete
 
 State = Literal["absent", "stored", "failed", "outdated", "other"]
 
@@ -124,24 +125,28 @@ class Store:
         """
         from filelock import FileLock
 
-        place = self.place_of_files(name, identity)
-        if (place / "finished").exists():
+        place = self._place_of_files(name, identity)
+        if (place / _FINISHED).exists():
             return place
         try:
             self.root.mkdir(parents=True, exist_ok=True)
             with FileLock(place.with_suffix(".lock")):  # another job may be at the same run
-                if not (place / "finished").exists():
+                if not (place / _FINISHED).exists():
                     shutil.rmtree(place, ignore_errors=True)
                     place.mkdir()
                     make(place)
-                    (place / "finished").touch()
+                    (place / _FINISHED).touch()
         except OSError as error:
             raise InputError(
                 f"{error.filename or self.root}: {error.strerror}. Free some space, or give another `cache`."
             ) from None
         return place
 
-    def place_of_files(self, name: str, identity: object) -> Path:
+    def has_files(self, name: str, identity: object) -> bool:
+        """Whether `folder_of_files` would find its folder made."""
+        return (self._place_of_files(name, identity) / _FINISHED).exists()
+
+    def _place_of_files(self, name: str, identity: object) -> Path:
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         return self.root.absolute() / f"{name}-{digest[:20]}"
 

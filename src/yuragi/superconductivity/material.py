@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from yuragi.errors import collect_warnings, warn
+from yuragi.errors import collect_warnings
+from yuragi.models.handing_on import warn_of_averaging
 from yuragi.models.interaction import Interaction
 from yuragi.models.mesh import Mesh
 from yuragi.models.symmetry import Symmetry
-from yuragi.models.symmetry_search import EXACT, find_symmetry
+from yuragi.models.symmetry_search import find_symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.superconductivity import flex
 from yuragi.superconductivity.costs import Sizes
@@ -28,11 +29,7 @@ class Material:
     def of(cls, model: TightBinding, interaction: Interaction, symmetry: Symmetry | None = None) -> "Material":
         """By default with the model's exact symmetry. Warns if the one given holds only after averaging."""
         symmetry = symmetry or find_symmetry(model)
-        if symmetry.noise > EXACT:
-            warn(
-                f"Hoppings were changed by up to {1e3 * symmetry.noise:.2g} meV to make the symmetry "
-                f"{symmetry.group.name} exact. If the difference is physical, lower symmetry.tolerance."
-            )
+        warn_of_averaging(symmetry)
         return cls(model, interaction, symmetry)
 
     def lattice(self, method: str, mesh: Mesh, temperature: float, settings: FlexSettings) -> Lattice:

@@ -33,6 +33,8 @@ def _signs(value: Any) -> Any:
 
 
 class EngineTable(Table):
+    file_keys = ("pseudopotentials", "species")
+
     engine: Literal["espresso", "elk"] = "espresso"
     pseudopotentials: str | None = None
     species: str | None = None

@@ -31,6 +31,7 @@ from yuragi.tables.wannier import WannierEngineTable
 
 class ModelTable(ModelSource):
     product = "electrons"
+    file_keys = ("wannier90", "skf")
 
     electrons: float | None = None
     wannier90: str | None = None

@@ -47,6 +47,18 @@ class BondTable(Table):
 
 
 class HwaveTable(Table):
+    file_keys = (
+        "transfer",
+        "geometry",
+        "coulomb_intra",
+        "coulomb_inter",
+        "hund",
+        "exchange",
+        "ising",
+        "pair_hop",
+        "input",
+    )
+
     transfer: str | None = None
     geometry: str | None = None
     coulomb_intra: str | None = None

@@ -34,6 +34,7 @@ class CouplingTable(ModelSource):
     """EPW's two files, or a result."""
 
     product = "coupling"
+    file_keys = ("epmatwp", "wigner")
 
     epmatwp: str | None = None
     wigner: str | None = None
@@ -102,6 +103,7 @@ class FrozenPhononTable(EngineTable):
 
 class PhononsTable(ModelSource):
     product = "phonons"
+    file_keys = ("force_constants", "unit_cell", "born")
 
     force_constants: str | None = None
     first_principles: FrozenPhononTable | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, Self, TypeVar, get_args, get_type_hints
+from typing import Annotated, Any, ClassVar, Self, TypeVar, get_args, get_type_hints
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
 
@@ -54,6 +54,8 @@ class Table(BaseModel):
     """A table of a job file. An unknown key is an error that suggests the nearest one."""
 
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+    file_keys: ClassVar[tuple[str, ...]] = ()  # those that name inputs, which are looked for before any step runs
 
     @model_validator(mode="before")
     @classmethod

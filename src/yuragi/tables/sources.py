@@ -11,7 +11,7 @@ from pydantic import Field
 
 from yuragi.errors import InputError, collect_notes, collect_warnings, repeat
 from yuragi.files import note_inputs, record_inputs
-from yuragi.models.products import KINDS
+from yuragi.models.products import KINDS, taken
 from yuragi.record import Outcome, Tree
 from yuragi.tables.schema import Form, Table
 
@@ -60,7 +60,7 @@ class Sources:
     def product(self, result: str, model: type[Value]) -> Value:
         """The model of this class that a `result` key stands for. That there is one was checked with the keys."""
         name = next(name for name, kind in KINDS.items() if kind.model is model)
-        return KINDS[name].from_tree(self.supplies[result].trees[name])
+        return taken(name, self.supplies[result].trees[name])
 
     def offers(self, result: str, kind: str) -> bool:
         """Whether it has a further product, beside the one that its table must have."""

@@ -98,6 +98,7 @@ class SpinPropertiesTable(Table):
 
 class SpinsTable(SpinPropertiesTable, ModelSource):
     product = "spins"
+    file_keys = ("file",)
 
     file: str | None = None
     couplings: list[CouplingTable] | None = None

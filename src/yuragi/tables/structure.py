@@ -118,6 +118,7 @@ class SiteTable(Table):
 
 class StructureTable(ModelSource):
     product = "structure"
+    file_keys = ("file",)
 
     file: str | None = None
     cell: Triple[Triple[Length]] | None = None

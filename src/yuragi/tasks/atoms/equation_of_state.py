@@ -34,6 +34,8 @@ _CURVE_POINTS = 100  # at which the fit is stored
 
 
 class EquationOfStateJob(Job):
+    file_keys = ("file",)
+
     form: Literal["birch-murnaghan", "murnaghan"] = "birch-murnaghan"
     volumes: Annotated[list[Volume], Field(min_length=4, max_length=1000)] | None = None
     energies: list[Energy] | None = None

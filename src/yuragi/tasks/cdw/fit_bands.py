@@ -55,6 +55,8 @@ class BandsEngineTable(EngineTable):
 
 
 class FitBandsJob(Job):
+    file_keys = ("bands",)
+
     bands: str | None = None
     unit: str | None = None
     first_principles: BandsEngineTable | None = None

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from yuragi.errors import collect_warnings
 from yuragi.formats.wannier90 import wannier90_texts
 from yuragi.models.band_structure import default_mesh
 from yuragi.models.band_survey import (
@@ -18,14 +19,14 @@ from yuragi.models.band_survey import (
     survey_costs,
 )
 from yuragi.models.fermi_level import FermiLevel
-from yuragi.models.handing_on import handed_on, without_markers
+from yuragi.models.handing_on import handed_on, warn_of_averaging, without_markers
 from yuragi.models.mesh import Mesh
-from yuragi.models.products import Products
+from yuragi.models.products import Products, add_cautions
 from yuragi.models.stored import model_arrays, path_arrays
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import Cost
-from yuragi.record import Outcome, Variable
+from yuragi.record import Outcome, Tree, Variable
 from yuragi.steps import Scheduler
 from yuragi.tables.model import MeshKey, ModelTable, SymmetryTable, build_mesh
 from yuragi.tables.path import CornerTable, corners_of
@@ -114,16 +115,20 @@ class BandsProblem(Problem):
             {"model": model_summary(self.model, self.symmetry, job.model), "conventions": conventions},
             model_arrays(self.model),
             {f"model{ending}": text for ending, text in texts.items()},
-            product_trees=self._products().to_trees(),
+            product_trees=self._product_trees(),
         )
 
-    def _products(self) -> Products:
+    def _product_trees(self) -> dict[str, Tree]:
         structure = self.model.structure
         if self.job.model.is_from_wannier_functions:
             structure = without_markers(structure)
         if "electrons" not in self.job.gives():
-            return Products(structure=structure)
-        return Products(structure=structure, electrons=handed_on(self.symmetric, self.symmetry))
+            return Products(structure=structure).to_trees()
+        trees = Products(structure=structure, electrons=handed_on(self.symmetric, self.symmetry)).to_trees()
+        with collect_warnings() as cautions:  # the bands themselves are those of the model as written
+            warn_of_averaging(self.symmetry)
+        add_cautions(trees["electrons"], cautions)
+        return trees
 
 
 def _band_results(survey: BandSurvey, spin: str | None) -> Outcome:

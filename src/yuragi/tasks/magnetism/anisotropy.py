@@ -131,6 +131,8 @@ def _direction_of(row: Row) -> Array:
 
 
 class AnisotropyJob(Job):
+    file_keys = ("energies",)
+
     energies: Annotated[list[DirectionTable], WrapValidator(list_or_file), WrapSerializer(list_or_file)] | None = None
     terms: Annotated[list[Literal["K", "K4", "K1", "K2"]], Field(min_length=1)] | None = None
     axis: Triple[float] = Field(default_factory=lambda: [0.0, 0.0, 1.0])

@@ -20,6 +20,8 @@ from yuragi.tables.structure import SpinsKey, StructureTable, SupercellKey
 
 
 class ConfigurationTable(Table):
+    file_keys = ("file",)
+
     name: str | None = None
     energy: Energy | None = None
     spins: SpinsKey | None = None
@@ -76,6 +78,8 @@ class ConfigurationTable(Table):
 
 class EnergiesTable(Table):
     """A table with a column for each configuration's name, and a row for each compound."""
+
+    file_keys = ("file",)
 
     file: str
     row: str | None = None

@@ -6,14 +6,14 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from yuragi.errors import InputError, located
+from yuragi.errors import InputError, located, repeat
 from yuragi.files import csv_text
 from yuragi.formats.extxyz import extended_xyz
 from yuragi.magnetism.configurations import checked_magnetic
 from yuragi.magnetism.energy_mapping import ExchangeFit, FittedCoupling, fit_exchange
 from yuragi.magnetism.proposals import Proposal, ProposalSearch
-from yuragi.models.products import Products
-from yuragi.models.spins import HAMILTONIAN, SpinModel
+from yuragi.models.products import Products, add_cautions
+from yuragi.models.spins import HAMILTONIAN
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
@@ -29,6 +29,8 @@ from yuragi.workflows.exchange import patterns_to_compute
 
 
 class ExchangeJob(Job):
+    file_keys = ("configurations",)
+
     shells: Annotated[int, Field(ge=1, le=50)]
     configurations: ConfigurationsKey | None = None
     energies: EnergiesTable | None = None
@@ -80,12 +82,11 @@ class ExchangeJob(Job):
             return self._search(sources)
         fit = self._fit(sources)
         if not (self.order or self.write):
-            return ExchangeProblem(self, fit, None, {}, [])
+            return ExchangeProblem(self, fit, {}, [])
         with located("configurations"):
             model = fit.model(random=self.has_random_dopants)
-        with located("order"):
-            costs = self.order.problem(self.order.applied_to(model)).costs() if self.order else []
-        return ExchangeProblem(self, fit, model, spin_results.written(model, self.write), costs)
+        costs = self.order.costs(model) if self.order else []
+        return ExchangeProblem(self, fit, spin_results.written(model, self.write), costs)
 
     def _search(self, sources: Sources) -> "ProposalProblem":
         assert self.structure is not None
@@ -113,7 +114,6 @@ class ExchangeJob(Job):
 class ExchangeProblem(Problem):
     job: ExchangeJob
     fit: ExchangeFit
-    model: SpinModel | None  # if [order] or `write` needs it
     files: dict[str, str]
     order_costs: list[Cost]
 
@@ -130,17 +130,19 @@ class ExchangeProblem(Problem):
         }
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        order = self.job.order
         random = self.job.has_random_dopants
-        model = self.model or self.fit.model_if_any(random=random)
-        products = Products(structure=self.fit.structure(random=random), spins=model)
-        outcome = Outcome(_summary(self.fit), _arrays(self.fit), self.files, product_trees=products.to_trees())
-        if self.model and self.model.is_random:
-            outcome.summary["conventions"]["dopants"] = "at random, in the share that the configurations have"
+        model, cautions = self.fit.model_if_any(random=random)
+        trees = Products(structure=self.fit.structure(random=random), spins=model).to_trees()
+        outcome = Outcome(_summary(self.fit), _arrays(self.fit), self.files, product_trees=trees)
         if model is None:
             return outcome
-        self.fit.warn_of_errors(random=random, has_tc=order is not None)
-        return order.follow(model, outcome, scheduler) if order else outcome
+        add_cautions(trees["spins"], cautions)
+        if model.is_random and (self.job.order or self.job.write):
+            outcome.summary["conventions"]["dopants"] = "at random, in the share that the configurations have"
+        if self.job.order is None:
+            return outcome
+        repeat(cautions, {})  # [order] goes on with the spins here
+        return self.job.order.follow(model, outcome, scheduler)
 
 
 def _summary(exchange: ExchangeFit) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class OrderJob(OrderKeys, Job):
     def prepare(self, sources: Sources) -> "OrderProblem":
         model = self.spins.build(sources, self.structure)
         files = spin_results.written(model, self.write)
-        return OrderProblem(model, self.problem(model), files)
+        return OrderProblem(model, self.plan(model), files)
 
 
 @dataclass(frozen=True, eq=False)

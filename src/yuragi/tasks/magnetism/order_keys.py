@@ -45,7 +45,7 @@ class OrderKeys(Table):
     quantum_factor: bool = False
     monte_carlo: MonteCarloTable = MonteCarloTable()
 
-    def problem(self, model: SpinModel) -> OrderPlan:
+    def plan(self, model: SpinModel) -> OrderPlan:
         """The call of `find_order` that these keys stand for, checked but not yet made."""
         plan = plan_order(
             model,
@@ -66,12 +66,12 @@ class OrderTable(OrderKeys, SpinPropertiesTable):
     def costs(self, model: SpinModel) -> list[Cost]:
         """The stages of `follow`. It also refuses keys that do not fit the model."""
         with located("order"):
-            return self.problem(self.applied_to(model)).costs()
+            return self.plan(self.applied_to(model)).costs()
 
     def follow(self, model: SpinModel, outcome: Outcome, scheduler: Scheduler) -> Outcome:
         """The other task's outcome with the order of its model added. Its `couplings` and its products stay."""
         with located("order"):
-            order = order_outcome(self.problem(self.applied_to(model)), scheduler)
+            order = order_outcome(self.plan(self.applied_to(model)), scheduler)
         del order.summary["couplings"]
         # These two are tables to which both parts add their own lines.
         shared = {key: outcome.summary.get(key, {}) | order.summary.pop(key) for key in ("conventions", "convergence")}

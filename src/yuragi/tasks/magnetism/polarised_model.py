@@ -54,6 +54,8 @@ class PolarisedModel(NamedTuple):
 
 
 class PolarisedModelTable(Table):
+    file_keys = ("up", "down")
+
     up: OneSpinKey | None = None
     down: OneSpinKey | None = None
     first_principles: WannierEngineTable | None = None

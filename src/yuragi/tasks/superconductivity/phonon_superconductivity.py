@@ -32,6 +32,8 @@ from yuragi.workflows.phonon_pairing import compare_smearings, coupled_model, sp
 
 
 class Alpha2FTable(Table):
+    file_keys = ("file",)
+
     file: str
     column: Annotated[int, Field(ge=1)] = 1
     unit: str | None = None
@@ -81,6 +83,8 @@ class PhononSuperconductivityJob(Job):
         if self.model:
             return self._of_crystal(sources)
         unused = [key for key in ("q_mesh", "structure", "alloy") if getattr(self, key)]
+        if self.phonons != PhononsTable():
+            unused.append("phonons")
         if unused:
             warn(f"{unused[0]}: it goes with a [model], and is not used here.")
         if self.alpha2F:

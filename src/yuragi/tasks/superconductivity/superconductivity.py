@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, located
 from yuragi.models import Interaction, Mesh, TightBinding
-from yuragi.models.handing_on import handed_on
+from yuragi.models.handing_on import handed_on, without_markers
 from yuragi.models.products import Products
 from yuragi.numerics.limits import Cost, format_seconds
 from yuragi.record import Outcome
@@ -210,7 +210,7 @@ class SuperconductivityProblem(Problem):
 def _products(material: Material) -> Products:
     structure = material.model.structure
     return Products(
-        structure=None if structure.is_placeholder else structure,
+        structure=None if structure.is_placeholder else without_markers(structure),
         electrons=handed_on(material.model, material.symmetry),
         interaction=material.interaction,
     )
