@@ -9,6 +9,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.record import Record, Tree, Variable
+from yuragi.steps.netcdf import storable, write_variables
 
 _PRODUCTS = "products"
 _LAYOUT = "layout"  # the JSON of a product, in which {"$array": name} stands for a dataset beside it
@@ -16,27 +17,14 @@ _LAYOUT = "layout"  # the JSON of a product, in which {"$array": name} stands fo
 
 def encoded(record: Record, attributes: dict[str, Any]) -> memoryview:
     """The bytes of the file."""
-    import h5netcdf
     import h5py
 
     buffer = io.BytesIO()
-    with h5netcdf.File(buffer, "w") as file:
+    with h5py.File(buffer, "w", track_order=True) as file:
         file.attrs.update(attributes)
-        sizes: dict[str, int] = {}
-        for variable in record.arrays.values():
-            sizes.update(zip(variable.dimensions, variable.values.shape, strict=True))
-        file.dimensions = sizes
-        for name, variable in record.arrays.items():
-            values, kind = _storable(variable.values)
-            stored = file.create_variable(name, variable.dimensions, kind)
-            stored[...] = values
-            labels = {"units": variable.units, "long_name": variable.description}
-            stored.attrs.update({key: text for key, text in labels.items() if text})
-    # Named dimensions cost 2 ms for each array, and products need none.
-    if record.product_trees:
-        with h5py.File(buffer, "r+") as file:
-            for kind, tree in record.product_trees.items():
-                _write_tree(file.require_group(_PRODUCTS).create_group(kind), tree)
+        write_variables(file, record.arrays)
+        for kind, tree in record.product_trees.items():
+            _write_tree(file.require_group(_PRODUCTS).create_group(kind), tree)
     return buffer.getbuffer()
 
 
@@ -70,15 +58,6 @@ def read_products(path: Path) -> dict[str, Tree]:
         return {kind: _read_tree(group) for kind, group in file.get(_PRODUCTS, {}).items()}
 
 
-def _storable(values: Array) -> tuple[Array, Any]:
-    """With its type in HDF5, which has no texts of NumPy's fixed width."""
-    import h5py
-
-    if values.dtype.kind == "U":
-        return values.astype(object), h5py.string_dtype()
-    return values, values.dtype
-
-
 def _values(dataset: Any) -> Array:
     values = np.asarray(dataset[...])
     if values.dtype.kind != "O":
@@ -92,7 +71,7 @@ def _write_tree(group: Any, tree: Tree) -> None:
         if isinstance(node, np.ndarray):
             # Numbered, since two paths may read the same once the characters that HDF5 forbids are gone.
             name = f"{len(group)}{path[-60:]}".replace("/", "_")
-            values, kind = _storable(node)
+            values, kind = storable(node)
             group.create_dataset(name, data=values, dtype=kind)
             return {"$array": name}
         if isinstance(node, dict):

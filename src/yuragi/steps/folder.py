@@ -35,9 +35,9 @@ def save(record: Record, folder: Path, *, force: bool = False) -> None:
         _finish_killed_save(folder, previous)
         contents, written = _task_files(record, folder, previous, force)
         attributes = {
-            "format": FORMAT,
+            "format": [FORMAT],  # netCDF holds every number in a list
             "task": record.task,
-            "converged": int(record.converged),
+            "converged": [int(record.converged)],
             "job_sha256": fingerprint(record.job, record.inputs),
         }
         data = arrays.encoded(record, attributes)
