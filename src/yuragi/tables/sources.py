@@ -1,7 +1,7 @@
 """All that a table may draw on to make its model: files, earlier results, and what an engine has made."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,7 @@ from yuragi.record import Outcome, Tree
 from yuragi.tables.schema import Form, Table
 
 Value = TypeVar("Value")
+Offers = Mapping[str, Collection[str]]  # the kinds of products that will be there, by the text of a `result` key
 
 
 class ModelSource(Table):

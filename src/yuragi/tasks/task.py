@@ -7,7 +7,7 @@ from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome
 from yuragi.steps import Scheduler
 from yuragi.tables.schema import Table
-from yuragi.tables.sources import EngineWork, Sources
+from yuragi.tables.sources import EngineWork, Offers, Sources
 
 
 class Problem(ABC):
@@ -38,11 +38,20 @@ class Problem(ABC):
 
 
 class Job(Table):
+    """A step is prepared only after those before it have run. So what its keys alone rule out, validators refuse."""
+
     task: str
 
     def gives(self) -> set[str]:
         """The kinds of `Products` that its result will have, as far as the keys tell."""
         return set()
+
+    def lacks(self, offers: Offers) -> set[str]:
+        """Those kinds of `gives` that it would only pass on from a `result`, which does not have them."""
+        return set()
+
+    def check_offers(self, offers: Offers) -> None:
+        """Refuse keys that do not go with the kinds of products that each `result` has. Nothing has run yet."""
 
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
         """What must be made before `prepare`, by the key of its table. Refuse here what can be refused without it."""
