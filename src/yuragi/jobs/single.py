@@ -43,6 +43,7 @@ class Single:
         self.keys = validate(data)
         self.job = self.keys.model_dump(mode="json")
         self.references = list(references_of(self.keys))
+        self.gives = self.keys.gives()  # `link` takes away what its sources rule out
         self.blank = Record(self.keys.task, self.job, [], {}, revisions=revisions_of(self.keys.task))
         self._sources = sources
         self._supplies: dict[str, Supply] = {}
@@ -100,10 +101,14 @@ class Single:
                             f"the step `{name}` is a sweep, and gives no one model. Sweep the whole job instead, with "
                             f'keys like "step.{name}.KEY".'
                         )
-                    require_kind(reference.kind, parent.keys.gives(), f"the step `{name}`, a {parent.keys.task} task,")
+                    require_kind(reference.kind, parent.gives, f"the step `{name}`, of the task {parent.keys.task},")
                     self.parents[name] = parent
                     self.generation = max(self.generation, parent.generation + 1)
                     parent.has_children = True
+            offers = {name: set(supply.trees) for name, supply in self._supplies.items()}
+            offers |= {name: parent.gives for name, parent in self.parents.items()}
+            self.keys.check_offers(offers)
+            self.gives -= self.keys.lacks(offers)
             if self.parents:
                 require_files(self.keys, self._sources)
 
