@@ -212,7 +212,7 @@ def test_a_bad_chain_is_refused_by_the_steps_name_and_line(old, new, message, li
     with pytest.raises(yuragi.InputError, match=message) as refusal:
         yuragi.run("job.toml", "job.out")
     assert line is None or line in str(refusal.value).split("\n")[1]
-    assert solved == ["j"] * ("structure.result" in new)
+    assert not solved
 
 
 def test_a_product_of_the_wrong_type_is_refused_from_any_source(solved):

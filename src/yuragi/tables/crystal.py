@@ -18,7 +18,7 @@ from yuragi.response.spring_fit import SpringFit
 from yuragi.tables.model import ModelTable, SymmetryTable, build_mesh
 from yuragi.tables.phonons import PhononsTable
 from yuragi.tables.schema import Energy, Table
-from yuragi.tables.sources import Sources
+from yuragi.tables.sources import Offers, Sources
 from yuragi.tables.structure import StructureTable
 
 
@@ -78,10 +78,7 @@ def build_crystal(
 
 
 def crystal_kinds(model: ModelTable | None, phonons: PhononsTable) -> set[str]:
-    """The kinds of products that `crystal_trees` gives, as far as the keys tell.
-
-    They cannot tell whether `model.result` has a coupling. If it has none, a step that asks for it is refused later.
-    """
+    """The kinds of products that `crystal_trees` gives, if `model.result` has a coupling."""
     takes_coupling = phonons.coupling_result is not None
     kinds = {"structure"}
     if model or takes_coupling:
@@ -91,6 +88,79 @@ def crystal_kinds(model: ModelTable | None, phonons: PhononsTable) -> set[str]:
     if phonons.has_constants:
         kinds.add("phonons")
     return kinds
+
+
+def crystal_lacks(model: ModelTable | None, phonons: PhononsTable, offers: Offers) -> set[str]:
+    """Those of `crystal_kinds` that its sources rule out."""
+    return set() if phonons.coupling_result or _moves_with_atoms(model, offers) else {"coupling"}
+
+
+def check_crystal_keys(
+    structure: StructureTable | None, model: ModelTable | None, phonons: PhononsTable, alloy: AlloyTable | None
+) -> None:
+    """For the job's validator: refuse tables that make no crystal together, whatever their files and results hold."""
+    if model:
+        model.check_beside(structure)
+        if model.changes:
+            raise InputError("model.changes: here the force constants would not follow. Use [alloy] to move levels.")
+        if model.lacks_filling:
+            raise InputError("model.electrons: this key is required. Count both spins, per cell.")
+    elif structure:
+        structure.require_crystal()
+    if phonons.first_principles and structure is None:
+        raise InputError("phonons.first_principles: this needs [structure]. Add it.")
+    if not (model or phonons.coupling_result):
+        if not phonons.has_constants:
+            raise InputError("give [model] for the electrons, [phonons] for the force constants, or both.")
+        if alloy:
+            raise InputError("alloy: this changes the electrons, so it needs [model].")
+
+
+def check_coupling(model: ModelTable | None, phonons: PhononsTable, offers: Offers) -> None:
+    """For `Job.check_offers`: refuse two couplings, and keys that do not go with having one or with having none."""
+    if model and _moves_with_atoms(model, offers):
+        if phonons.has_epw_files or phonons.coupling_result not in (None, model.result):
+            raise InputError("phonons.coupling: the model's bonds are the coupling already. Remove one of them.")
+    elif phonons.has_epw_files and not (model and model.wannier90):
+        raise InputError("phonons.coupling: EPW's coupling needs model.wannier90, the files of the same run.")
+    if not _is_coupled(model, phonons, offers):
+        if phonons.screening or (phonons.frequencies and phonons.measured_at):
+            raise InputError("phonons: χ needs a `coupling`, or Slater-Koster bonds in the model.")
+    elif phonons.bare is None and (phonons.springs or phonons.force_constants):
+        raise InputError(
+            "phonons: say with `bare` whether the model's χ is still to be added (true), or the force constants "
+            "already hold it, as those of a DFT run do (false)."
+        )
+
+
+def why_no_coupled_phonons(model: ModelTable | None, phonons: PhononsTable, offers: Offers) -> str | None:
+    """As `Crystal.why_no_softening`, if the keys show that the coupling or the force constants are missing."""
+    if not _is_coupled(model, phonons, offers):
+        return "needs a coupling: Slater-Koster bonds in [model], or phonons.coupling."
+    if model and model.bonds and not phonons.has_constants:  # other couplings may bring a pair repulsion
+        return "needs force constants. Give [phonons]."
+    return None
+
+
+def why_no_softening(model: ModelTable | None, phonons: PhononsTable, offers: Offers) -> str | None:
+    """The same, and also if they show that χ is in the force constants for good."""
+    if reason := why_no_coupled_phonons(model, phonons, offers):
+        return reason
+    holds_chi = phonons.first_principles or (phonons.has_constants and phonons.bare is False)
+    if holds_chi and not phonons.screening:
+        return "would count χ twice, since bare = false. Give phonons.screening, the smearing and mesh of their run."
+    return None
+
+
+def _is_coupled(model: ModelTable | None, phonons: PhononsTable, offers: Offers) -> bool:
+    return phonons.coupling is not None or _moves_with_atoms(model, offers)
+
+
+def _moves_with_atoms(model: ModelTable | None, offers: Offers) -> bool:
+    """What `ModelTable.has_coupling` will say, once its `result` is there."""
+    if model is None:
+        return False
+    return bool(model.bonds or model.skf) if model.result is None else "coupling" in offers[model.result]
 
 
 def crystal_trees(crystal: Crystal, short: Phonons | None, table: PhononsTable, scale: float = 1.0) -> dict[str, Tree]:
@@ -126,12 +196,8 @@ def _warn_if_decay_is_left_out(model: ModelTable) -> None:
 
 
 def _read(sources: Sources, structure: StructureTable | None, model: ModelTable | None, table: PhononsTable) -> _Parts:
-    if model and model.changes:
-        raise InputError("model.changes: here the force constants would not follow. Use [alloy] to move levels.")
     coupling_result = table.coupling_result
     if model and model.has_coupling(sources):
-        if table.has_epw_files or coupling_result not in (None, model.result):
-            raise InputError("phonons.coupling: the model's bonds are the coupling already. Remove one of them.")
         return _with_force_constants(sources, model.lattice(sources, structure), table)
     if coupling_result is not None:
         return _with_force_constants(sources, _take_coupling(sources, coupling_result, structure, model), table)
@@ -164,8 +230,7 @@ def _take_coupling(
 
 def _read_epw_run(sources: Sources, structure: StructureTable | None, model: ModelTable, table: PhononsTable) -> _Parts:
     """The hoppings, the force constants and the coupling of one run, with the atoms of the force constants."""
-    if model.wannier90 is None:
-        raise InputError("phonons.coupling: EPW's coupling needs model.wannier90, the files of the same run.")
+    assert model.wannier90 is not None  # `check_crystal_keys` saw to it
     phonons = table.read(sources, None)
     files = table.coupling
     assert phonons and files and files.epmatwp is not None and files.wigner is not None  # the validators saw to it

@@ -28,6 +28,8 @@ from yuragi.tables.sources import EngineWork, ModelSource, Sources
 from yuragi.tables.structure import IdealiseKey, StructureTable
 from yuragi.tables.wannier import WannierEngineTable
 
+ENGINE_LACKS_ATOMS = "model.first_principles: this needs [structure] and `model.orbitals`. Add them."
+
 
 class ModelTable(ModelSource):
     product = "electrons"
@@ -93,16 +95,36 @@ class ModelTable(ModelSource):
     def is_from_wannier_functions(self) -> bool:
         return self.wannier90 is not None or self.first_principles is not None
 
-    def engine_work(
-        self, sources: Sources, structure: StructureTable | None, *, takes_one_spin: bool = False
-    ) -> dict[str, EngineWork[Any]]:
-        if self.first_principles is None:
-            return {}
+    @property
+    def lacks_filling(self) -> bool:
+        """Whether the keys show that it has no number of electrons. Other sources may bring their own."""
+        return self.electrons is None and bool(self.wannier90 or self.hoppings or self.bonds)
+
+    def lacks_lattice(self, structure: StructureTable | None) -> bool:
+        """Whether the keys show that its cell will be a nominal one."""
+        return structure is None and bool(self.hwave and self.hwave.transfer and not self.hwave.geometry)
+
+    def check_beside(self, structure: StructureTable | None, *, takes_one_spin: bool = False) -> None:
+        """For the job's validator: refuse a source that does not suit the task, or lacks the [structure] it needs."""
         if self.spin and not takes_one_spin:
             raise InputError(
                 "model.spin: this task treats paramagnetic electrons. Remove it and `spins`; `bands` and "
                 "`force-theorem` take a spin-polarised model."
             )
+        if structure is not None:
+            structure.require_crystal()
+        elif self.bonds or self.skf:
+            raise InputError("structure: Slater-Koster bonds need this table, with `cell` and `sites`. Add it.")
+        elif self.hoppings is not None:
+            raise InputError(
+                "structure: hoppings that are written out need this table, with `cell` and `sites`. Add it."
+            )
+        elif self.first_principles:
+            raise InputError(ENGINE_LACKS_ATOMS)
+
+    def engine_work(self, sources: Sources, structure: StructureTable | None) -> dict[str, EngineWork[Any]]:
+        if self.first_principles is None:
+            return {}
         crystal = structure.build(sources) if structure else None
         return {"model.first_principles": self.first_principles.work(sources, crystal, self.orbitals)}
 
@@ -139,8 +161,7 @@ class ModelTable(ModelSource):
         """The model of `bonds`, `skf` or `result`, with its overlap and its coupling, and without `changes`."""
         if self.result is not None:
             return self._lattice_of_result(self.result, sources, table)
-        if table is None:
-            raise InputError("structure: Slater-Koster bonds need this table, with `cell` and `sites`. Add it.")
+        assert table is not None  # `check_beside` saw to it
         structure = table.build(sources)
         if self.skf:
             paths = [sources.path(name) for name in self.skf]
@@ -209,10 +230,7 @@ class ModelTable(ModelSource):
         }
 
     def _typed_in(self, sources: Sources, table: StructureTable | None) -> TightBinding:
-        if table is None:
-            raise InputError(
-                "structure: hoppings that are written out need this table, with `cell` and `sites`. Add it."
-            )
+        assert table is not None  # `check_beside` saw to it
         model = self.written(table.build(sources))
         if self.spinors is None:
             check_not_spinors(model, "model.hoppings", EXACT)

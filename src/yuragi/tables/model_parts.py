@@ -82,6 +82,11 @@ class HwaveTable(Table):
             raise InputError(f"`input` names H-wave's files itself. Remove `{named[0]}`, or name each file.")
         return self
 
+    @property
+    def names_interaction(self) -> bool:
+        """Whether a Coulomb file is among the keys. Those of an `input` are known only once it is read."""
+        return any(name for key, name in self if key not in ("transfer", "geometry", "input"))
+
     def interaction(self, sources: Sources, model: TightBinding) -> Interaction | None:
         """That of the Coulomb files; None if there are none."""
         if self.input:

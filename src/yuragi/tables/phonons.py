@@ -189,9 +189,7 @@ class PhononsTable(ModelSource):
     def engine_work(self, sources: Sources, structure: StructureTable | None) -> dict[str, EngineWork[Any]]:
         if self.first_principles is None:
             return {}
-        if structure is None:
-            raise InputError("phonons.first_principles: this needs [structure]. Add it.")
-        assert self.supercell is not None
+        assert structure is not None and self.supercell is not None  # the validators saw to it
         work = self.first_principles.work(sources, structure.build(sources), Supercell(self.supercell))
         return {"phonons.first_principles": work}
 

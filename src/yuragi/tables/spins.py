@@ -126,6 +126,16 @@ class SpinsTable(SpinPropertiesTable, ModelSource):
             raise InputError(f"`idealise` here is for the structure of a `file`. {cure}")
         return self
 
+    def check_beside(self, structure: StructureTable | None) -> None:
+        """For the job's validator: written couplings need a [structure], and any other source has its own."""
+        if self.couplings is None and structure is not None:
+            origin = "file" if self.result is None else "result"
+            raise InputError(f"structure: the {origin} of [spins] has its own structure. Remove this table.")
+        if self.couplings is not None and structure is None:
+            raise InputError(
+                "structure: couplings that are written out need this table, with `cell` and `sites`. Add it."
+            )
+
     def build(self, sources: Sources, structure: StructureTable | None) -> SpinModel:
         """From whichever source, with the other keys applied."""
         model = self._as_given(sources, structure)
@@ -142,17 +152,11 @@ class SpinsTable(SpinPropertiesTable, ModelSource):
             return self.properties().applied_to(model, keeps_stated=self.file is not None)
 
     def _as_given(self, sources: Sources, structure: StructureTable | None) -> SpinModel:
-        if self.couplings is None:
-            if structure is not None:
-                origin = "file" if self.result is None else "result"
-                raise InputError(f"structure: the {origin} of [spins] has its own structure. Remove this table.")
-            if self.result is not None:
-                return sources.product(self.result, SpinModel)
-            return read_spins(sources.path(self.file or ""), self.idealise)
-        if structure is None:
-            raise InputError(
-                "structure: couplings that are written out need this table, with `cell` and `sites`. Add it."
-            )
+        if self.result is not None:
+            return sources.product(self.result, SpinModel)
+        if self.file is not None:
+            return read_spins(sources.path(self.file), self.idealise)
+        assert structure is not None and self.couplings is not None  # the validators saw to it
         crystal = structure.build(sources)
         with located("spins"):
             return from_couplings(

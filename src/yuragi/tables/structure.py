@@ -139,6 +139,12 @@ class StructureTable(ModelSource):
             raise InputError("give the three lattice vectors as rows, like [[a, 0, 0], [0, b, 0], [0, 0, c]].")
         return cell
 
+    @field_validator("strain")
+    @classmethod
+    def _each_axis_once(cls, strain: dict[Axis, float] | None) -> dict[Axis, float] | None:
+        along_axes(strain or {})
+        return strain
+
     @model_validator(mode="after")
     def _one_source(self, info: ValidationInfo) -> Self:
         self.exactly_one("file", "sites", "result")
@@ -152,6 +158,12 @@ class StructureTable(ModelSource):
     @property
     def has_changes(self) -> bool:
         return any((self.supercell, self.substitute, self.strain, self.heights))
+
+    def require_crystal(self) -> None:
+        if self.sites and self.cell is None:
+            raise InputError(
+                "structure: with no `cell` this is a molecule, and the task needs a crystal. Add the cell."
+            )
 
     def build(self, sources: Sources, *, keys_results: bool = False) -> Structure:
         """Idealised, and then with the changes applied in the order of their keys.
@@ -230,10 +242,7 @@ class StructureTable(ModelSource):
             return Structure(cell, np.array(positions), tuple(labels), tuple(elements))
 
     def _typed_crystal(self) -> Structure:
-        if self.cell is None:
-            raise InputError(
-                "structure: with no `cell` this is a molecule, and the task needs a crystal. Add the cell."
-            )
+        self.require_crystal()
         structure = self.typed_in(np.array(self.cell))
         warn_of_close_atoms(structure)
         return idealised(structure, self.idealise)

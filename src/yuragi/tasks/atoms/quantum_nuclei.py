@@ -113,6 +113,12 @@ class QuantumNucleiJob(Job):
             raise InputError("spin: an open shell cannot be treated. Only closed shells with a gap are.")
         return data
 
+    @model_validator(mode="after")
+    def _moves_on_the_constrained_surface(self) -> Self:
+        if (self.relax or self.phonons) and self.constrained is False:
+            raise InputError("constrained: geometries and phonons are those of the constrained surface. Remove it.")
+        return self
+
     def gives(self) -> set[str]:
         # A molecule's force constants would pass for those of a crystal of boxes.
         return {"structure", "phonons"} if self.phonons and self.mesh else {"structure"}

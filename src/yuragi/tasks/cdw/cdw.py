@@ -8,20 +8,31 @@ from pydantic import Field, WrapSerializer, WrapValidator, model_validator
 from yuragi.cdw.study import CdwStudy, study_cdw
 from yuragi.cdw.study_costs import study_costs
 from yuragi.cdw.study_settings import CdwSettings, OrderSettings
+from yuragi.cdw.transition import require_a_wave
 from yuragi.errors import ConvergenceError, InputError, located
 from yuragi.models.mesh import Mesh
 from yuragi.models.products import Products
 from yuragi.models.structure import Structure
+from yuragi.models.supercell import Supercell
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Tree
 from yuragi.response.crystal import Crystal
 from yuragi.steps import Scheduler
-from yuragi.tables.crystal import AlloyTable, build_crystal, crystal_kinds, crystal_trees
+from yuragi.tables.crystal import (
+    AlloyTable,
+    build_crystal,
+    check_coupling,
+    check_crystal_keys,
+    crystal_kinds,
+    crystal_lacks,
+    crystal_trees,
+    why_no_softening,
+)
 from yuragi.tables.model import MeshKey, ModelTable, build_mesh
 from yuragi.tables.path import CornerTable, corners_of
 from yuragi.tables.phonons import PhononsTable
 from yuragi.tables.schema import Table, Temperature, UpToThree, list_or_file
-from yuragi.tables.sources import EngineWork, Sources
+from yuragi.tables.sources import EngineWork, Offers, Sources
 from yuragi.tables.structure import Fractional, StructureTable
 from yuragi.tables.supercell import HexagonalSupercell, build_supercell
 from yuragi.tasks.cdw.study import outcome_of, unfinished_outcome
@@ -37,6 +48,12 @@ class OrderedTable(Table):
     expansion: Literal["linear", "exact"] = "linear"
     random_starts: Annotated[int, Field(ge=0, le=100)] = 2
     seed: Annotated[int, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _holds_a_wave(self) -> Self:
+        if not isinstance(self.supercell, str) and Supercell(self.supercell).size == 1:
+            raise InputError("the supercell must be larger than the cell.")
+        return self
 
     def settings(self, structure: Structure) -> OrderSettings:
         with located("ordered"):
@@ -65,11 +82,30 @@ class CdwJob(Job):
         for key in "temperature", "mesh":
             if self.model and getattr(self, key) is None:
                 raise InputError(f"{key}: this key is required with a [model]. Add it.")
-        self._settings(None, None)  # which refuses what is wrong with `q` and `path`
+            if self.phonons.coupling_result and getattr(self, key) is None:
+                raise InputError(f"{key}: this is required for a crystal with electrons. Add it.")
+        settings = self._settings(None, None)  # which refuses what is wrong with `q` and `path`
+        if (self.find_tc or self.calibrate) and len(settings.listed):
+            require_a_wave(settings.listed)
+        check_crystal_keys(self.structure, self.model, self.phonons, self.alloy)
         return self if self.q or self.path else self.with_defaults(q="all")
 
     def gives(self) -> set[str]:
         return crystal_kinds(self.model, self.phonons)
+
+    def lacks(self, offers: Offers) -> set[str]:
+        return crystal_lacks(self.model, self.phonons, offers)
+
+    def check_offers(self, offers: Offers) -> None:
+        check_coupling(self.model, self.phonons, offers)
+        reason = why_no_softening(self.model, self.phonons, offers)
+        for key in "find_tc", "calibrate", "temperatures", "ordered":
+            if reason and getattr(self, key):
+                raise InputError(f"{key}: this {reason}")
+        if self.ordered and self.ordered.expansion == "exact" and (self.calibrate or self.phonons.has_epw_files):
+            raise InputError(
+                'ordered: expansion = "exact" needs Slater-Koster bonds, and no calibration. Use "linear".'
+            )
 
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
         work = self.model.engine_work(sources, self.structure) if self.model else {}

@@ -3,10 +3,10 @@
 import json
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from yuragi.cdw.fitting import fit_cost
 from yuragi.cdw.slater_koster_fit import SlaterKosterFit, fit_slater_koster
@@ -38,11 +38,15 @@ _CONVENTIONS = {
 class BandsEngineTable(EngineTable):
     bands_mesh: Counts | None = None
 
+    @model_validator(mode="after")
+    def _paramagnetic(self) -> Self:
+        if self.spins:
+            raise InputError("spins: a Slater-Koster model is paramagnetic. Remove this key.")
+        return self
+
     def work(self, sources: Sources, model: TightBinding, scale: float | None) -> EngineWork[BandTable]:
         """The bands of this model's orbitals. Its hoppings do not enter, so another start runs no engine again."""
         engine = self.espresso(sources, model.structure, "bands to fit")
-        if self.spins:
-            raise InputError("spins: a Slater-Koster model is paramagnetic. Remove this key.")
         bands_below(engine, model.structure, model.electrons)  # refuses them before anything runs
         assert model.electrons is not None
         mesh = Mesh(tuple(self.bands_mesh)) if self.bands_mesh else None
@@ -66,18 +70,8 @@ class FitBandsJob(Job):
     structure: StructureTable
     model: ModelTable
 
-    def gives(self) -> set[str]:
-        return {"structure", "electrons", "coupling"}
-
-    def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
-        self._require_consistent_keys()
-        if self.first_principles is None:
-            return {}
-        start = self.model.lattice(sources, self.structure)
-        with located("first_principles"):
-            return {"first_principles": self.first_principles.work(sources, start.hamiltonian, self.scale)}
-
-    def _require_consistent_keys(self) -> None:
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
         self.exactly_one("bands", "first_principles")
         if not self.model.bonds or self.model.changes:
             raise InputError("model: give the `bonds` to fit, with values to start from, and no `changes`.")
@@ -85,6 +79,17 @@ class FitBandsJob(Job):
             raise InputError("scale: a cell that is not strained tells no decay. Give its factor, like 1.02.")
         if self.unit and self.first_principles:
             raise InputError("unit: it is that of a `bands` file, and an engine's bands need none. Remove it.")
+        return self
+
+    def gives(self) -> set[str]:
+        return {"structure", "electrons", "coupling"}
+
+    def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
+        if self.first_principles is None:
+            return {}
+        start = self.model.lattice(sources, self.structure)
+        with located("first_principles"):
+            return {"first_principles": self.first_principles.work(sources, start.hamiltonian, self.scale)}
 
     def prepare(self, sources: Sources) -> "FitBandsProblem":
         start = self.model.lattice(sources, self.structure)

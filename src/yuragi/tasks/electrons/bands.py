@@ -51,14 +51,16 @@ class BandsJob(Job):
 
     @model_validator(mode="after")
     def _defaults(self) -> Self:
+        self.model.check_beside(self.structure, takes_one_spin=True)
         return self.with_defaults(symmetry=self.symmetry.filled(self.model))
 
     def gives(self) -> set[str]:
+        kinds = set() if self.model.lacks_lattice(self.structure) else {"structure"}
         # One spin of a magnet is not handed on, since a later step would take it for both.
-        return {"structure"} if self.model.spin else {"structure", "electrons"}
+        return kinds if self.model.spin else kinds | {"electrons"}
 
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
-        return self.model.engine_work(sources, self.structure, takes_one_spin=True)
+        return self.model.engine_work(sources, self.structure)
 
     def prepare(self, sources: Sources) -> "BandsProblem":
         forms, symmetry = self.model.build_both_forms(sources, self.structure, self.symmetry)

@@ -155,19 +155,27 @@ class AnisotropyJob(Job):
             return self.with_defaults(dipolar=DipolarTable())
         return self
 
+    @model_validator(mode="after")
+    def _directions_fix_the_terms(self) -> Self:
+        axis = self._axis()
+        if self.first_principles and self.terms:
+            with located("first_principles"):
+                design_of(np.array(self.first_principles.directions), self.terms, axis)
+        elif isinstance(self.energies, list) and self.terms:
+            with located("energies"):
+                design_of(np.array([row.vector for row in self.energies]), self.terms, axis)
+        return self
+
     def gives(self) -> set[str]:
         return {"structure"} if self.structure else set()
 
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
         if self.first_principles is None:
             return {}
-        assert self.structure is not None and self.terms is not None
+        assert self.structure is not None
         structure = self.structure.build(sources)
-        # Faulty moments, and directions that fix too little, are refused before the engine runs.
-        self._sample(sources, structure)
-        axis = self._axis()
+        self._sample(sources, structure)  # so that faulty moments are refused before the engine runs
         with located("first_principles"):
-            design_of(np.array(self.first_principles.directions), self.terms, axis)
             return {"first_principles": self.first_principles.work(sources, structure)}
 
     def prepare(self, sources: Sources) -> "AnisotropyProblem":

@@ -18,6 +18,9 @@ from yuragi.tables.schema import Energy, Table, list_or_file
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import SpinsKey, StructureTable, SupercellKey
 
+_NO_STRUCTURE = "it has no structure. Give [structure], or a `file`."
+_NOT_THE_ENGINES = "its energy would not fit the engine's. Remove it."
+
 
 class ConfigurationTable(Table):
     file_keys = ("file",)
@@ -39,6 +42,21 @@ class ConfigurationTable(Table):
         if self.file is not None and self.structure:
             raise InputError("give `file` or `structure`, not both.")
         return self
+
+    def check_keys(self, *, has_structure: bool, has_energies: bool, has_engine: bool) -> None:
+        """For the job's validator, which says whether the job has [structure], `energies` and `first_principles`."""
+        if has_engine and self.energy is not None:
+            raise InputError(_NOT_THE_ENGINES)
+        if self.file is not None:  # it may hold all the rest
+            return
+        if not (self.structure or has_structure):
+            raise InputError(_NO_STRUCTURE)
+        if self.energy is None and has_energies:  # an empty cell there leaves the configuration out
+            return
+        if self.energy is None and not has_engine:
+            raise InputError("give `energy`.")
+        if self.spins is None:
+            raise InputError("give `spins`.")
 
     def build(
         self, sources: Sources, number: int, common: Structure | None, energies: Row | None
@@ -72,7 +90,7 @@ class ConfigurationTable(Table):
             return read_magnetic_structure(sources.path(self.file))
         structure = self.structure.build(sources) if self.structure else common
         if structure is None:
-            raise InputError("it has no structure. Give [structure], or a `file`.")
+            raise InputError(_NO_STRUCTURE)
         return structure, None, None
 
 
@@ -121,7 +139,7 @@ class ConfigurationTables:
         """For an engine to compute. An energy that is given is refused, and that of a `file` is left out."""
         for place, table in self.tables.items():
             if table.energy is not None:
-                raise InputError(f"{place}: its energy would not fit the engine's. Remove it.")
+                raise InputError(f"{place}: {_NOT_THE_ENGINES}")
         blank = {place: table.model_copy(update={"energy": 0.0}) for place, table in self.tables.items()}
         return replace(self, tables=blank)
 

@@ -57,6 +57,18 @@ class ExchangeJob(Job):
             raise InputError("propose = true needs [structure], and takes no `order`, `write` or `energies`.")
         return self
 
+    @model_validator(mode="after")
+    def _configurations_are_complete(self) -> Self:
+        listed = self.configurations if isinstance(self.configurations, list) else []
+        for number, table in enumerate(listed):
+            with located(f"configurations[{number}]"):
+                table.check_keys(
+                    has_structure=self.structure is not None,
+                    has_energies=self.energies is not None,
+                    has_engine=self.first_principles is not None,
+                )
+        return self
+
     @property
     def has_random_dopants(self) -> bool:
         return self.dopants == "random"

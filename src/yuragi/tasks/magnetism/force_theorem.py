@@ -1,10 +1,10 @@
 """The `force-theorem` task: J from spin-up and spin-down Wannier Hamiltonians."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from yuragi.magnetism.green import ForceTheorem, default_reach, force_theorem, force_theorem_cost
 from yuragi.magnetism.polarised import sites_with_functions
@@ -34,6 +34,11 @@ class ForceTheoremJob(Job):
     structure: StructureTable | None = None
     model: PolarisedModelTable
     order: OrderTable | None = None
+
+    @model_validator(mode="after")
+    def _one_structure(self) -> Self:
+        self.model.check_beside(self.structure)
+        return self
 
     def gives(self) -> set[str]:
         return {"structure", "spins"}

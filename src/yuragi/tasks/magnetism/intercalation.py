@@ -1,11 +1,11 @@
 """The `intercalation` task: RKKY couplings between guests on a superlattice, in a rigid band."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from yuragi.cdw.guests import Intercalate
+from yuragi.cdw.guests import VALENCES, Intercalate
 from yuragi.errors import InputError
 from yuragi.models.handing_on import without_markers
 from yuragi.models.mesh import Mesh
@@ -23,6 +23,8 @@ from yuragi.tasks.magnetism.order_keys import OrderTable
 from yuragi.tasks.task import Job, Problem
 from yuragi.workflows.rkky import RkkyOrder, order_of_guests
 
+_NO_FILLING = "model.electrons: this key is required. Count those of the host, per cell."
+
 
 class IntercalationJob(Job):
     temperature: Temperature
@@ -39,6 +41,17 @@ class IntercalationJob(Job):
     model: ModelTable
     order: OrderTable = OrderTable(methods=["mean-field"])
 
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.model.check_beside(self.structure)
+        if self.model.lacks_filling:
+            raise InputError(_NO_FILLING)
+        if self.valence is None and self.guest not in VALENCES:
+            raise InputError(
+                f"valence: give the electrons that each guest adds. It is known for {', '.join(VALENCES)}."
+            )
+        return self
+
     def gives(self) -> set[str]:
         return {"structure", "spins"}
 
@@ -48,7 +61,7 @@ class IntercalationJob(Job):
     def prepare(self, sources: Sources) -> "IntercalationProblem":
         host, _ = self.model.build(sources, self.structure, SymmetryTable(enabled=False))
         if host.electrons is None:
-            raise InputError("model.electrons: this key is required. Count those of the host, per cell.")
+            raise InputError(_NO_FILLING)
         crystal = Intercalate.of(
             host,
             self.supercell,

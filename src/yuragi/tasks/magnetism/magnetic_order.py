@@ -1,9 +1,9 @@
 """The `magnetic-order` task: the ordering vector and temperature of a spin model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from yuragi.magnetism.magnetic_order import OrderPlan
 from yuragi.magnetism.simulation import usual_lattices
@@ -24,6 +24,11 @@ class OrderJob(OrderKeys, Job):
     write: spin_results.Formats = Field(default_factory=list)
     structure: StructureTable | None = None
     spins: SpinsTable
+
+    @model_validator(mode="after")
+    def _one_structure(self) -> Self:
+        self.spins.check_beside(self.structure)
+        return self
 
     def gives(self) -> set[str]:
         return {"structure", "spins"}

@@ -11,9 +11,10 @@ from yuragi.magnetism.polarised import matched
 from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import TightBinding
 from yuragi.tables.faults import checked
+from yuragi.tables.model import ENGINE_LACKS_ATOMS
 from yuragi.tables.schema import Energy, Form, Table
 from yuragi.tables.sources import ModelSource, Sources
-from yuragi.tables.structure import IdealiseKey
+from yuragi.tables.structure import IdealiseKey, StructureTable
 from yuragi.tables.wannier import WannierEngineTable
 
 _KEYS_OF_FILES = ("orbitals", "share_images", "idealise")
@@ -86,10 +87,17 @@ class PolarisedModelTable(Table):
     def _names_filling(self) -> bool:
         return self.electrons is not None or self.fermi_energy is not None
 
-    def build(self, sources: Sources, structure: Structure | None) -> PolarisedModel:
-        """structure: the job's [structure], which takes the place of that in the files."""
+    def check_beside(self, structure: StructureTable | None) -> None:
+        """For the job's validator: two results have their own structure, and an engine needs one."""
         if structure and self._has_two_results:
             raise InputError("structure: the results of [model] have their own structure. Remove this table.")
+        if self.first_principles and not (structure and self.orbitals):
+            raise InputError(ENGINE_LACKS_ATOMS)
+        if structure:
+            structure.require_crystal()
+
+    def build(self, sources: Sources, structure: Structure | None) -> PolarisedModel:
+        """structure: the job's [structure], which takes the place of that in the files."""
         mu = self.fermi_energy
         leaves_images_open = self._leaves_images_open(sources)
         if self.first_principles:

@@ -10,6 +10,7 @@ from yuragi.errors import InputError, located
 from yuragi.magnetism.collinear import collinear_state, require_path, state_of_moments
 from yuragi.magnetism.magnons import SpinWaves, zone_cost
 from yuragi.magnetism.wave_checks import check_state
+from yuragi.models.spins import unit_vector
 from yuragi.models.stored import path_arrays
 from yuragi.models.zone import padded
 from yuragi.numerics.limits import Cost
@@ -44,6 +45,12 @@ class SpinWavesJob(Job):
         if self.supercell is not None and self.pattern is None:
             raise InputError("`supercell` goes with a `pattern`. Give that too, or neither.")
         require_path(corners_of(self.path))
+        self.spins.check_beside(self.structure)
+        if self.spins.kind == "ising":
+            raise InputError("spin waves do not treat Ising spins.")
+        if self.direction is not None:
+            with located("direction"):
+                unit_vector(self.direction)
         return self
 
     def gives(self) -> set[str]:

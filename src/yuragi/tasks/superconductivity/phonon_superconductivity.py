@@ -16,11 +16,20 @@ from yuragi.steps import Scheduler
 from yuragi.superconductivity.isotropic import eliashberg_cost, require_cutoff
 from yuragi.superconductivity.isotropic_pairing import solve_isotropic, usual_cutoff
 from yuragi.superconductivity.phonon_spectrum import PhononSpectrum
-from yuragi.tables.crystal import AlloyTable, build_crystal, crystal_kinds, crystal_trees
+from yuragi.tables.crystal import (
+    AlloyTable,
+    build_crystal,
+    check_coupling,
+    check_crystal_keys,
+    crystal_kinds,
+    crystal_lacks,
+    crystal_trees,
+    why_no_coupled_phonons,
+)
 from yuragi.tables.model import MeshKey, ModelTable, build_mesh
 from yuragi.tables.phonons import PhononsTable
 from yuragi.tables.schema import StatedEnergy, Table, Temperature
-from yuragi.tables.sources import EngineWork, Sources
+from yuragi.tables.sources import EngineWork, Offers, Sources
 from yuragi.tables.structure import StructureTable
 from yuragi.tasks.superconductivity.isotropic_results import (
     failed_outcome,
@@ -68,18 +77,33 @@ class PhononSuperconductivityJob(Job):
         self.exactly_one("alpha2F", "modes", "model")
         if any((value is None) == bool(self.model) for value in (self.temperature, self.mesh)):
             raise InputError("`temperature` and `mesh` go with a [model], and it needs both.")
+        if self.cutoff:
+            require_cutoff(self.cutoff)
+        if self.model:
+            check_crystal_keys(self.structure, self.model, self.phonons, self.alloy)
+            if isinstance(q_mesh := self.q_mesh or self.mesh, list):  # a conventional one needs the structure
+                require_q_mesh(Mesh(tuple(q_mesh)))
         return self
 
     def gives(self) -> set[str]:
         return crystal_kinds(self.model, self.phonons) if self.model else set()
 
+    def lacks(self, offers: Offers) -> set[str]:
+        return crystal_lacks(self.model, self.phonons, offers)
+
+    def check_offers(self, offers: Offers) -> None:
+        if self.model is None:
+            return
+        check_coupling(self.model, self.phonons, offers)
+        if reason := why_no_coupled_phonons(self.model, self.phonons, offers):
+            raise InputError(f"phonons: this task {reason}")
+
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
-        work = self.model.engine_work(sources, self.structure) if self.model else {}
-        return work | self.phonons.engine_work(sources, self.structure)
+        if self.model is None:
+            return {}
+        return self.model.engine_work(sources, self.structure) | self.phonons.engine_work(sources, self.structure)
 
     def prepare(self, sources: Sources) -> Problem:
-        if self.cutoff:
-            require_cutoff(self.cutoff)
         if self.model:
             return self._of_crystal(sources)
         unused = [key for key in ("q_mesh", "structure", "alloy") if getattr(self, key)]

@@ -30,6 +30,9 @@ from yuragi.tasks.superconductivity.flex_results import outcome_of, outcome_of_f
 from yuragi.tasks.task import Job, Problem
 from yuragi.units import KELVIN
 
+_NO_FILLING = "model.electrons: this key is required. Give the electrons per cell, of both spins."
+_ONE_INTERACTION = "interaction: give it once, in this table (like U = 3.0) or in H-wave's Coulomb files."
+
 
 class FlexTable(Table):
     second_order: SecondOrder = FlexSettings.second_order
@@ -39,6 +42,14 @@ class FlexTable(Table):
     tolerance: float = FlexSettings.tolerance
     max_iterations: Annotated[int, Field(ge=1)] = FlexSettings.max_iterations
     omega_max: Annotated[Energy, Field(gt=0)] | None = None
+
+    @model_validator(mode="after")
+    def _suits_the_solver(self) -> Self:
+        self.settings()
+        return self
+
+    def settings(self) -> FlexSettings:
+        return FlexSettings(**self.model_dump())
 
 
 class GapTable(Table):
@@ -98,25 +109,49 @@ class SuperconductivityJob(Job):
             raise InputError("derivatives: they need a conserving approximation. Turn flex.subtract_static off.")
         return self.with_defaults(flex=flex, tolerance=tolerance, symmetry=self.symmetry.filled(self.model))
 
+    @model_validator(mode="after")
+    def _models_are_complete(self) -> Self:
+        self.model.check_beside(self.structure)
+        if self.model.lacks_filling:
+            raise InputError(_NO_FILLING)
+        self._require_one_interaction(self.model)
+        if self.compare:
+            with located("compare"):
+                self.compare.model.check_beside(self._compared_structure(self.compare))
+                self._require_one_interaction(self.compare.model)
+        return self
+
+    def _require_one_interaction(self, model: ModelTable) -> None:
+        if model.hwave and model.hwave.input:  # only that file tells whether it has one
+            return
+        is_in_files = bool(model.hwave and model.hwave.names_interaction)
+        if is_in_files == (self.interaction is not None):
+            raise InputError(_ONE_INTERACTION)
+
+    def _compared_structure(self, compare: CompareTable) -> StructureTable | None:
+        """The other model shares the first one's, if it has none and needs one."""
+        if compare.structure is None and (compare.model.hoppings or compare.model.first_principles):
+            return self.structure
+        return compare.structure
+
     def gives(self) -> set[str]:
-        """Only the files tell whether there is a structure."""
-        return {"structure", "electrons", "interaction"}
+        """Wannier90's files may yet turn out to have no lattice, and so no structure."""
+        kinds = {"electrons", "interaction"}
+        return kinds if self.model.lacks_lattice(self.structure) else kinds | {"structure"}
 
     def engine_work(self, sources: Sources) -> dict[str, EngineWork[Any]]:
         work = self.model.engine_work(sources, self.structure)
         if self.compare:
             with located("compare"):
-                compared = self.compare.model.engine_work(sources, self.compare.structure or self.structure)
+                compared = self.compare.model.engine_work(sources, self._compared_structure(self.compare))
             for key, other in compared.items():
                 work[f"compare.{key}"] = replace(other, account=partial(_compared_account, other))
         return work
 
     def prepare(self, sources: Sources) -> "SuperconductivityProblem":
-        with located("flex"):
-            settings = FlexSettings(**self.flex.model_dump())
         model, symmetry = self.model.build(sources, self.structure, self.symmetry)
         if model.electrons is None:
-            raise InputError("model.electrons: this key is required. Give the electrons per cell, of both spins.")
+            raise InputError(_NO_FILLING)
         material = Material.of(model, self._interaction(sources, self.model, model), symmetry)
         with located("compare"):
             other = self._other_model(sources.below("compare"), self.compare, model) if self.compare else None
@@ -130,7 +165,7 @@ class SuperconductivityJob(Job):
             spectra=self.spectra.build() if self.spectra else None,
         )
         mesh: Mesh | Literal["auto"] = self._mesh_of(model) or "auto"
-        study = Study.of(material, mesh, self.temperature, settings, questions, other)
+        study = Study.of(material, mesh, self.temperature, self.flex.settings(), questions, other)
         study.check_first_mesh()
         return SuperconductivityProblem(self.model, study)
 
@@ -141,7 +176,7 @@ class SuperconductivityJob(Job):
         from_files = table.interaction(sources, model)
         interaction = self.interaction.build(sources, model) if self.interaction else from_files
         if interaction is None or (from_files and self.interaction):
-            raise InputError("interaction: give it once, in this table (like U = 3.0) or in H-wave's Coulomb files.")
+            raise InputError(_ONE_INTERACTION)
         return interaction
 
     def _other_model(self, sources: Sources, compare: CompareTable, first: TightBinding) -> OtherModel:
@@ -149,9 +184,7 @@ class SuperconductivityJob(Job):
         table = compare.model
         if table.electrons is None and table.result is None:
             table = table.model_copy(update={"electrons": self.model.electrons})
-        structure = compare.structure
-        if structure is None and (table.hoppings or table.first_principles):
-            structure = self.structure
+        structure = self._compared_structure(compare)
         model, symmetry = table.build(sources, structure, SymmetryTable(enabled=self.symmetry.enabled).filled(table))
         if model.electrons is None:
             with located("model.electrons"):
