@@ -7,23 +7,33 @@ from typing import Any
 from yuragi.errors import InputError, located, suggest
 from yuragi.jobs.group import Group, identity_of
 from yuragi.jobs.outline import Entry, Outline, warnings_of_step
-from yuragi.jobs.references import Outside
+from yuragi.jobs.references import Outside, refuse_steps_as_files
 from yuragi.jobs.single import Single
+from yuragi.jobs.step_slips import check_step, check_top_level
 from yuragi.record import CHAIN
 from yuragi.steps.document import STEP_NAME
+from yuragi.tables.sources import Sources
 
 MOST_STEPS = 500
 
 
 class Chain(Group):
     def __init__(
-        self, data: dict[str, Any], make_step: Callable[[dict[str, Any]], Single | Group], outside: Outside
+        self,
+        data: dict[str, Any],
+        make_step: Callable[[dict[str, Any]], Single | Group],
+        sources: Sources,
+        outside: Outside,
     ) -> None:
         """data: the job with its `step`. `make_step` checks the keys of one, without its name."""
         self.steps: dict[str, Single | Group] = {}
-        for name, keys in _named_tables(data).items():
+        tables = _named_tables(data)
+        for name, keys in tables.items():
             with located(f"step.{name}"):
+                check_step(name, keys)
                 self.steps[name] = make_step(keys)
+                for single in self.steps[name].singles():
+                    refuse_steps_as_files(single.keys, sources, tables.keys() - {name})
         self.job = {"step": [{"name": name} | step.job for name, step in self.steps.items()]}
         givers = {name: step if isinstance(step, Single) else None for name, step in self.steps.items()}
         for name in self._parents_first():
@@ -93,10 +103,7 @@ class Chain(Group):
 
 def _named_tables(data: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """The keys of each step, by its name."""
-    for key in data:
-        if key != "step" and (key, data[key]) != ("task", CHAIN):
-            cure = f"Head it [step.{key}]" if isinstance(data[key], dict) else "Move it below its [[step]]"
-            raise InputError(f"{key}: in a job of steps, every key belongs to one of them. {cure}.")
+    check_top_level(data)
     tables = data["step"]
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
         raise InputError("step: head each step with double brackets, [[step]], and give it a `name` and a `task`.")

@@ -136,8 +136,10 @@ def validate(data: dict[str, Any]) -> Job:
     _require_shallow(data)
     _require_bounded(data, "")
     with located("task"):
-        if isinstance(data.get("steps"), list) and "task" not in data:
-            raise InputError("this key is missing. If the job has several steps, head each [[step]], with no s.")
+        if "task" not in data and any(str(key).lower() in ("step", "steps") for key in data):
+            raise InputError(
+                "this key is missing. If the job has several steps, head each [[step]], in small letters and with no s."
+            )
         if "task" not in data:
             raise InputError(f"this key is required, above the first table. Choose from: {', '.join(TASKS)}.")
         if not isinstance(data["task"], str) or data["task"] not in TASKS:

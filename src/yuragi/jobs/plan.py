@@ -13,7 +13,8 @@ from yuragi.jobs.cluster_table import ClusterTable
 from yuragi.jobs.group import Group
 from yuragi.jobs.references import Outside
 from yuragi.jobs.single import Single
-from yuragi.jobs.sweep import Sweep
+from yuragi.jobs.step_slips import require_key_of_task, require_step_in_key
+from yuragi.jobs.sweep import Sweep, parse_axes
 from yuragi.tables.faults import checked
 from yuragi.tables.sources import Sources
 
@@ -37,19 +38,28 @@ def read_plan(job: JobSource, changes: Mapping[str, Any] | None) -> tuple[Plan, 
         sources = Sources(Path(job).parent)
 
     def task_or_sweep(keys: dict[str, Any]) -> Plan:
-        return Sweep(keys, task_or_sweep) if "sweep" in keys else Single(keys, sources)
+        if "sweep" not in keys:
+            return Single(keys, sources)
+        with located("sweep"):
+            for key in _swept(keys):
+                require_key_of_task(key)
+        return Sweep(keys, task_or_sweep)
 
     def whole(keys: dict[str, Any]) -> Plan:
         if "sweep" in keys:
+            with located("sweep"):
+                for key in _swept(keys):
+                    require_step_in_key(key, keys)
             return Sweep(keys, whole)
         if "step" in keys:
-            return Chain(keys, task_or_sweep, outside)
+            return Chain(keys, task_or_sweep, sources, outside)
         single = Single(keys, sources)
         single.link({}, outside)
         return single
 
     with blaming(job, changes):
         for key, value in (changes or {}).items():
+            require_step_in_key(key, data)
             job_file.assign(data, key, outside.plain_job(value, key))
         cluster = None
         if "cluster" in data:
@@ -59,3 +69,7 @@ def read_plan(job: JobSource, changes: Mapping[str, Any] | None) -> tuple[Plan, 
     if isinstance(plan, Group):
         plan.settle("")
     return plan, cluster
+
+
+def _swept(keys: Mapping[str, Any]) -> list[str]:
+    return [key for axis in parse_axes(keys["sweep"]) for key in axis]

@@ -1,5 +1,6 @@
 """The `result` keys of a job, and what they stand for outside it: output folders, and a Python caller's objects."""
 
+import re
 import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -45,23 +46,44 @@ def references_of(job: Table) -> Iterator[Reference]:
             yield Reference(f"{key}result", table.result, table.product)
 
 
-def require_files(job: Table, sources: Sources) -> None:
-    """Refuse a name at which nothing lies, for a step that will read its files only after others have run."""
+def _file_names(job: Table) -> Iterator[tuple[str, Table, str]]:
+    """Each name of an input, after its dotted key and the table that has it."""
     for key, table in _tables_of(job):
         for file_key in table.file_keys:
             value = getattr(table, file_key)
             for name in value if isinstance(value, list) else [value]:
                 if isinstance(name, str):  # some of these keys take a list or a table in place of a file
-                    with located(f"{key}{file_key}"):
-                        _require_present(sources.path(name))
+                    yield f"{key}{file_key}", table, name
 
 
-def _require_present(path: Path) -> None:
+def require_files(job: Table, sources: Sources) -> None:
+    """Refuse a name at which nothing lies, for a step that will read its files only after others have run."""
+    for key, _, name in _file_names(job):
+        with located(key):
+            if not _is_present(path := sources.path(name)):
+                raise InputError(f"{path}: there is no such file. Check the path.")
+
+
+def refuse_steps_as_files(job: Table, sources: Sources, steps: Collection[str]) -> None:
+    """Refuse a step's name where a file's belongs, unless there is such a file."""
+    for key, table, name in _file_names(job):
+        if name not in steps:
+            continue
+        # A seedname goes on like "_hr.dat" or ".win", and the name of ph.x's files with a number.
+        if not (sources.path(name).exists() or any(sources.folder.glob(f"{name}[._0-9]*"))):
+            cure = (
+                f'result = "{name}"'
+                if isinstance(table, ModelSource)
+                else f'{{ result = "{name}" }} where a model goes'
+            )
+            raise InputError(f"{key}: `{name}` is a step, and no file. To take its model, write {cure}.")
+
+
+def _is_present(path: Path) -> bool:
     """A name may be the start of several, as Wannier90's seedname is."""
     with suppress(OSError):
-        if path.exists() or any(other.name.startswith(path.name) for other in path.parent.iterdir()):
-            return
-    raise InputError(f"{path}: there is no such file. Check the path.")
+        return path.exists() or any(other.name.startswith(path.name) for other in path.parent.iterdir())
+    return False
 
 
 def inherited(source: str, messages: Iterable[str]) -> list[str]:
@@ -135,15 +157,27 @@ def _as_record(value: Any) -> Record | None:
 def _read(folder: Path, name: str, steps: Collection[str]) -> tuple[Record, str]:
     stored = document.read(folder) if folder.is_dir() else None
     if stored is None:
-        if steps:
-            raise InputError(f"there is no step `{name}`, nor a result in {folder}. {suggest(name, steps)}")
-        raise InputError(f"there is no result in {folder}. Give an output folder of `yuragi run`, or a [[step]].")
+        raise InputError(_why_no_result(folder, name, steps))
     data_sha256 = document.file_sha256(folder / document.DATA) or ""
     if stored.format > 1:
         if data_sha256 != stored.written.get(document.DATA):
             raise InputError(f"{folder / document.DATA} is not as yuragi wrote it. Run that job again.")
         stored.record.product_trees = arrays.read_products(folder / document.DATA)
     return stored.record, data_sha256
+
+
+def _why_no_result(folder: Path, name: str, steps: Collection[str]) -> str:
+    """With the step or the folder that was probably meant."""
+    for holder in folder.parent / CHAIN, folder.parent:
+        if holder.name == CHAIN and (stored := [path.parent.name for path in holder.glob(f"*/{document.RESULT}")]):
+            return (
+                f"there is no result in {folder}. Steps are stored in {holder}. {suggest(folder.name, sorted(stored))}"
+            )
+    if not steps:
+        return f"there is no result in {folder}. Give an output folder of `yuragi run`, or a [[step]]."
+    inside = [word for word in re.split(r"[./\\:]", name) if word in steps]  # as in "step.j" and "j.spins"
+    cure = f"Name a step of this job alone: `{inside[0]}`." if inside else suggest(name, steps)
+    return f"there is no step `{name}`, nor a result in {folder}. {cure}"
 
 
 def _require_usable(record: Record, reference: Reference, source: str) -> None:

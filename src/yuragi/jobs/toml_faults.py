@@ -178,7 +178,7 @@ def _everywhere(slip: Slip, line: str, start: int) -> str:
 def _by_its_words(message: str, lines: list[str], place: Place) -> tuple[Place, str]:
     """For faults that lie in more than one line, or that no repair knows. `message` is the parser's own."""
     line = lines[place.line - 1]
-    if cure := _fault_of_whole_line(message, line):
+    if cure := _fault_of_steps(message, lines[: place.line]) or _fault_of_whole_line(message, line):
         return _first_word(line, place), cure
     return _unended(message, lines, place) or (place, _fault_of_value(message, line, place))
 
@@ -189,6 +189,18 @@ def _without_remark(line: str) -> str:
 
 def _first_word(line: str, place: Place) -> Place:
     return Place(place.line, len(line) - len(line.lstrip()) + 1)
+
+
+def _fault_of_steps(message: str, lines: list[str]) -> str | None:
+    """A key or a table that comes twice because a step's heading is wrong or missing. The last line is at fault."""
+    if not any(word in message for word in ("twice", "overwrite", "Duplicate")):
+        return None
+    *earlier, last = (_without_remark(line).replace(" ", "").strip() for line in lines)
+    if last == "[step]" or (last == "[[step]]" and "[step]" in earlier):
+        return "steps may repeat, so head each one with double brackets, [[step]]."
+    if "[[step]]" in earlier and last.startswith(("name=", "task=")):
+        return "a key is given twice in this table. If another step starts here, head it with [[step]]."
+    return None
 
 
 def _fault_of_whole_line(message: str, line: str) -> str | None:

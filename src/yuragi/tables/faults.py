@@ -58,7 +58,10 @@ def _misplaced(fault: Mapping[str, Any], schema: type[Table]) -> str | None:
     if not homes or table in homes:
         return None
     if homes[0] == "":
-        cure = "belongs to the job itself, and TOML puts it into the table before it. Move it above the first table."
+        cure = (
+            "belongs beside `task`, and TOML puts it into the table before it. Move it above the first table that "
+            "follows `task`."
+        )
     elif unknown:
         cure = f"belongs in {' or '.join(f'[{home}]' for home in homes[:3])}. Move it there."
     else:
@@ -116,6 +119,14 @@ def _in_words(fault: Mapping[str, Any]) -> str:
     return f"{words}." if kind.startswith("too_") else f"{words}, not {shown}."
 
 
+def _way_to_a_result(fault: Mapping[str, Any], key: str, schema: type[Table]) -> str:
+    """A further sentence for a name that stands in place of a table which takes a `result`; else nothing."""
+    name = fault["input"]
+    if fault["type"] == "model_type" and isinstance(name, str) and key in _homes(schema, "result"):
+        return f' If that is a step or an output folder, write {{ result = "{name[:60]}" }}.'
+    return ""
+
+
 def explained(error: ValidationError, schema: type[Table]) -> InputError:
     """The first fault, as `key: what is wrong and the cure`. A misspelt key comes first, since it causes others."""
     faults = error.errors(include_url=False)
@@ -124,4 +135,4 @@ def explained(error: ValidationError, schema: type[Table]) -> InputError:
             return InputError(advice)
     fault = min(faults, key=lambda fault: "unknown key" not in fault["msg"])
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"]).lstrip(".")
-    return InputError(_keyed(key, _in_words(fault)))
+    return InputError(_keyed(key, _in_words(fault) + _way_to_a_result(fault, key, schema)))
