@@ -28,6 +28,7 @@ class _Part(NamedTuple):
     headline: dict[str, str]
     sections: list[Section]  # with each figure as a PNG in base64
     details: dict[str, dict[str, Any]]
+    origins: str  # a sentence on the results that it takes its models from, after a space; or nothing
 
 
 def _module(task: str) -> ModuleType:
@@ -107,7 +108,15 @@ def _part(record: Record) -> _Part:
         for name in _DETAILS
         if record.summary.get(name)
     }
-    return _Part(_title(record), record, lines, sections, details)
+    return _Part(_title(record), record, lines, sections, details, _origins(record))
+
+
+def _origins(record: Record) -> str:
+    if record.task == CHAIN:
+        return ""
+    keys = flattened(record.job).items()
+    sources = [f"[{key.removesuffix('.result')}] from {name}" for key, name in keys if key.endswith(".result") and name]
+    return f" It takes {' and '.join(sources)}." if sources else ""
 
 
 def _references(record: Record) -> list[str]:
