@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from yuragi._types import Array
 from yuragi.errors import note, warn
 from yuragi.models.bonds import Bonds
 from yuragi.models.dipoles import Dipoles
@@ -49,6 +50,12 @@ def add_cautions(tree: Tree, messages: Sequence[str]) -> None:
     """Leave warnings with a product that matter only to whoever goes on with it, such as what a model leaves out."""
     if messages:
         tree["cautions"] = [*tree.get("cautions", ()), *messages]
+
+
+def add_moments(tree: Tree, moments: Array | None) -> None:
+    """Leave with a structure the moments that its file held, (site,) or (site, 3), if it held any."""
+    if moments is not None:
+        tree["moments"] = moments
 
 
 def taken(kind: str, tree: Tree) -> Any:

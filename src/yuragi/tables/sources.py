@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from pydantic import Field
 
+from yuragi._types import Array
 from yuragi.errors import InputError, collect_notes, collect_warnings, repeat
 from yuragi.files import note_inputs, record_inputs
 from yuragi.models.products import KINDS, taken
@@ -66,6 +67,10 @@ class Sources:
     def offers(self, result: str, kind: str) -> bool:
         """Whether it has a further product, beside the one that its table must have."""
         return kind in self.supplies[result].trees
+
+    def moments(self, result: str) -> Array | None:
+        """Those that a file held for the sites of its structure, if they were handed on with it."""
+        return self.supplies[result].trees.get("structure", {}).get("moments")
 
     def below(self, table: str) -> "Sources":
         """For the tables inside this one, which know their engine's work by their own keys."""

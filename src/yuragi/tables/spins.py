@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
+from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
 from yuragi.formats.spin_files import read_spins
 from yuragi.models.spin_couplings import CONVENTIONS, LAST_SHELL, Coupling, from_couplings
@@ -150,6 +151,12 @@ class SpinsTable(SpinPropertiesTable, ModelSource):
             if self.couplings is not None:  # the substitutes are in place, since they may have couplings of their own
                 return self.properties().dress(model)
             return self.properties().applied_to(model, keeps_stated=self.file is not None)
+
+    def moments(self, sources: Sources, structure: StructureTable | None) -> Array | None:
+        """Those of a structure file, for each site of the model's structure, be it named here or by an earlier step."""
+        if self.result is not None:
+            return sources.moments(self.result)
+        return structure.moments(sources) if structure else None
 
     def _as_given(self, sources: Sources, structure: StructureTable | None) -> SpinModel:
         if self.result is not None:

@@ -19,8 +19,9 @@ from pydantic import (
 )
 
 from yuragi._types import Array
-from yuragi.errors import InputError, located, suggest
+from yuragi.errors import InputError, collect_notes, collect_warnings, located, suggest
 from yuragi.formats.structures import read_magnetic_structure, read_structure
+from yuragi.models.handing_on import warn_of_mixed_names
 from yuragi.models.idealisation import WIDEST_TOLERANCE, idealised, warn_of_close_atoms
 from yuragi.models.site_names import (
     as_the_job_names_it,
@@ -172,6 +173,7 @@ class StructureTable(ModelSource):
         """
         if self.result is not None:
             structure = self._repeated(self._handed_on(sources.product(self.result, Structure)))
+            warn_of_mixed_names(structure, self._words)
         elif self.file is None:
             structure = self._repeated(self._typed_crystal())
         else:
@@ -188,11 +190,13 @@ class StructureTable(ModelSource):
         return structure
 
     def moments(self, sources: Sources) -> Array | None:
-        """Those that the file holds, for each site of the built structure."""
-        if self.file is None:
-            return None
-        # Idealising moves no moment, and `build` has done it already.
-        moments = read_magnetic_structure(sources.path(self.file), idealise=False).moments
+        """Those that the file holds, or that of the `result` did, for each site of the built structure."""
+        moments = None
+        if self.result is not None:
+            moments = sources.moments(self.result)
+        elif self.file is not None:
+            with collect_warnings(), collect_notes():  # `build` has said it all, and idealising moves no moment
+                moments = read_magnetic_structure(sources.path(self.file), idealise=False).moments
         if moments is None or self.supercell is None:
             return moments
         return np.concatenate([moments] * Supercell(self.supercell).size)

@@ -128,7 +128,7 @@ class BandsProblem(Problem):
             return Products(structure=structure).to_trees()
         trees = Products(structure=structure, electrons=handed_on(self.symmetric, self.symmetry)).to_trees()
         with collect_warnings() as cautions:  # the bands themselves are those of the model as written
-            warn_of_averaging(self.symmetry)
+            warn_of_averaging(self.symmetry, is_handed_on=True)
         add_cautions(trees["electrons"], cautions)
         return trees
 

@@ -8,7 +8,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import located
 from yuragi.models.madelung import choose_oxygens, labels_of, madelung_cost, site_charges, site_potentials
-from yuragi.models.products import Products
+from yuragi.models.products import Products, add_moments
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
@@ -32,7 +32,7 @@ class MadelungJob(Job):
         with located("charges"):
             charges = site_charges(structure, self.charges)
         choose_oxygens(structure, self.apical, self.planar)  # so that `yuragi check` refuses or names them
-        return MadelungProblem(self, structure, charges)
+        return MadelungProblem(self, structure, charges, self.structure.moments(sources))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,7 @@ class MadelungProblem(Problem):
     job: MadelungJob
     structure: Structure
     charges: Array  # (site,), e
+    moments: Array | None  # of the structure's file; they are only handed on
 
     def describe(self) -> dict[str, str]:
         sites = zip(self.structure.labels, self.charges, strict=True)
@@ -68,7 +69,9 @@ class MadelungProblem(Problem):
             "site": Variable(("site",), np.array(structure.labels)),
             "potential": Variable(("site",), sites.potentials, "V"),
         }
-        return Outcome(summary, arrays, product_trees=Products(structure=structure).to_trees())
+        trees = Products(structure=structure).to_trees()
+        add_moments(trees["structure"], self.moments)
+        return Outcome(summary, arrays, product_trees=trees)
 
 
 SCHEMA = MadelungJob

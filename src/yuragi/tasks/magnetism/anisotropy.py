@@ -30,7 +30,7 @@ from yuragi.magnetism.anisotropy import (
     direction_at,
     fit_anisotropy,
 )
-from yuragi.models.products import Products
+from yuragi.models.products import Products, add_moments
 from yuragi.models.spins import SingleIon, unit_vector
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
@@ -181,14 +181,15 @@ class AnisotropyJob(Job):
     def prepare(self, sources: Sources) -> "AnisotropyProblem":
         structure = self.structure.build(sources) if self.structure else None
         sample = self._sample(sources, structure) if structure else None
+        moments = self.structure.moments(sources) if self.structure else None
         axis = self._axis()
         if self.terms is None:
-            return AnisotropyProblem(structure, None, None, sample)
+            return AnisotropyProblem(structure, moments, None, None, sample)
         scan = self._scan(sources)
         noise = self.energy_error or scan.noise
         with located("energies"):
             fit = fit_anisotropy(scan.directions, scan.energies, self.terms, axis, energy_error=noise)
-        return AnisotropyProblem(structure, scan, fit, sample)
+        return AnisotropyProblem(structure, moments, scan, fit, sample)
 
     def _axis(self) -> Array:
         with located("axis"):
@@ -211,6 +212,7 @@ class AnisotropyJob(Job):
 @dataclass(frozen=True, eq=False)
 class AnisotropyProblem(Problem):
     structure: Structure | None
+    moments: Array | None  # of its file
     scan: Scan | None
     fit: AnisotropyFit | None  # of that scan
     sample: CollinearSample | None  # for the dipolar energy
@@ -238,8 +240,10 @@ class AnisotropyProblem(Problem):
             conventions["dipolar"] = "per moment, along the principal axes; K is the hardest less the easiest"
             parts.append(_dipolar_part(self.sample))
         angles = {"theta": Variable(("theta",), _THETA, "°", "from z"), "phi": Variable(("phi",), _PHI, "°")}
-        products = Products(structure=self.structure)
-        outcome = Outcome({"conventions": conventions}, angles, product_trees=products.to_trees())
+        trees = Products(structure=self.structure).to_trees()
+        if self.structure:
+            add_moments(trees["structure"], self.moments)
+        outcome = Outcome({"conventions": conventions}, angles, product_trees=trees)
         for part in parts:
             outcome.include(part)
         return outcome

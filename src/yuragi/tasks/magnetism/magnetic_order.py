@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from yuragi._types import Array
 from yuragi.magnetism.magnetic_order import OrderPlan
 from yuragi.magnetism.simulation import usual_lattices
 from yuragi.models.spins import SpinModel
@@ -36,7 +37,7 @@ class OrderJob(OrderKeys, Job):
     def prepare(self, sources: Sources) -> "OrderProblem":
         model = self.spins.build(sources, self.structure)
         files = spin_results.written(model, self.write)
-        return OrderProblem(model, self.plan(model), files)
+        return OrderProblem(model, self.plan(model), files, self.spins.moments(sources, self.structure))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class OrderProblem(Problem):
     model: SpinModel  # without the quantum factor, which only the plan's has
     plan: OrderPlan
     files: dict[str, str]
+    moments: Array | None  # of the structure's file; they are only handed on
 
     def describe(self) -> dict[str, str]:
         plan = self.plan
@@ -57,7 +59,7 @@ class OrderProblem(Problem):
         return self.plan.costs()
 
     def solve(self, scheduler: Scheduler, start: Any) -> Outcome:
-        given = Outcome({}, files=self.files, product_trees=spin_results.product_trees(self.model))
+        given = Outcome({}, files=self.files, product_trees=spin_results.product_trees(self.model, self.moments))
         return order_outcome(self.plan, scheduler).include(given)
 
 

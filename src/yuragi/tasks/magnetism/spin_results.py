@@ -4,9 +4,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from yuragi._types import Array
 from yuragi.errors import located
 from yuragi.formats.spin_files import WRITERS
-from yuragi.models.products import Products
+from yuragi.models.products import Products, add_moments
 from yuragi.models.spins import HAMILTONIAN, Spin, SpinModel
 from yuragi.record import Tree, Variable
 
@@ -21,9 +22,11 @@ def written(model: SpinModel, formats: Formats) -> dict[str, str]:
         return {name: text for kind in formats for name, text in WRITERS[kind](model).items()}
 
 
-def product_trees(model: SpinModel) -> dict[str, Tree]:
-    """The model and its structure, for later steps."""
-    return Products(structure=model.structure, spins=model).to_trees()
+def product_trees(model: SpinModel, moments: Array | None) -> dict[str, Tree]:
+    """The model and its structure, with the moments of its file, for later steps."""
+    trees = Products(structure=model.structure, spins=model).to_trees()
+    add_moments(trees["structure"], moments)
+    return trees
 
 
 def shell_rows(model: SpinModel) -> list[dict[str, Any]]:

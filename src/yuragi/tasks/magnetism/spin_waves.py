@@ -6,7 +6,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from yuragi.errors import InputError, located
+from yuragi._types import Array
+from yuragi.errors import InputError, located, note
 from yuragi.magnetism.collinear import collinear_state, require_path, state_of_moments
 from yuragi.magnetism.magnons import SpinWaves, zone_cost
 from yuragi.magnetism.wave_checks import check_state
@@ -63,13 +64,15 @@ class SpinWavesJob(Job):
             model.lengths("spin-wave theory")
         pattern: Any = self.pattern
         direction: Any = self.direction
-        if pattern is None and self.structure:
-            moments = self.structure.moments(sources)
-            with located("structure"):
+        moments = self.spins.moments(sources, self.structure)
+        if pattern is None:
+            with located("structure" if self.structure else "spins.result"):
                 pattern, direction = state_of_moments(model, moments, direction)
+            if pattern is not None and self.structure is None:
+                note("pattern", "that of the moments in the structure file behind spins.result")
         path = corners_of(self.path)
         waves = collinear_state(model, pattern, self.supercell, direction, dipolar=self.dipolar, path=path)
-        problem = SpinWavesProblem(self, waves)
+        problem = SpinWavesProblem(self, waves, moments)
         for cost in problem.costs():
             cost.require()
         if problem.is_tested_early:
@@ -81,6 +84,7 @@ class SpinWavesJob(Job):
 class SpinWavesProblem(Problem):
     job: SpinWavesJob
     waves: SpinWaves
+    moments: Array | None  # of the structure's file
 
     def describe(self) -> dict[str, str]:
         waves = self.waves
@@ -112,7 +116,7 @@ class SpinWavesProblem(Problem):
             "energy": Variable(("energy",), 1e3 * states.energies, "meV"),
             "density_of_states": Variable(("energy",), 1e-3 * states.density, "1/meV", "per spin"),
         }
-        return Outcome(self._summary(), arrays, product_trees=spin_results.product_trees(waves.given))
+        return Outcome(self._summary(), arrays, product_trees=spin_results.product_trees(waves.given, self.moments))
 
     def _summary(self) -> dict[str, Any]:
         waves = self.waves
