@@ -72,6 +72,18 @@ def test_a_page_says_where_a_step_has_its_model_from():
     assert origins == ["", " It takes [structure] from read."]
 
 
+def test_the_rounding_of_a_cubic_dipolar_sum_is_not_shown_as_axes():
+    cubic = {"cell": [[3, 0, 0], [0, 3, 0], [0, 0, 3]], "sites": [{"element": "Fe", "position": [0, 0, 0]}]}
+    result = yuragi.run({"task": "anisotropy", "structure": cubic, "dipolar": {"moments": [2]}})
+    assert page.headline(result) == {"dipolar K": "0, to rounding: all directions are alike"}
+
+
+def test_a_sweep_of_steps_states_the_convention_of_its_spins():
+    waves = {"name": "waves", "task": "spin-waves", "structure": FILE, "spins": SPINS}
+    result = yuragi.run({"step": [waves], "sweep": {"step.waves.spins.S": [2]}})
+    assert "each bond once" in page.headline(result)["convention"]
+
+
 def test_the_headline_of_a_large_cell_leaves_no_kind_of_site_out():
     large = FILE | {"supercell": [11, 1, 1], "labels": "numbered", "substitute": {"Mn2_11": "O"}}
     lines = page.headline(yuragi.run(READ_AS_PLAIN | {"structure": large, "charges": {"Mn": 1, "O": -21}}))

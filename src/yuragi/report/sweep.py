@@ -93,8 +93,9 @@ def headline(record: Record, drawn: Drawn) -> dict[str, str]:
         for number, row in enumerate(rows):
             parameters = ", ".join(str(row[key])[:_LONGEST_LABEL] for key in swept)
             lines[f"{number}: {parameters}"] = _in_a_line({key: row[key] for key in row if key not in swept})
-    for point in points:
-        if hamiltonian := point.get("conventions", {}).get("hamiltonian"):
+    summaries = (summary for point in points for summary in (point, *point.get("steps", {}).values()))
+    for summary in summaries:
+        if hamiltonian := summary.get("conventions", {}).get("hamiltonian"):
             return lines | {"convention": hamiltonian}
     return lines
 

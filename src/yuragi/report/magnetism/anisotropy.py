@@ -16,6 +16,7 @@ PLOTTED = {f"K_meV.{term}": f"{term} (meV)" for term in ("K", "K4", "K1", "K2")}
 
 _AMONG_OTHERS = {"plane": ", one of a plane", "cone": ", one of a cone", "everywhere": ", as good as any"}
 _MOST_ROWS = 500
+_ROUNDING = 1e-14  # meV; the Ewald sum of a cubic order leaves about 1e-18, and its axes are then those of the noise
 
 
 def headline(record: Record) -> dict[str, str]:
@@ -37,6 +38,8 @@ def _fit_rows(summary: dict[str, Any]) -> dict[str, str]:
 
 
 def _dipolar_rows(dipolar: dict[str, Any]) -> dict[str, str]:
+    if dipolar["K_meV"] < _ROUNDING:
+        return {"dipolar K": "0, to rounding: all directions are alike"}
     principal = zip(dipolar["energies_meV"], dipolar["axes"], strict=True)
     return {
         "dipolar K": f"{dipolar['K_meV']:.5g} meV per moment, hardest less easiest",
@@ -51,7 +54,7 @@ def references(record: Record) -> list[str]:
 def sections(record: Record) -> Iterator[Section]:
     if "fitted" in record.arrays:
         yield _fit(record)
-    if "dipolar" in record.arrays:
+    if "dipolar" in record.arrays and record.summary["dipolar"]["K_meV"] >= _ROUNDING:
         figure, _ = _energy_map(record, "dipolar")
         yield Section("Dipolar energy", "Per moment, as all turn together; by Ewald summation.", figure)
 
