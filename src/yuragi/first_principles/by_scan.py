@@ -14,8 +14,8 @@ from yuragi._types import Array
 from yuragi.errors import InputError, warn
 from yuragi.first_principles.engine import Run, volume_of
 from yuragi.first_principles.equation_of_state import RESIDUAL_TOLERANCE, EquationOfState, unchecked_fit
-from yuragi.first_principles.espresso import Espresso
-from yuragi.first_principles.relaxed import Relaxed
+from yuragi.first_principles.espresso import Espresso, require_espresso
+from yuragi.first_principles.relaxed import PURPOSE, Relaxed
 from yuragi.models.structure import Structure
 from yuragi.models.structure_changes import strained
 from yuragi.steps import HERE, Scheduler
@@ -23,13 +23,17 @@ from yuragi.steps import HERE, Scheduler
 _MOST_ROUNDS = 3  # of the whole grid; between them, scans of c move towards their minima
 
 
-def require_scannable(structure: Structure, pressure: Sequence[float], hold: Collection[str]) -> None:
-    """Refuse a crystal or a load for which a and c are not all that can change."""
+def require_scannable_crystal(structure: Structure) -> None:
+    """Refuse a crystal for which a and c are not all that can change."""
     turns = structure.space_group.cartesian
     about_z = turns[np.abs(turns[:, 2, 2]) > 0.999]
     sines = np.abs(about_z[:, 0, 1] - about_z[:, 1, 0]) / 2  # 0 for a twofold axis or a mirror, else at least √3/2
     if not (sines > 0.5).any():
         raise InputError('a scan needs a = b, with an axis of three-, four- or sixfold symmetry along z. Use "stress".')
+
+
+def require_scannable_load(pressure: Sequence[float], hold: Collection[str]) -> None:
+    """Refuse pressures and held axes that no grid of a and c serves."""
     is_hydrostatic = not np.ptp(pressure)
     holds_one = set(hold) in ({"a", "b"}, {"c"}, {"volume"}) and not any(pressure)
     if not (holds_one if hold else is_hydrostatic):
@@ -59,7 +63,9 @@ def relax_by_scan(
     points: along each axis that is scanned. With nothing held, c is scanned at each a.
     scheduler: spreads and keeps the points.
     """
-    require_scannable(structure, pressure, hold)
+    require_espresso(engine, PURPOSE)
+    require_scannable_crystal(structure)
+    require_scannable_load(pressure, hold)
     require_enough_points(points)
     factors = 1 + np.linspace(-span, span, points)
     a, c = _grid(factors, hold)

@@ -9,8 +9,8 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError
 from yuragi.first_principles.engine import Run
-from yuragi.first_principles.espresso import Espresso
-from yuragi.first_principles.relaxed import Relaxed
+from yuragi.first_principles.espresso import Espresso, require_espresso
+from yuragi.first_principles.relaxed import PURPOSE, Relaxed
 from yuragi.models.structure import Structure
 from yuragi.steps import HERE, Scheduler
 from yuragi.units import GPA
@@ -43,6 +43,8 @@ def relax(
     """
     from ase.filters import FrechetCellFilter
     from ase.optimize import BFGS
+
+    require_espresso(engine, PURPOSE)
 
     def run_at(crystal: Structure, moving: str = "nothing") -> Run:
         return scheduler.values("Relaxation", [partial(_with_derivatives, engine, crystal, moving)])[0]

@@ -5,7 +5,7 @@ user repeat every run.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any, ClassVar
@@ -22,6 +22,7 @@ from yuragi.first_principles.engine import (
     lost_pattern,
     note_defaults,
     open_shell,
+    require_species,
     rows,
     shared_settings,
     warn_of_absent,
@@ -99,6 +100,7 @@ class Elk(Engine):
 
     def require_room(self, structure: Structure) -> None:
         """Elk would shrink the spheres by itself, and energies with different radii do not subtract."""
+        require_species(self.species, structure)
         radii = np.array([self.species[element].radius for element in structure.species])
         if close := overlapping(structure, radii + _SPACE / 2):
             first, second = close
@@ -211,6 +213,6 @@ def _fitting_species(structure: Structure, folder: Path, radii_given: dict[str, 
     room = _SHORTEST * bonds.lengths(structure) - _SPACE
     factor = (room / radii[bonds.ends].sum(axis=1)).min(initial=1)
     return {
-        element: kind._replace(radius=radii_given.get(element, round(factor * kind.radius, 3)))
+        element: replace(kind, radius=radii_given.get(element, round(factor * kind.radius, 3)))
         for element, kind in species.items()
     }

@@ -2,8 +2,8 @@
 
 import os
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +21,11 @@ DENSITY_POINTS = 700  # energies of the densities of states
 _MESH_LINE = 4  # of a species file, from 0. Its second number is the radius of the muffin tin, in bohr
 
 
-class Species(NamedTuple):
+@dataclass(frozen=True)
+class Species:
     """One of Elk's species files, with the radius that it is to have."""
 
-    path: Path
+    path: Path = field(compare=False)
     text: str
     radius: float  # of the muffin tin, Å
 

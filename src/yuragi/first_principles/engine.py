@@ -1,7 +1,7 @@
 """What every engine offers, and what it returns. Energies are in eV and lengths in Å."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
@@ -11,7 +11,7 @@ from ase.data import atomic_numbers, covalent_radii
 
 from yuragi._types import Array
 from yuragi.errors import InputError, note, warn
-from yuragi.first_principles.runs import default_cache, require_program
+from yuragi.first_principles.runs import default_cache, is_complete, require_program
 from yuragi.models.bonds import overlapping
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
@@ -69,8 +69,10 @@ class Engine(ABC):
     density_cutoff: float  # eV
     mesh: tuple[int, ...]  # of k
     smearing: float  # eV
-    cache: Path  # where its runs are kept
-    launcher: Sequence[str] = ()  # the words in front of the program, like ("mpirun", "-np", "2")
+    # Where its runs are kept, and the words in front of the program, like ("mpirun", "-np", "2"). No answer depends
+    # on these two.
+    cache: Path = field(compare=False)
+    launcher: Sequence[str] = field(default=(), compare=False)
     hubbard: dict[str, float] = field(default_factory=dict)  # U on the open d or f shell, by element
     spins: Array | None = None  # +1, −1 or 0 for each site; None for no spin at all
 
@@ -126,7 +128,7 @@ class Engine(ABC):
 
     def with_files(self, ground: Run) -> Run:
         """A self-consistent run of this engine; made again if it was stored, and the cache has been cleared since."""
-        if ground.folder.is_dir():
+        if is_complete(ground.folder):
             return ground
         again = self.ground_state(ground.structure)
         if abs(again.energy - ground.energy) > _SAME_ENERGY * len(ground.structure.labels):
@@ -153,7 +155,7 @@ def shared_settings(
     for name in program, *launcher[:1]:
         require_program(name)
     return {
-        "mesh": three_counts(mesh) if mesh else mesh_for(structure, _USUAL_SPACING),
+        "mesh": three_counts(mesh) if mesh else default_mesh(structure),
         "cache": Path(cache) if cache else default_cache(),
         "launcher": launcher,
     }
@@ -188,6 +190,11 @@ def mesh_for(structure: Structure, spacing: float) -> tuple[int, ...]:
     return tuple(counts.astype(int).tolist())
 
 
+def default_mesh(structure: Structure) -> tuple[int, ...]:
+    """That of an engine which is given none."""
+    return mesh_for(structure, _USUAL_SPACING)
+
+
 def volume_of(structure: Structure) -> float:
     """Of the cell, Å³."""
     return abs(np.linalg.det(structure.cell))
@@ -217,6 +224,12 @@ def require_apart(structure: Structure) -> None:
     if close := overlapping(structure, radii / 2):
         first, second = close
         raise InputError(f"structure: {first} and {second} overlap. Check the positions, and that lengths are in Å.")
+
+
+def require_species(known: Collection[str], structure: Structure) -> None:
+    """Refuse a crystal with an element that is not among those for which its engine was made."""
+    if foreign := set(structure.species) - set(known):
+        raise InputError(f"engine: it was made for a crystal with no {min(foreign)}. Make one for this structure.")
 
 
 def lost_pattern(moments: Array, spins: Array) -> str | None:

@@ -148,8 +148,7 @@ def fit_equation_of_state(
     It warns if the energies do not fix the curve, or if no solid has such a curve.
     """
     volumes, energies = np.asarray(volumes, float), np.asarray(energies, float)
-    if volumes.shape != energies.shape:
-        raise InputError(f"volumes: there are {volumes.size} for {energies.size} energies. Give one for each.")
+    require_paired(volumes, energies)
     if not (np.abs(energies) < LARGEST).all():
         raise InputError(_OUT_OF_RANGE)
     require_fittable(volumes, form)
@@ -157,6 +156,12 @@ def fit_equation_of_state(
     _check_fit(fit, errors, volumes, energies)
     _check_likelihood(fit)
     return fit, errors
+
+
+def require_paired(volumes: Array, energies: Array) -> None:
+    """Refuse lists of different lengths."""
+    if volumes.shape != energies.shape:
+        raise InputError(f"volumes: there are {volumes.size} for {energies.size} energies. Give one for each.")
 
 
 def require_fittable(volumes: Array, form: str) -> None:

@@ -16,10 +16,11 @@ from yuragi.first_principles.engine import (
     Run,
     lost_pattern,
     note_defaults,
+    require_species,
     shared_settings,
     warn_of_absent,
 )
-from yuragi.first_principles.pseudopotentials import Pseudopotential, pseudopotentials, text_of
+from yuragi.first_principles.pseudopotentials import Pseudopotential, pseudopotentials
 from yuragi.first_principles.pw_files import NAMES, namelist
 from yuragi.models.structure import Structure
 from yuragi.units import RYDBERG
@@ -97,6 +98,7 @@ class Espresso(Engine):
         return engine
 
     def electrons(self, structure: Structure) -> float:
+        require_species(self.species, structure)
         return sum(self.species[element].valence for element in structure.species)
 
     def summary(self) -> dict[str, Any]:
@@ -183,6 +185,7 @@ class Espresso(Engine):
         control, electrons, system: keys of these namelists, beside those that follow from the engine's settings.
         shift: a site, and the α in eV that is added to its level.
         """
+        require_species(self.species, structure)
         return pw_input.input_text(
             self, self.projector, structure, control=control, system=system or {}, electrons=electrons, shift=shift
         )
@@ -216,7 +219,7 @@ class Espresso(Engine):
 
     def _write_species(self, folder: Path) -> None:
         for element, species in self.species.items():
-            (folder / f"{element}.upf").write_text(text_of(species.path))
+            (folder / f"{element}.upf").write_text(species.text)
 
     def follow(self, run: Run, program: str, files: dict[str, str]) -> Path:
         """The folder of another program of the suite. It works on a copy of what pw.x left, since it writes there too.
@@ -255,6 +258,13 @@ def patiently(
 def not_for_elk(purpose: str) -> InputError:
     """The refusal of Elk for what only Quantum ESPRESSO does, like "relaxations"."""
     return InputError(f'engine: Elk is not used for {purpose}. The other engine is "espresso".')
+
+
+def require_espresso(engine: Engine, purpose: str) -> Espresso:
+    """The engine itself. Elk is refused for this `purpose`."""
+    if not isinstance(engine, Espresso):
+        raise not_for_elk(purpose)
+    return engine
 
 
 def _cutoffs(species: dict[str, Pseudopotential], cutoff: float | None) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Force constants from the forces on displaced supercells. phonopy chooses the displacements, by symmetry."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
-from yuragi.first_principles.espresso import Espresso
+from yuragi.first_principles.espresso import Espresso, require_espresso
 from yuragi.models.phonons import Phonons, masses_of
 from yuragi.models.structure import Structure, numbered
 from yuragi.models.supercell import Supercell, match_sites
@@ -23,16 +24,25 @@ def _forces(engine: Espresso, structure: Structure) -> Array | None:
 
 
 def frozen_phonons(
-    engine: Espresso, structure: Structure, supercell: Supercell, step: float = 0.02, *, scheduler: Scheduler = HERE
+    engine: Espresso,
+    structure: Structure,
+    supercell: Supercell | Sequence[int] | Array,
+    step: float = 0.02,
+    *,
+    scheduler: Scheduler = HERE,
 ) -> Phonons:
     """The force constants of a crystal. They hold the χ of the engine's electrons, so they are not `bare`.
 
     engine: its mesh is that of the supercell, and goes through Γ. Its spins are those of `structure`.
     structure: the crystal.
-    supercell: in which one atom at a time is displaced.
+    supercell: in which one atom at a time is displaced; three counts or three rows serve too.
     step: the displacement, in Å.
     scheduler: for the engine's runs, one for each displacement.
     """
+    require_espresso(engine, "forces")
+    if not isinstance(supercell, Supercell):
+        supercell = Supercell(np.asarray(supercell))
+    engine.signs(structure)  # refuses spins that are not one for each site
     phonopy = _with_displacements(structure, engine.spins, supercell, step)
     points = phonopy.supercell.positions @ np.linalg.inv(structure.cell)  # of the supercell's atoms, fractional
     sites, cells, _ = match_sites(structure.cell, points, structure.positions)
@@ -43,6 +53,7 @@ def frozen_phonons(
         Structure(atoms.cell, atoms.scaled_positions, numbered(atoms.symbols))
         for atoms in phonopy.supercells_with_displacements
     ]
+    supercell_engine.cost(displaced[0], len(displaced)).require()
     phonopy.forces = scheduler.values("Displacements", [partial(_forces, supercell_engine, one) for one in displaced])
     phonopy.produce_force_constants(calculate_full_force_constants=False)
     phonopy.symmetrize_force_constants()

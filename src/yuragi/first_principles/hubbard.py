@@ -15,7 +15,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, suggest, warn
 from yuragi.first_principles.engine import Engine, Run, open_shell, three_counts
-from yuragi.first_principles.espresso import Espresso, Keys, not_for_elk, patiently
+from yuragi.first_principles.espresso import Espresso, Keys, patiently, require_espresso
 from yuragi.first_principles.pw_files import NAMES, namelist
 from yuragi.first_principles.runs import OUTPUT, require_program
 from yuragi.first_principles.stars import spin_parities
@@ -78,8 +78,7 @@ def solve_hubbard_u(
     scheduler: spreads and keeps the shifts.
     """
     require_method(method, q_mesh)
-    if not isinstance(engine, Espresso):
-        raise not_for_elk(PURPOSE)
+    engine = require_espresso(engine, PURPOSE)
     if not _hubbard_sites(engine, structure):
         raise InputError('hubbard: no site has a U. Give the engine one for each element, like {"Ni": 0}.')
     for element in engine.hubbard:
@@ -128,7 +127,7 @@ def linear_response(
     alpha: the shift, in eV. One that closes a small gap is not linear, and is halved up to twice.
     scheduler: spreads and keeps the shifts. Symmetry spares those of a shifted site's images.
     """
-    engine = replace(engine, through_gamma=True)
+    engine = replace(require_espresso(engine, PURPOSE), through_gamma=True)
     sites = _hubbard_sites(engine, structure)
     keeps_pattern = spin_parities(structure, engine.spins) != 0
     images = np.searchsorted(sites, site_images(structure)[keeps_pattern][:, sites])  # (operation, site), in `sites`
@@ -223,6 +222,7 @@ def perturbation_theory(engine: Espresso, structure: Structure, q_mesh: Sequence
 
     q_mesh: stands for a supercell.
     """
+    require_espresso(engine, PURPOSE)
     require_program("hp.x")
     sites = _hubbard_sites(engine, structure)
     order = sites + [site for site in range(len(structure.labels)) if site not in sites]  # hp.x wants them first

@@ -42,7 +42,7 @@ _DIGITS = np.array([2**40, 2**20, 1])  # make one number of three Miller indices
 def can_unfold(engine: Espresso, ground: Run) -> bool:
     """It takes pw.x's plain binary files, and pseudopotentials whose augmentation is tabulated."""
     is_binary = (ground.folder / SAVE / "charge-density.dat").exists()
-    return is_binary and all(radial_functions(species.path) for species in engine.species.values())
+    return is_binary and all(radial_functions(species) for species in engine.species.values())
 
 
 class _Operation(NamedTuple):
@@ -230,7 +230,7 @@ class UnfoldedStates:
     def _atom(self, site: int) -> _Atom:
         name = self._crystal.species[site]
         if name not in self._atoms:
-            radial = radial_functions(self._engine.species[name].path)
+            radial = radial_functions(self._engine.species[name])
             assert radial is not None
             self._atoms[name] = _Atom(radial, (self._engine.cutoff / RYDBERG) ** 0.5)
         return self._atoms[name]

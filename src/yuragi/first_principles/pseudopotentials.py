@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -17,10 +18,12 @@ from yuragi.files import LARGEST_TABLE, read_text, record_inputs
 WHERE = "Get PBE sets, such as SSSP or pslibrary, and name their folder in `pseudopotentials` or ESPRESSO_PSEUDO"
 
 
-class Pseudopotential(NamedTuple):
-    """What the header of a UPF file says."""
+@dataclass(frozen=True)
+class Pseudopotential:
+    """A UPF file as it was read, with what its header says. A later edit of the file does not reach it."""
 
-    path: Path
+    path: Path = field(compare=False)
+    text: str = field(compare=False, repr=False)
     digest: str  # the SHA-256 of its text, which stands for it in the name of a run
     valence: float  # electrons
     cutoffs: tuple[float, float]  # suggested for the wave functions and the density, in Ry; zero if none is
@@ -79,9 +82,9 @@ def _attribute(head: str, name: str) -> float:
     return float(match[1]) if match else 0.0
 
 
-def _read(path: Path) -> Pseudopotential:
+@lru_cache(16)  # the points of a sweep then share one copy of the text, which may have megabytes
+def _parsed(path: Path, text: str) -> Pseudopotential:
     """Of UPF 2, whose header has attributes, or of UPF 1, whose header has a line for each value."""
-    text = text_of(path)
     head = text.partition("<PP_MESH")[0]
     valence_line = re.search(r"(\d+\.\d*)\s+Z valence", head)
     valence = float(valence_line[1]) if valence_line else _attribute(head, "z_valence")
@@ -91,6 +94,7 @@ def _read(path: Path) -> Pseudopotential:
     function_tags = " ".join(re.findall(r"<PP_(?:CHI|BETA)[^>]*", text))
     return Pseudopotential(
         path,
+        text,
         digest=hashlib.sha256(text.encode()).hexdigest(),
         valence=valence,
         cutoffs=(_attribute(head, "wfc_cutoff"), _attribute(head, "rho_cutoff")),
@@ -110,13 +114,12 @@ def _tables(text: str, tag: str, *attributes: str) -> dict[tuple[int, ...], Arra
 
 
 @lru_cache(16)
-def radial_functions(path: Path) -> Radial | None:
+def radial_functions(species: Pseudopotential) -> Radial | None:
     """None unless the file is UPF 2, with no spin-orbit terms and any augmentation tabulated for each L."""
-    text = text_of(path)
-    header = _read(path)
+    text = species.text
     is_upf_2 = re.search(r'<UPF\s+version="2', text)
     has_series_in_core = re.search(r'nqf\s*=\s*"\s*[1-9]', text)  # in place of the table of Q(r)
-    if header.has_spin_orbit or has_series_in_core or not is_upf_2:
+    if species.has_spin_orbit or has_series_in_core or not is_upf_2:
         return None
     try:
         r = _tables(text, "PP_R")[()]
@@ -127,10 +130,10 @@ def radial_functions(path: Path) -> Radial | None:
     except (KeyError, ValueError):
         return None
     orbitals = {ell: values for (_, ell), values in chi.items()}  # a later shell takes the place of an earlier one
-    projectors = [(ell, values) for (_, ell), values in beta.items()] if header.is_soft else []
+    projectors = [(ell, values) for (_, ell), values in beta.items()] if species.is_soft else []
     charges = {(i - 1, j - 1, L): values for (i, j, L), values in Q.items()}
     is_on_one_mesh = all(len(values) == len(r) for values in (*orbitals.values(), *charges.values()))
-    if header.is_soft != bool(charges) or not is_on_one_mesh:
+    if species.is_soft != bool(charges) or not is_on_one_mesh:
         return None
     return Radial(r, dr, orbitals, projectors, charges)
 
@@ -156,7 +159,7 @@ def pseudopotentials(
 
 def _chosen(folder: Path, element: str, paths: list[Path], spin_orbit: bool) -> Pseudopotential:
     """The one among an element's files that serves."""
-    files = [_read(path) for path in paths]
+    files = [_parsed(path, text_of(path)) for path in paths]
     fitting = [file for file in files if file.has_spin_orbit == spin_orbit]
     if not fitting and not spin_orbit:
         # pw.x can average the spin-orbit terms away, but only those of a norm-conserving file.

@@ -9,11 +9,16 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest
-from yuragi.first_principles.by_scan import relax_by_scan, require_enough_points, require_scannable
+from yuragi.first_principles.by_scan import (
+    relax_by_scan,
+    require_enough_points,
+    require_scannable_crystal,
+    require_scannable_load,
+)
 from yuragi.first_principles.by_stress import relax
 from yuragi.first_principles.engine import Engine, three_counts
-from yuragi.first_principles.espresso import Espresso, not_for_elk
-from yuragi.first_principles.relaxed import Relaxed, with_symmetry_of
+from yuragi.first_principles.espresso import require_espresso
+from yuragi.first_principles.relaxed import PURPOSE, Relaxed, with_symmetry_of
 from yuragi.models.structure import Structure
 from yuragi.models.structure_changes import strained
 from yuragi.steps import HERE, Scheduler
@@ -83,14 +88,20 @@ class Relaxation:
         """About how many self-consistent runs it takes."""
         return len(self._stages) * (self.points**2 if self.method == "scan" else _USUAL_STEPS)
 
+    def check_load(self) -> None:
+        """Refuse pressures, strains and held axes that cannot go together, whatever the structure is."""
+        for stage in self._stages:
+            if any(self.pressures) and ("volume" in stage.held or stage.held >= set("abc")):
+                raise InputError("a held volume leaves nothing for the `pressure` to do. Remove one of them.")
+            if self.method == "scan":
+                require_scannable_load(self.pressures, stage.held)
+
     def check(self, structure: Structure) -> None:
         """Refuse what cannot be done with this structure. No engine runs."""
         with located("relax"):
-            for stage in self._stages:
-                if any(self.pressures) and ("volume" in stage.held or stage.held >= set("abc")):
-                    raise InputError("a held volume leaves nothing for the `pressure` to do. Remove one of them.")
-                if self.method == "scan":
-                    require_scannable(structure, self.pressures, stage.held)
+            self.check_load()
+            if self.method == "scan":
+                require_scannable_crystal(structure)
 
     def run(self, engine: Engine, structure: Structure, *, scheduler: Scheduler = HERE) -> Relaxed:
         """The runs of the last stage, which end with the crystal at rest.
@@ -98,8 +109,7 @@ class Relaxation:
         scheduler: keeps the runs, and spreads the points of a scan.
         """
         self.check(structure)
-        if not isinstance(engine, Espresso):
-            raise not_for_elk("relaxations")
+        engine = require_espresso(engine, PURPOSE)
         if self.mesh:
             engine = replace(engine, mesh=three_counts(self.mesh))
         if self.method == "scan":

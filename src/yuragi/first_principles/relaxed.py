@@ -14,6 +14,8 @@ from yuragi.models.idealisation import DEFAULT_TOLERANCE
 from yuragi.models.structure import Structure
 from yuragi.models.supercell import site_images
 
+PURPOSE = "relaxations"  # for which Elk is refused
+
 
 class Relaxed(NamedTuple):
     """The runs of a relaxation. The last has forces and stress; the others are its steps, or the points of its scan."""

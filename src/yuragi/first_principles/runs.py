@@ -109,6 +109,11 @@ def with_fallback(first: Invocation, second: Invocation, program: str, remedy: s
     return folder
 
 
+def is_complete(folder: Path) -> bool:
+    """Whether a run's folder has the store's mark. One that was emptied, or whose run was killed, does not."""
+    return (folder / "finished").exists()
+
+
 def default_cache() -> Path:
     """Where runs are kept unless an engine is given another `cache`."""
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "yuragi" / "engines"

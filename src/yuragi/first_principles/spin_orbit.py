@@ -13,7 +13,7 @@ from scipy.special import erfc
 from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.first_principles.engine import mesh_for
-from yuragi.first_principles.espresso import Espresso, Keys
+from yuragi.first_principles.espresso import Espresso, Keys, require_espresso
 from yuragi.first_principles.pseudopotentials import Pseudopotential, pseudopotentials
 from yuragi.first_principles.stars import Stars, spin_parities
 from yuragi.models.mesh import Mesh
@@ -50,6 +50,7 @@ def even_mesh(structure: Structure, divisions: Sequence[int] | None) -> Mesh:
 
 def relativistic_species(engine: Espresso) -> dict[str, Pseudopotential]:
     """From the folder of the engine's own. What the theorem cannot treat is refused."""
+    require_espresso(engine, TOO_NOISY_FOR_ELK)
     if engine.spins is None or not engine.spins.any():
         raise InputError("spins: an anisotropy needs moments. Give their signs, like { Fe = 1 }.")
     if engine.hubbard:
@@ -83,13 +84,15 @@ def _turning_keys(structure: Structure, spins: Array, direction: Array) -> Keys:
     return keys
 
 
-def _levels(engine: Espresso, structure: Structure, mesh: Mesh, direction: Array) -> Array:
+def _levels(
+    engine: Espresso, relativistic: dict[str, Pseudopotential], structure: Structure, mesh: Mesh, direction: Array
+) -> Array:
     """In eV on the whole mesh, (k, band), with the moments along ± `direction`."""
     assert engine.spins is not None
     stars = _magnetic_stars(structure, engine.spins, mesh, direction)
     keys = _turning_keys(structure, engine.spins, direction)
     bands = 2 * math.ceil(0.6 * engine.electrons(structure) + 2)  # each holds one electron; a fifth more, and four
-    coupled = replace(engine, species=relativistic_species(engine))
+    coupled = replace(engine, species=relativistic)
     run = coupled.bands(engine.ground_state(structure), stars.irreducible, bands, accuracy=_ACCURACY, **keys)
     return run.bands[0, stars.source]
 
@@ -109,17 +112,24 @@ def grand_potentials(levels: Array, electrons: float, width: float) -> Array:
 
 
 def spin_orbit_energies(
-    engine: Espresso, structure: Structure, directions: Array, mesh: Mesh, *, scheduler: Scheduler = HERE
+    engine: Espresso,
+    structure: Structure,
+    directions: Array,
+    mesh: Mesh,
+    *,
+    relativistic: dict[str, Pseudopotential] | None = None,
+    scheduler: Scheduler = HERE,
 ) -> SpinOrbitEnergies:
     """The band energy along each direction, above that of the first, with its noise.
 
     engine: with its spins, and without U. The levels get a Gaussian as wide as its smearing.
     directions: of the moments; Cartesian unit vectors, (n, 3).
     mesh: for the bands. The noise is the standard error over its interleaved halves.
+    relativistic: by default `relativistic_species`. Give them if this call is itself stored by its arguments.
     scheduler: each direction is a piece of work.
     """
-    relativistic_species(engine)  # for its refusals, before anything runs
-    calls = [partial(_levels, engine, structure, mesh, direction) for direction in directions]
+    relativistic = relativistic or relativistic_species(engine)
+    calls = [partial(_levels, engine, relativistic, structure, mesh, direction) for direction in directions]
     electrons = engine.electrons(structure)
     potentials = [
         grand_potentials(levels, electrons, engine.smearing) for levels in scheduler.values("Directions", calls)

@@ -17,8 +17,8 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
 from yuragi.first_principles import runs
-from yuragi.first_principles.engine import Run, mesh_for, rows
-from yuragi.first_principles.espresso import Espresso
+from yuragi.first_principles.engine import Run, mesh_for, require_species, rows
+from yuragi.first_principles.espresso import Espresso, require_espresso
 from yuragi.first_principles.overlaps import TRIAL_RADIUS, UnfoldedStates, can_unfold
 from yuragi.first_principles.pw_files import NAMES, namelist
 from yuragi.first_principles.wannier_program import Wannier90, write_overlaps
@@ -29,6 +29,7 @@ from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital
 from yuragi.models.written_out import named_orbitals
 
+PURPOSE = "Wannier models, since it writes no projections"  # for which Elk is refused
 SEMICORE = -14.0  # bands wholly below this, in eV from the Fermi level, are left out
 
 _SPACING = 0.27  # 1/Å, between the points of the default mesh
@@ -122,7 +123,9 @@ def wannierise(
 
 
 def trial_lines(engine: Espresso, structure: Structure, orbitals: Sequence[str]) -> list[str]:
-    """Wannier90's `projections`. An orbital that cannot be one is refused."""
+    """Wannier90's `projections`. An orbital that cannot be one is refused, and so is an engine that cannot serve."""
+    require_espresso(engine, PURPOSE)
+    require_species(engine.species, structure)
     return [_trial_line(engine, structure, orbital) for orbital in named_orbitals(structure, orbitals)]
 
 

@@ -9,9 +9,10 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.files import read_bytes
-from yuragi.first_principles import Elk, Espresso, Relaxation, Relaxed
+from yuragi.first_principles import Elk, Engine, Espresso, Relaxation, Relaxed
 from yuragi.first_principles.engine import open_shell, volume_of
 from yuragi.first_principles.espresso import not_for_elk
+from yuragi.first_principles.relaxed import PURPOSE as RELAXATIONS
 from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import Structure
 from yuragi.tables.schema import Energy, Form, Length, StatedEnergy, Table, UpToThree
@@ -58,6 +59,11 @@ class EngineTable(Table):
             open_shell(element)
         return self
 
+    def require_espresso(self, purpose: str) -> None:
+        """Refuse Elk for a `purpose` that it does not serve, like "relaxations". It is for validators."""
+        if self.engine == "elk":
+            raise not_for_elk(purpose)
+
     def require_elements(self, present: set[str]) -> None:
         """Refuse a U or a radius for an element that is not among these."""
         if absent := {*self.U, *(self.muffin_tins or ())} - present:
@@ -94,8 +100,7 @@ class EngineTable(Table):
 
     def espresso(self, sources: Sources, structure: Structure, purpose: str) -> Espresso:
         """The same, for a `purpose` that Elk does not serve, like "relaxations"."""
-        if self.engine == "elk":
-            raise not_for_elk(purpose)
+        self.require_espresso(purpose)
         engine = self.build(sources, structure)
         assert isinstance(engine, Espresso)
         return engine
@@ -144,16 +149,19 @@ class RelaxTable(Table):
     span: Annotated[float, Field(gt=0, le=0.2)] = 0.03
     points: Annotated[int, Field(ge=4, le=15)] = 5
 
+    @model_validator(mode="after")
+    def _possible_load(self) -> Self:
+        self.build().check_load()
+        return self
+
     def build(self) -> Relaxation:
         """The same in eV and Å."""
         pressures = along_axes(self.pressure) if isinstance(self.pressure, dict) else np.full(3, self.pressure)
-        with located("relax"):
-            strains = along_axes(self.strain)
         return Relaxation(
             method=self.method,
             pressures=tuple((GPA * pressures).tolist()),
             hold=tuple(self.hold),
-            strains=tuple(strains.tolist()),
+            strains=tuple(along_axes(self.strain).tolist()),
             mesh=tuple(self.mesh) if self.mesh else None,
             force_tolerance=self.force_tolerance,
             stress_tolerance=self.stress_tolerance * GPA,
@@ -164,6 +172,25 @@ class RelaxTable(Table):
 
 class RelaxingEngineTable(EngineTable):
     relax: RelaxTable | None = None
+
+    @model_validator(mode="after")
+    def _engine_that_relaxes(self) -> Self:
+        if self.relax:
+            self.require_espresso(RELAXATIONS)
+        return self
+
+
+def described(engine: Engine) -> dict[str, str]:
+    """Its settings, for `yuragi check`."""
+    return {key: _in_words(value) for key, value in engine.summary().items()}
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_in_words(inner)}" for key, inner in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_in_words, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def relaxed_summary(given: Structure, relaxed: Relaxed) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from yuragi.errors import InputError, located
 from yuragi.first_principles import Espresso
+from yuragi.first_principles.wannier import PURPOSE
 from yuragi.first_principles.windows import Window, require_ascending
 from yuragi.formats.wannier90 import wannier90_texts
 from yuragi.models.structure import Structure
@@ -41,7 +42,8 @@ class WannierEngineTable(RelaxingEngineTable):
     path_points: Annotated[int, Field(ge=0, le=1000)] = DFT_PATH_POINTS
 
     @model_validator(mode="after")
-    def _ascending(self) -> Self:
+    def _engine_and_windows(self) -> Self:
+        self.require_espresso(PURPOSE)
         require_ascending(_window(self.outer_window), _window(self.frozen_window))
         return self
 
@@ -51,7 +53,7 @@ class WannierEngineTable(RelaxingEngineTable):
         if structure is None or not orbitals:
             raise InputError("model.first_principles: this needs [structure] and `model.orbitals`. Add them.")
         with located("model.first_principles"):
-            engine = self.espresso(sources, structure, "Wannier models, since it writes no projections")
+            engine = self.espresso(sources, structure, PURPOSE)
             relaxation = self.relax.build() if self.relax else None
             check_electrons_from_atoms(engine, structure, orbitals, mesh=self.wannier_mesh, relaxation=relaxation)
         call = partial(

@@ -7,7 +7,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.first_principles import Espresso
-from yuragi.first_principles.espresso import not_for_elk
+from yuragi.first_principles.espresso import require_espresso
 from yuragi.first_principles.spin_orbit import TOO_NOISY_FOR_ELK, SpinOrbitEnergies, even_mesh, spin_orbit_energies
 from yuragi.magnetism.anisotropy import AnisotropyFit, design_of, fit_anisotropy
 from yuragi.models.spins import unit_vector
@@ -43,8 +43,7 @@ def anisotropy_from_atoms(
     energy_error: the noise of one energy, in eV; by default it follows from the halves of that mesh.
     scheduler: each direction is a piece of work.
     """
-    if not isinstance(engine, Espresso):
-        raise not_for_elk(TOO_NOISY_FOR_ELK)
+    require_espresso(engine, TOO_NOISY_FOR_ELK)
     design_of(directions, terms, axis)
     unit_vectors = np.array([unit_vector(direction) for direction in directions])
     energies = spin_orbit_energies(engine, structure, unit_vectors, even_mesh(structure, mesh), scheduler=scheduler)

@@ -8,6 +8,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError, warn
 from yuragi.first_principles import Espresso
 from yuragi.first_principles.engine import mesh_for
+from yuragi.first_principles.espresso import require_espresso
 from yuragi.first_principles.stars import Stars
 from yuragi.formats.band_table import BandTable
 from yuragi.models.mesh import Mesh
@@ -52,6 +53,7 @@ def bands_to_fit(
 
     It warns if the next band overlaps the model's highest in energy.
     """
+    require_espresso(engine, "bands to fit")
     if engine.spins is not None:
         raise InputError("spins: a Slater-Koster model is paramagnetic. Use an engine without spins.")
     first = bands_below(engine, structure, electrons)

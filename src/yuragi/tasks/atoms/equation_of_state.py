@@ -2,22 +2,22 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located
 from yuragi.first_principles import EnergyCurve, Engine, solve_equation_of_state
 from yuragi.first_principles.energy_curve import usual_volumes, volumes_cost, with_volume
-from yuragi.first_principles.equation_of_state import fit_cost, require_fittable
+from yuragi.first_principles.equation_of_state import fit_cost, require_fittable, require_paired
 from yuragi.models.products import Products
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
-from yuragi.tables.engine import EngineTable
+from yuragi.tables.engine import EngineTable, described
 from yuragi.tables.schema import Energy, Form
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StructureTable
@@ -46,21 +46,32 @@ class EquationOfStateJob(Job):
     first_principles: EngineTable | None = None
     relax: Literal["nothing", "atoms", "shape"] = "shape"
 
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.exactly_one("energies", "file", "structure")
+        if (self.volume_unit or self.energy_unit) and not self.file:
+            raise InputError('`volume_unit` and `energy_unit` go with `file`. In a list, write each like "-15.8 Ry".')
+        if self.first_principles and not self.structure:
+            raise InputError("first_principles: an engine needs a [structure], in place of the energies.")
+        if self.volumes and self.file:
+            raise InputError("volumes: the `file` has them already. Remove this key.")
+        if self.energies is not None:
+            require_paired(np.array(self.volumes or []), np.array(self.energies))
+        if self.volumes:
+            require_fittable(np.array(self.volumes), self.form)
+        if self.first_principles and self.relax != "nothing":
+            with located("first_principles"):
+                self.first_principles.require_espresso('relaxations, so it needs relax = "nothing"')
+        return self
+
     def gives(self) -> set[str]:
         return {"structure"} if self.structure else set()
 
     def prepare(self, sources: Sources) -> "EngineProblem | TableProblem":
-        self.exactly_one("energies", "file", "structure")
-        if (self.volume_unit or self.energy_unit) and not self.file:
-            raise InputError('`volume_unit` and `energy_unit` go with `file`. In a list, write each like "-15.8 Ry".')
         if self.structure:
             return self._from_engine(sources, self.structure.build(sources))
-        if self.first_principles:
-            raise InputError("first_principles: an engine needs a [structure], in place of the energies.")
         if not self.file:
             return TableProblem(EnergyCurve.fitted(np.array(self.volumes or []), np.array(self.energies), self.form))
-        if self.volumes:
-            raise InputError("volumes: the `file` has them already. Remove this key.")
         units = {"volume_unit": self.volume_unit, "energy_unit": self.energy_unit}
         return TableProblem(fit_energy_volume_file(sources.path(self.file), self.form, **units))
 
@@ -70,10 +81,7 @@ class EquationOfStateJob(Job):
         table = self.first_principles or EngineTable()
         smallest = with_volume(structure, volumes.min())
         with located("first_principles"):
-            if self.relax == "nothing":
-                engine = table.build(sources, smallest)
-            else:
-                engine = table.espresso(sources, smallest, 'relaxations, so it needs relax = "nothing"')
+            engine = table.build(sources, smallest)
         return EngineProblem(engine, structure, volumes, self.relax, self.form)
 
 
@@ -106,7 +114,7 @@ class EngineProblem(Problem):
         return True
 
     def describe(self) -> dict[str, str]:
-        return _described(self.form, self.volumes) | {key: str(value) for key, value in self.engine.summary().items()}
+        return _described(self.form, self.volumes) | described(self.engine)
 
     def costs(self) -> list[Cost]:
         count = len(self.volumes)

@@ -14,7 +14,7 @@ from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
-from yuragi.tables.engine import RelaxingEngineTable, relaxed_summary
+from yuragi.tables.engine import RelaxingEngineTable, described, relaxed_summary
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StructureTable
 from yuragi.tasks.densities import stored_densities
@@ -32,12 +32,11 @@ class GroundStateJob(Job):
     def prepare(self, sources: Sources) -> "GroundStateProblem":
         structure = self.structure.build(sources, keys_results=True)
         table = self.first_principles
+        relaxation = table.relax.build() if table.relax else None
         with located("first_principles"):
-            if table.relax is None:
-                return GroundStateProblem(table.build(sources, structure), structure, None, self.densities)
-            relaxation = table.relax.build()
-            relaxation.check(structure)
-            engine = table.espresso(sources, structure, "relaxations")
+            if relaxation:
+                relaxation.check(structure)
+            engine = table.build(sources, structure)
         return GroundStateProblem(engine, structure, relaxation, self.densities)
 
 
@@ -54,7 +53,7 @@ class GroundStateProblem(Problem):
 
     def describe(self) -> dict[str, str]:
         facts = {"sites": ", ".join(self.structure.labels), "space group": self.structure.space_group.symbol}
-        return facts | {key: str(value) for key, value in self.engine.summary().items()}
+        return facts | described(self.engine)
 
     def costs(self) -> list[Cost]:
         return [ground_state_cost(self.engine, self.structure, self.relaxation, self.densities)]

@@ -1,9 +1,9 @@
 """The `hubbard-u` task: U by linear response."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from yuragi.errors import located
 from yuragi.first_principles import Espresso, solve_hubbard_u
@@ -14,7 +14,7 @@ from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome
 from yuragi.steps import Scheduler
-from yuragi.tables.engine import Counts, EngineTable
+from yuragi.tables.engine import Counts, EngineTable, described
 from yuragi.tables.schema import Energy
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StructureTable
@@ -29,14 +29,20 @@ class HubbardJob(Job):
     structure: StructureTable
     first_principles: EngineTable = EngineTable()
 
+    @model_validator(mode="after")
+    def _possible_response(self) -> Self:
+        require_method(self.method, self.q_mesh)
+        for element in self.elements:
+            open_shell(element)
+        with located("first_principles"):
+            self.first_principles.require_espresso(PURPOSE)
+        return self
+
     def gives(self) -> set[str]:
         return {"structure"}
 
     def prepare(self, sources: Sources) -> "HubbardProblem":
-        require_method(self.method, self.q_mesh)
         structure = self.structure.build(sources, keys_results=True)
-        for element in self.elements:
-            open_shell(element)
         # The response is that of every element with a U, so those that have none get one of zero.
         starting_U = dict.fromkeys(self.elements, 0.0) | self.first_principles.U
         table = self.first_principles.model_copy(update={"U": starting_U})
@@ -58,7 +64,7 @@ class HubbardProblem(Problem):
         return self.method == "shifts"
 
     def describe(self) -> dict[str, str]:
-        return {key: str(value) for key, value in self.engine.summary().items()}
+        return described(self.engine)
 
     def costs(self) -> list[Cost]:
         return [hubbard_cost(self.engine, self.structure, self.method, self.q_mesh)]

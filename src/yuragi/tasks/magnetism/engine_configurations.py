@@ -1,6 +1,9 @@
 """The [first_principles] table of an `exchange` job, by which an engine computes the energies."""
 
 from functools import partial
+from typing import Self
+
+from pydantic import model_validator
 
 from yuragi.errors import InputError
 from yuragi.first_principles import Engine
@@ -15,10 +18,14 @@ from yuragi.workflows.exchange import PatternEnergies, engines_of, pattern_energ
 class ConfigurationEngineTable(EngineTable):
     densities: bool = True
 
-    def work(self, sources: Sources, patterns: list[Configuration]) -> EngineWork[PatternEnergies]:
-        """All patterns are checked before any is run."""
+    @model_validator(mode="after")
+    def _no_spins(self) -> Self:
         if self.spins is not None:
             raise InputError("spins: here each configuration has its own. Remove this key.")
+        return self
+
+    def work(self, sources: Sources, patterns: list[Configuration]) -> EngineWork[PatternEnergies]:
+        """All patterns are checked before any is run."""
         self.require_elements({name for pattern in patterns for name in pattern.structure.species})
         engines = engines_of(patterns, partial(self.build, sources, is_only_one=False))
         call = partial(pattern_energies, patterns, engines, self.densities)
