@@ -11,15 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, collect_notes, collect_warnings, located
+from yuragi.errors import InputError, collect_notes, collect_warnings, located, note, warn
 from yuragi.first_principles import ElementDensities, Engine, densities_by_element
-from yuragi.first_principles.engine import Run
+from yuragi.first_principles.engine import Run, default_mesh
 from yuragi.magnetism.configurations import Configuration, checked_magnetic, completed
 from yuragi.magnetism.energy_mapping import ExchangeFit, fit_exchange
 from yuragi.magnetism.proposals import propose_configurations
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import require_all
 from yuragi.steps import HERE, Scheduler
+
+_SAME_LENGTH = 0.1  # relative; reciprocal vectors that differ by less need about the same number of points
+_CLEARLY_MORE = 1.5  # a smaller ratio of two counts may come from rounding
 
 
 class PatternState(NamedTuple):
@@ -87,7 +90,11 @@ def patterns_to_compute(
     if isinstance(crystal, Structure):
         magnetic = checked_magnetic(crystal, magnetic)
         with located("shells"):
-            return propose_configurations(crystal, magnetic, shells).configurations
+            proposal = propose_configurations(crystal, magnetic, shells)
+        rows = proposal.supercell.matrix
+        if (rows != np.eye(3)).any():
+            note("spin patterns", f"They are in the supercell {rows.tolist()}, along whose vectors `mesh` counts.")
+        return proposal.configurations
     patterns = completed(crystal, magnetic)
     if computed := [pattern.name for pattern in patterns if pattern.energy]:
         raise InputError(f"{computed[0]}: its energy would not fit the engine's. Remove it.")
@@ -106,9 +113,26 @@ def engines_of(patterns: Sequence[Configuration], engine_for: Callable[[Structur
         cell = f"{pattern.structure.cell.round(3) + 0} {sorted(pattern.structure.species)}"
         if cell not in by_cell:
             by_cell[cell] = engine_for(pattern.structure)
+            _check_mesh(by_cell[cell].mesh, pattern)
         engines.append(by_cell[cell].with_spins(pattern.spins))
     require_all([engine.cost(pattern.structure) for engine, pattern in zip(engines, patterns, strict=True)])
     return engines
+
+
+def _check_mesh(mesh: tuple[int, ...], pattern: Configuration) -> None:
+    """Warn of counts that were meant for other axes. A supercell's vectors may stand in any order."""
+    if mesh == default_mesh(pattern.structure):
+        return
+    counts = np.array(mesh)
+    lengths = np.linalg.norm(pattern.structure.reciprocal, axis=1)
+    has_fewer = _CLEARLY_MORE * counts[:, None] <= counts  # (axis, other axis)
+    needs_as_many = lengths[:, None] > (1 - _SAME_LENGTH) * lengths
+    if (has_fewer & needs_as_many).any():
+        vectors = ", ".join(f"{length:.3g}" for length in np.linalg.norm(pattern.structure.cell, axis=1))
+        warn(
+            f"The mesh {' × '.join(map(str, mesh))} does not suit the cell of `{pattern.name}`, whose vectors are "
+            f"{vectors} Å long, so J may be wrong. Give `mesh` in the order of those vectors, or leave it out."
+        )
 
 
 def pattern_energies(
