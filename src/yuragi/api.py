@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from yuragi._types import PathName
-from yuragi.errors import ConvergenceError, warn
+from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.jobs import results, runner
 from yuragi.jobs.cluster_table import ClusterTable
 from yuragi.jobs.plan import JobSource, Plan, blaming, read_plan
@@ -18,7 +18,7 @@ from yuragi.record import CHAIN, Record
 from yuragi.report import page
 from yuragi.steps import ownership
 from yuragi.steps.cluster import connect
-from yuragi.steps.folder import save_report
+from yuragi.steps.folder import save_report, warnings_of_edits
 from yuragi.steps.store import Store
 
 
@@ -83,7 +83,13 @@ def check(job: JobSource, out: PathName | None = None, *, changes: Mapping[str, 
     plan, _ = prepare(job, changes, out)
     for message in plan.warnings:
         warn(message)
-    return {"task": plan.job.get("task", CHAIN)} | plan.describe()
+    facts = {"task": plan.job.get("task", CHAIN)} | plan.describe()
+    if out is not None:
+        try:
+            runner.claim(plan, Store(Path(out)))
+        except InputError as refusal:
+            facts["output folder"] = f"A run would be refused: {refusal}"
+    return facts
 
 
 def run(
@@ -132,5 +138,14 @@ def run(
 
 
 def load(folder: PathName) -> Result:
-    """The result in the output folder of an earlier run. Of a run that was killed, what it had finished."""
-    return _result(results.load(Path(folder)))
+    """The result in the output folder of an earlier run. Of a run that was killed, what it had finished.
+
+    It warns if the answers are outdated, or if the files that hold them were edited.
+    """
+    record = results.load(Path(folder))
+    for message in page.cautions(record) + warnings_of_edits(record):
+        warn(message)
+    for name, step in record.steps.items():
+        for message in warnings_of_edits(step):
+            warn(f"{name}: {message}")
+    return _result(record)

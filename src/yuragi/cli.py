@@ -157,18 +157,17 @@ def report(folder: Path, /, *, force: bool = False) -> None:
         Replace a report.html that was edited, or that yuragi did not write.
     """
     from yuragi import api
-    from yuragi.report.page import cautions
     from yuragi.steps.folder import save_report
 
     folder = folder.parent if folder.is_file() else folder
     try:
-        result = api.load(folder)
-        page = result.report()
-    except (KeyError, TypeError) as error:
+        page = api.load(folder).report()
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"{folder}: the stored results are incomplete or were edited ({error}). Run the job again."
         ) from None
-    _warn(cautions(result))
     print(save_report(folder, page, force=force))
 
 

@@ -140,14 +140,24 @@ def _decoded_by_trial(content: bytes) -> str:
     return content.decode("latin-1")  # it takes any bytes
 
 
+def temporary_for(path: Path) -> Path:
+    """Where this process writes a file before it takes its place."""
+    return path.with_name(f".{path.name}.{os.getpid()}.part")
+
+
+def flush_to_disk(path: Path) -> None:
+    """A network file system may tell only now that it is full."""
+    with path.open("rb+") as stream:
+        os.fsync(stream.fileno())
+
+
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """A temporary path that takes the place of `path`, whole, only if the block succeeds."""
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
+    temporary = temporary_for(path)
     try:
         yield temporary
-        with temporary.open("rb+") as stream:
-            os.fsync(stream.fileno())
+        flush_to_disk(temporary)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)

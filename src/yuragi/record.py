@@ -65,7 +65,8 @@ class Record:
     product_trees: dict[str, Tree] = field(default_factory=dict, repr=False)
     steps: dict[str, Self] = field(default_factory=dict, repr=False)  # of a job of [[step]] tables, by name
     folder: Path | None = field(default=None, repr=False)  # where it is stored, if it is
-    # For each of the `files` that was edited after yuragi wrote it, the SHA-256 that it had before.
+    # For each of its files that was edited after yuragi wrote it, the sum that it had before. A copy keeps that sum,
+    # and so counts as edited too. result.json and data.h5 may be among them.
     edited: dict[str, str] = field(default_factory=dict, repr=False)
 
     @property

@@ -1,9 +1,13 @@
 """Nothing stale is used again, and nothing of a user's is lost."""
 
+import errno
 import json
+import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import h5py
@@ -14,7 +18,7 @@ import yuragi
 from yuragi import catalogue
 from yuragi.cli import execute
 from yuragi.progress import listen
-from yuragi.steps import open_scheduler, workers
+from yuragi.steps import checkpoint, open_scheduler, workers
 
 STORED = Path(__file__).parents[1] / "stored"
 SOLITON = {"task": "discommensuration", "Y": 0.8}
@@ -131,7 +135,8 @@ def test_a_folder_with_a_users_file_in_the_way_is_refused_before_any_work(name, 
 def edit(path):
     if path.suffix == ".h5":
         with h5py.File(path, "r+") as file:
-            file["mine"] = [1]
+            for name in yuragi.load(path.parent).arrays:
+                file[name][...] = 7
     elif path.suffix == ".json":
         path.write_text(json.dumps(json.loads(path.read_text("utf-8")) | {"mine": 1}))
     else:
@@ -213,3 +218,115 @@ def test_a_stored_name_does_not_lead_out_of_the_folder(key):
     (OUT / "result.json").write_text(json.dumps(content))
     with pytest.raises(yuragi.InputError, match="damaged"):
         yuragi.load(OUT)
+
+
+@pytest.mark.parametrize("name", ["result.json", "data.h5"])
+def test_an_edit_is_told_on_opening_and_stays_an_edit_in_a_copy(name):
+    run(SWEEP)
+    edit(path := next(OUT.glob(f"points/*/{name}")))
+    with pytest.warns(yuragi.YuragiWarning, match=f"{name} was edited"):
+        assert f"{name} was edited" in yuragi.load(path.parent).warnings[-1]
+    yuragi.load(OUT).save("copy", report=False)
+    with pytest.raises(yuragi.InputError, match=f"{name} was edited"):
+        yuragi.run(SWEEP, "copy", report=False)
+
+
+def test_an_outdated_result_warns_on_opening_and_is_not_copied_over_a_corrected_one():
+    with pytest.warns(yuragi.YuragiWarning, match="corrected"):
+        old = yuragi.load(STORED / "sweep-with-points")
+    for _ in range(2):
+        old.save(OUT, report=False)
+    run(SWEEP)
+    with pytest.raises(yuragi.InputError, match="outdated"):
+        old.save(OUT, report=False)
+
+
+@pytest.mark.parametrize("revisions", [{}, {"exchange": -1}])
+def test_an_earlier_version_may_have_read_fewer_files_for_the_same_job(revisions):
+    header = '2\nLattice="3 0 0 0 3 0 0 0 6" Properties=species:S:1:pos:R:3:initial_magmoms:R:1 energy={}\n'
+    for name, energy, second in ("a", 0.0, 2), ("b", 0.1, -2):
+        Path(f"{name}.extxyz").write_text(header.format(energy) + f"Fe 0 0 0 2\nFe 0 0 3 {second}\n")
+    job = {"task": "exchange", "shells": 1, "configurations": ["a.extxyz", "b.extxyz"]}
+    result = yuragi.run(job)
+    earlier = replace(result, inputs=result.inputs[:1], identity="another" if revisions else "", revisions=revisions)
+    earlier.save(OUT, report=False)
+    assert "solved again" in run(job).warnings[0]
+    earlier.save(OUT, report=False, force=True)
+    Path("a.extxyz").write_text(Path("a.extxyz").read_text().replace("=0.0", "=0.01"))
+    assert "A run would be refused" in yuragi.check(job, OUT)["output folder"]
+    with pytest.raises(yuragi.InputError, match="another job"):
+        run(job)
+
+
+def test_not_even_force_replaces_a_file_that_the_job_has_read():
+    Path("FM.extxyz").write_text(mine := '1\nLattice="3 0 0 0 3 0 0 0 3"\nNi 0 0 0\n')
+    result = yuragi.run(PROPOSE | {"structure": {"file": "FM.extxyz"}}, ".", report=False, force=True)
+    assert "FM.extxyz is an input of this job" in result.warnings[-1]
+    assert Path("FM.extxyz").read_text() == mine and Path("FM.new.extxyz").read_text() == result.files["FM.extxyz"]
+
+
+def test_not_even_force_replaces_the_result_that_the_job_builds_on():
+    run(alone("j"))
+    before = contents()
+    with pytest.raises(yuragi.InputError, match="builds on"):
+        run(alone("order") | {"spins": {"result": "out"}}, force=True)
+    assert contents() == before
+
+
+def failing_at(number, error, function):
+    calls = count()
+
+    def wrapped(*arguments):
+        if next(calls) == number:
+            raise error
+        return function(*arguments)
+
+    return wrapped
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_a_disk_that_is_found_full_only_on_flushing_leaves_the_folder_as_it_was(number, monkeypatch):
+    other = replace(run(SOLITON), identity="another", files={"note.txt": "text"})
+    before = contents()
+    monkeypatch.setattr(os, "fsync", failing_at(number, OSError(errno.ENOSPC, "No space left"), os.fsync))
+    with pytest.raises(yuragi.InputError, match="No space left"):
+        replace(other, arrays={}).save(OUT, report=False, force=True)
+    assert contents() == before
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_an_interrupt_between_two_renames_leaves_a_step_whole(number, solved, monkeypatch):
+    job = {"step": [{"name": "j"} | PROPOSE]}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", failing_at(1 + number, KeyboardInterrupt, Path.replace))  # after the outline's
+        run(job)
+    files = yuragi.load(OUT / "steps/j").files
+    assert run(job).steps["j"].files == files and "configurations.csv" in files and len(solved) == 1
+    assert {path.name for path in (OUT / "steps/j").iterdir()} == {*files, "result.json", "data.h5"}
+
+
+def test_a_killed_sweep_of_chains_opens_and_is_copied_with_all_that_it_had_finished(solved):
+    def interrupt(stage, fraction, detail):
+        if fraction > 0:
+            raise KeyboardInterrupt
+
+    job = {"step": [{"name": "wall"} | SOLITON], "sweep": [{"step.wall.Y": [0.4, 0.8]}]}
+    with listen(interrupt), pytest.raises(KeyboardInterrupt):
+        run(job)
+    partial = yuragi.load(OUT)
+    assert [point["converged"] for point in partial.summary["points"]] == [True, False]
+    partial.save("copy", report=False)
+    assert yuragi.run(job, "copy", report=False).converged and len(solved) == 2
+
+
+def test_a_killed_sweep_of_format_1_says_where_its_points_are():
+    shutil.copytree(STORED / "sweep-with-points" / "points", OUT / "points")
+    with pytest.raises(yuragi.InputError, match="had stored 2 of its points"):
+        yuragi.load(OUT)
+
+
+def test_a_checkpoint_that_cannot_be_written_does_not_end_the_work(monkeypatch):
+    monkeypatch.setattr(checkpoint, "SHORTEST_INTERVAL", 0)
+    monkeypatch.setattr(os, "fsync", failing_at(0, OSError(errno.ENOSPC, "No space left"), os.fsync))
+    with open_scheduler(OUT) as scheduler, pytest.warns(yuragi.YuragiWarning, match="disk full"):
+        scheduler.checkpoint("count", int).offer(lambda: 1)

@@ -18,7 +18,7 @@ def load(path: Path) -> Record:
     outline = read_outline(path)
     if stored is None:
         if outline is None:
-            raise InputError(f"{path}: there is no {RESULT} here. Give the output folder of `yuragi run`.")
+            raise InputError(f"{path}: there is no {RESULT} here. {_cure_without_result(path)}")
         return _unfinished(outline, path)
     record = folder.load(stored)
     for name, state in stored.steps.items():
@@ -30,6 +30,18 @@ def load(path: Path) -> Record:
         else:
             raise InputError(f"{path / CHAIN / name} is missing, damaged, or from another job. Run the job again.")
     return record
+
+
+def _cure_without_result(path: Path) -> str:
+    """Format 1 kept no outline of a sweep, and a plain job has none."""
+    if points := list(path.glob(f"points/*/{RESULT}")):
+        return (
+            f"A job was killed before its end, and had stored {len(points)} of its points. Each opens by itself, like "
+            f"{min(points).parent}. Run the job again for the whole."
+        )
+    if (path / ownership.LOCK).exists():
+        return "Its job is still running, or was killed. If so, run the same command again to go on."
+    return "Give the output folder of `yuragi run`."
 
 
 def _step(path: Path, state: str) -> Record | None:
@@ -52,11 +64,13 @@ def _finished_part(entry: Entry, path: Path, is_point: bool) -> Record | None:
     stored = document.read_if_sound(path)
     try:
         if stored and stored.record.identity == entry.identity and are_current(stored.record.revisions):
-            return stored.record if is_point else load(path)
-        inner = None if is_point else read_outline(path)  # a step that is a sweep
-        return _unfinished(inner, path) if inner else None
+            return stored.record if is_point and not stored.is_edited else load(path)
+        inner = read_outline(path)  # of a step that is a sweep, or of a point that is a chain
+        record = _unfinished(inner, path) if inner else None
     except InputError:
         return None
+    # A sweep's row has nothing of a chain but its answer, so one that is half done counts as not solved.
+    return None if is_point and record and not record.converged else record
 
 
 def save(record: Record, path: Path, *, force: bool) -> None:
@@ -64,7 +78,7 @@ def save(record: Record, path: Path, *, force: bool) -> None:
     parts = _parts(record, path)
     if not force:
         for place, part in parts.items():
-            ownership.claim(place, part, is_part=place != path)
+            ownership.claim_for_copy(place, part, is_part=place != path)
     for place, part in parts.items():
         saved = replace(part)
         folder.save(saved, place, force=force)
@@ -80,6 +94,11 @@ def _parts(record: Record, path: Path) -> dict[Path, Record]:
     if "sweep" in record.job and record.folder and record.folder.resolve() != path.resolve():
         for point in record.summary["points"]:
             place = Path("points", Path(point["folder"]).name)
-            if (record.folder / place / RESULT).is_file():
+            if _holds_result(record.folder / place):
                 parts |= _parts(load(record.folder / place), path / place)
     return parts | {path: record}
+
+
+def _holds_result(path: Path) -> bool:
+    """That of a killed job counts."""
+    return bool(document.read(path) or read_outline(path))

@@ -70,6 +70,8 @@ def claim(plan: Plan, store: Store, singles: Iterable[Single] | None = None) -> 
 
     singles: those whose folders to look at, beside the groups'; by default all.
     """
+    inputs = [file for single in plan.singles() for file in single.blank.inputs]
+    ownership.require_not_source((store.root / (part.place or "") for part in _parts(plan)), inputs)
     if store.force:
         return
     for group in reversed(_groups(plan)):
@@ -171,6 +173,11 @@ def _store_whole(record: Record, place: str, store: Store) -> None:
 def _groups(plan: Plan) -> list[Group]:
     """The inner ones first."""
     return list(plan.groups()) if isinstance(plan, Group) else []
+
+
+def _parts(plan: Plan) -> list[Plan]:
+    """All that has a folder of its own."""
+    return [*_groups(plan), *plan.singles()]
 
 
 def _is_unprepared(single: Single) -> bool:

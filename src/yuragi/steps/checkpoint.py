@@ -46,7 +46,10 @@ class Checkpoint(Generic[State]):
             return
         began = time.monotonic()
         self._blank.product_trees = {"value": packed(state())}
-        self._store.save(self._blank, self._place)
+        try:
+            self._store.save(self._blank, self._place)
+        except InputError:  # the work goes on, since there may be room by its end
+            warn(f"A checkpoint could not be written to {self._store.root}. Is the disk full?", at_once=True)
         self._blank.product_trees = {}
         ended = time.monotonic()
         self._due = ended + min(max(_WORK_PER_WRITE * (ended - began), SHORTEST_INTERVAL), LONGEST_INTERVAL)

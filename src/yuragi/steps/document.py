@@ -32,6 +32,19 @@ class Document:
     written: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each other file, as yuragi wrote it
     steps: dict[str, str] = field(default_factory=dict)  # the `state_of` each step that has a folder
     is_edited: bool = False
+    checksum: str = ""  # as it stands in the file
+
+    @property
+    def is_pending(self) -> bool:
+        return self.path.name != RESULT
+
+    def path_of(self, name: str) -> Path:
+        """Where one of its files lies. After a kill between two renames, that may be under a temporary name."""
+        if self.is_pending and name in self.written:
+            temporary = self.path.with_name(self.path.name.replace(RESULT, name))
+            if file_sha256(temporary) == self.written[name]:
+                return temporary
+        return self.path.with_name(name)
 
 
 def sha256(content: bytes | memoryview) -> str:
@@ -74,7 +87,7 @@ def text_of(record: Record, written: dict[str, str]) -> str:
         "files": written,
         "steps": {name: state_of(step) for name, step in record.steps.items()},
     }
-    content["checksum"] = _checksum(content)
+    content["checksum"] = record.edited.get(RESULT) or _checksum(content)
     return json.dumps(content, indent=1, ensure_ascii=False) + "\n"
 
 
@@ -147,7 +160,7 @@ def _document(path: Path, content: dict[str, Any]) -> Document:
         inferred=content.get("inferred", {}),
         folder=path.parent,
     )
-    fingerprint(record.job, record.inputs)  # fails unless both have the right shape
+    _require_shapes(record)
     if content["format"] == 1:
         # It kept no sums, but a sweep's table follows from its results.
         written = {TABLE: sha256(csv_text(sweep_table(record)).encode())} if "sweep" in record.job else {}
@@ -160,5 +173,16 @@ def _document(path: Path, content: dict[str, Any]) -> Document:
         raise ValueError("a file lies outside the folder")
     if not all(STEP_NAME.fullmatch(name) for name in stored["steps"]):
         raise ValueError("a step lies outside the folder")
-    is_edited = content["checksum"] != _checksum(content)
-    return Document(path, record, content["format"], dict(stored["files"]), dict(stored["steps"]), is_edited)
+    checksum = content["checksum"]
+    is_edited = checksum != _checksum(content)
+    return Document(path, record, content["format"], dict(stored["files"]), dict(stored["steps"]), is_edited, checksum)
+
+
+def _require_shapes(record: Record) -> None:
+    """An edit may have put anything in the place of a table or a list."""
+    tables = record.job, record.summary, record.inferred
+    if not all(isinstance(table, dict) for table in tables) or not isinstance(record.warnings, list):
+        raise TypeError("a table or a list is none")
+    texts = [record.task, *record.warnings, *(file[key] for file in record.inputs for key in ("path", "sha256"))]
+    if not all(isinstance(text, str) for text in texts):
+        raise TypeError("a text is none")

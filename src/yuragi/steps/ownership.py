@@ -3,15 +3,16 @@
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from yuragi.catalogue import are_current
 from yuragi.errors import InputError
 from yuragi.record import CHAIN, Record
 from yuragi.steps import arrays, document
-from yuragi.steps.document import DATA, REPORT, RESULT, TABLE, Document, file_sha256, sha256
-from yuragi.steps.identity import fingerprint, without_unset
+from yuragi.steps.document import DATA, FORMAT, REPORT, RESULT, TABLE, Document, file_sha256, sha256
+from yuragi.steps.identity import Inputs, fingerprint, without_unset
 
 LOCK = ".yuragi.lock"
 
@@ -73,19 +74,51 @@ def claim(folder: Path, coming: Record, *, is_part: bool = False) -> None:
         if not is_part or not _has_our_data(folder):
             _require_absent(folder, RESULT, DATA)
     else:
+        require_unedited(folder, stored)
         is_worth_keeping = stored.record.converged or not is_part
         if is_worth_keeping and not _continues(coming, stored.record):
             what = "this step with other keys or files" if is_part else "another job"
             raise InputError(f"{folder} holds the results of {what}. {_CURE}")
-        require_unedited(folder, stored)
     if not is_part:
         require_our_report(folder, stored)
     if "sweep" in coming.job and (folder / TABLE).exists() and not is_as_written(folder, TABLE, stored):
         raise InputError(f"{folder / TABLE} was edited, or was not written by yuragi. Move it away. {_CURE}")
 
 
+def claim_for_copy(folder: Path, copy: Record, *, is_part: bool) -> None:
+    """The same for a record that exists. One that is outdated or unfinished takes the place of no other answer."""
+    claim(folder, copy, is_part=is_part)
+    stored = document.read_if_sound(folder)
+    if stored is None or not stored.record.converged or (copy.converged and are_current(copy.revisions)):
+        return
+    has_same_files = fingerprint(copy.job, copy.inputs) == fingerprint(stored.record.job, stored.record.inputs)
+    if not has_same_files or document.state_of(copy) != document.state_of(stored.record):
+        raise InputError(f"{folder} holds another answer, and this one is outdated or unfinished. {_CURE}")
+
+
 def _has_our_data(folder: Path) -> bool:
-    return "job_sha256" in (arrays.read_attributes(folder / DATA) or {})
+    """Whether data.h5 opens, and is from this version or an earlier one."""
+    attributes = arrays.read_attributes(folder / DATA) or {}
+    return "job_sha256" in attributes and bool(attributes.get("format", FORMAT) <= FORMAT)
+
+
+def is_input(path: Path, record: Record) -> bool:
+    """Whether the record's job has read this very file."""
+    namesakes = (file for file in record.inputs if Path(file["path"]).resolve() == path.resolve())
+    return any(file["sha256"] == file_sha256(path) for file in namesakes)
+
+
+def require_not_source(folders: Iterable[Path], inputs: Inputs) -> None:
+    """Refuse a job whose result would take the place of one that it builds on. Not even `--force` allows that."""
+    sources = {Path(file["path"]).resolve() for file in inputs if Path(file["path"]).name == DATA}
+    if not sources:
+        return
+    for folder in folders:
+        if (folder / DATA).resolve() in sources:
+            raise InputError(
+                f"{folder} holds a result that this job builds on, and would be replaced by the job's own. Choose "
+                "another folder with --out."
+            )
 
 
 def _require_absent(folder: Path, *names: str) -> None:
@@ -105,12 +138,21 @@ def _continues(coming: Record, stored: Record) -> bool:
 
 
 def is_same_job(coming: Record, stored: Record) -> bool:
-    """A record has no identity while its files are not all read, and none in format 1."""
-    if coming.identity and stored.identity:
-        return coming.identity == stored.identity
-    if coming.identity and not stored.revisions:
-        return fingerprint(coming.job, coming.inputs) == fingerprint(stored.job, stored.inputs)
-    return without_unset(coming.job) == without_unset(stored.job)
+    """Whether the coming record may take the stored one's place. It never decides that one is used again."""
+    if coming.identity and coming.identity == stored.identity:
+        return True
+    if without_unset(coming.job) != without_unset(stored.job):
+        return False
+    if not coming.identity:  # its files are not all read yet
+        return True
+    if not are_current(stored.revisions):
+        # A later version may open more files for the same keys, and then gives the job another identity.
+        return _contents(stored.inputs) <= _contents(coming.inputs)
+    return not stored.identity  # it failed before its files were all read
+
+
+def _contents(inputs: Inputs) -> set[tuple[str, str]]:
+    return {(Path(file["path"]).name, file["sha256"]) for file in inputs}
 
 
 def require_unedited(folder: Path, stored: Document) -> None:
@@ -121,7 +163,7 @@ def require_unedited(folder: Path, stored: Document) -> None:
     elif DATA in stored.written and not is_as_written(folder, DATA, stored) and _has_our_data(folder):
         edited = DATA
     if edited:
-        raise InputError(f"{folder / edited} was edited after yuragi wrote it. Move it away. {_CURE}")
+        raise InputError(f"{folder / edited} was edited or damaged after yuragi wrote it. Move it away. {_CURE}")
 
 
 def is_as_written(folder: Path, name: str, stored: Document | None) -> bool:

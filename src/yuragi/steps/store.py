@@ -60,12 +60,10 @@ class Store:
         record = stored.record
         if not record.converged:
             return Lookup("failed", stored)
-        if not record.revisions:  # it was computed in format 1
+        if not are_current(record.revisions):
             return Lookup("outdated" if ownership.is_same_job(coming, record) else "other", stored)
         if record.identity != coming.identity:
             return Lookup("other", stored)
-        if not are_current(record.revisions):
-            return Lookup("outdated", stored)
         is_whole = not stored.is_edited and ownership.is_as_written(self.root / place, DATA, stored)
         return Lookup("stored" if is_whole else "absent", stored)
 
@@ -79,6 +77,9 @@ class Store:
         is_outdated = False
         for place in places:
             state, stored = self.look_up(place, coming)
+            if stored and stored.is_pending and not _is_work(place):  # in work/, a worker may be at its renames
+                folder.finish_killed_save(stored)
+                state, stored = self.look_up(place, coming)
             if state == "stored":
                 sound = stored
                 continue
