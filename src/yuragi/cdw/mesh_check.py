@@ -7,7 +7,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import warn
 from yuragi.models.mesh import Mesh
-from yuragi.models.mesh_check import MeshCheck, percent, relative_change
+from yuragi.models.mesh_check import MeshCheck, relative_change
 from yuragi.progress import announce
 from yuragi.response.dynamics import Dynamics
 from yuragi.response.resolution import (
@@ -150,9 +150,7 @@ def _check_nesting(response: Response, tried: list[OnBothMeshes], temperature: f
     # The mean of the nesting function over the zone is the square of the density of states.
     dos = response.occupied(temperature)[1][:, bands].sum(axis=1).mean()
     mean = max(dos**2, _NO_NESTING)
-    change = max(relative_change(values.nesting[0], values.nesting[1], mean) for values in tried)
-    if change > _NESTING_TOLERANCE:
-        warn(
-            f"The nesting function needs a finer mesh than the other results: {response.finer_mesh} changes "
-            f"nesting_per_eV2 by {percent(change)}."
-        )
+    worst = max(tried, key=lambda values: relative_change(values.nesting[0], values.nesting[1], mean))
+    check = check_against_finer(response)
+    check.compare("nesting_per_eV2", worst.nesting[0], worst.nesting[1], _NESTING_TOLERANCE, least=mean)
+    check.warn_that("The nesting function needs a finer mesh than the other results:")

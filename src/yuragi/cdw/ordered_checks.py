@@ -12,7 +12,7 @@ from yuragi.cdw.soft_modes import is_off_centre
 from yuragi.errors import InputError, warn
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.mesh import Mesh
-from yuragi.models.mesh_check import percent, relative_change
+from yuragi.models.mesh_check import MeshCheck
 from yuragi.models.supercell import Supercell
 from yuragi.numerics.fermi import smeared
 from yuragi.numerics.limits import Cost, memory_limit
@@ -189,19 +189,14 @@ def _on_mesh(distortion: Distortion, displacements: Array, energy: float) -> OnM
     return OnMesh(distortion.dynamics.response.mesh, energy, float(dos), band_gap(distortion, levels))
 
 
-def _changes(coarse: OnMesh, fine: OnMesh) -> list[str]:
-    """In words, those that are over their tolerance."""
-    changes = []
-    energy_change = relative_change(coarse.energy, fine.energy, _LEAST_ENERGY)
-    if energy_change > _ENERGY_TOLERANCE:
-        changes.append(f"its energy by {percent(energy_change)}")
-    dos_change = relative_change(coarse.dos, fine.dos, _LEAST_DOS)
-    if dos_change > _SPECTRUM_TOLERANCE:
-        changes.append(f"its density of states at μ by {percent(dos_change)}")
+def _compared(coarse: OnMesh, fine: OnMesh) -> MeshCheck:
+    check = MeshCheck(coarse.mesh, fine.mesh)
+    check.compare("its energy", coarse.energy, fine.energy, _ENERGY_TOLERANCE, least=_LEAST_ENERGY)
+    check.compare("its density of states at μ", coarse.dos, fine.dos, _SPECTRUM_TOLERANCE, least=_LEAST_DOS)
     coarse_gap, fine_gap = (max(values.gap or 0.0, 0.0) for values in (coarse, fine))
-    if relative_change(coarse_gap, fine_gap, _LEAST_GAP) > _SPECTRUM_TOLERANCE:
-        changes.append(f"its gap from {coarse_gap:.3g} to {fine_gap:.3g} eV")
-    return changes
+    allowed = _SPECTRUM_TOLERANCE * max(coarse_gap, _LEAST_GAP)
+    check.compare_within("its gap", coarse_gap, fine_gap, allowed, "eV")
+    return check
 
 
 def _check_mesh(order: Ordered) -> tuple[OnMesh, OnMesh] | None:
@@ -221,10 +216,9 @@ def _check_mesh(order: Ordered) -> tuple[OnMesh, OnMesh] | None:
     coarse = _on_mesh(distortion, best.displacements, best.energy)
     fine = _on_mesh(finer, best.displacements, finer.energy(best.displacements))
 
-    changes = _changes(coarse, fine)
+    check = _compared(coarse, fine)
     rival = next((state for state in order.states if _is_lower(best, state)), None)
     if rival and finer.energy(rival.displacements) < fine.energy - _ENERGY_NOISE:
-        changes.append(f"which state is lowest, to that of the {rival.start} start")
-    if changes:
-        warn(f"The mesh is too coarse for the ordered state: {mesh} changes {' and '.join(changes)}. Use a finer one.")
+        check.changes.append(f"which state is lowest, to that of the {rival.start} start")
+    check.warn_that("The mesh is too coarse for the ordered state:", "Use a finer one.")
     return coarse, fine

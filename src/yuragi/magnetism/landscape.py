@@ -8,9 +8,10 @@ from scipy import ndimage, optimize
 
 from yuragi._types import Array
 from yuragi.magnetism.sparse_terms import SparseTerms, is_sparse, iteration_seconds
+from yuragi.models.folding import around_gamma, shortest_images, with_positive_half
 from yuragi.models.mesh import Mesh
 from yuragi.models.spins import SpinModel
-from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
+from yuragi.models.structure import NEIGHBOURS, Structure
 from yuragi.models.tight_binding import fourier_sum, gather_cells
 
 DEGENERATE = 1e-8  # eigenvalues closer than this, relative to the largest, are equal
@@ -33,11 +34,6 @@ _FAVOURED = np.array([1.02, 1.01, 1.0])  # Cartesian; of equal wave vectors, the
 def coupled_axes(model: SpinModel) -> Array:
     """For each lattice vector, whether order can spread along it."""
     return np.diag(model.spread) > 1e-10
-
-
-def folded(q: Array) -> Array:
-    """Reduced wave vectors with components in (−½, ½]: an antiferromagnet has +½, also where rounding adds to it."""
-    return q - np.ceil(q - 0.5 - 1e-9)
 
 
 def steps_along(free: Array) -> Array:
@@ -118,7 +114,7 @@ class Landscape:
     def rivals(self) -> Array:
         """The local maxima within RIVAL of the highest, the highest first, (n, 3), in the first zone."""
         free = coupled_axes(self.model)
-        candidates = folded(self._candidates() * free)
+        candidates = with_positive_half(self._candidates() * free)
         _, distinct = np.unique(candidates.round(5) + 0.0, axis=0, return_index=True)
         candidates = candidates[distinct]
         tops = self.top(candidates)
@@ -158,13 +154,7 @@ class Landscape:
         # An axis that is not coupled is made long and perpendicular, so that it mixes with no other.
         basis = self.cartesian(np.eye(3))
         basis[~free] = 1e3 * np.linalg.svd(basis)[2][free.sum() :]
-        shifts = NEIGHBOURS @ reduced_basis(basis) * free
-        for _ in range(2):  # in a skew cell, one step may not reach the first zone
-            images = q[:, None] + shifts
-            cartesian = self.cartesian(images)
-            ranks = np.linalg.norm(cartesian, axis=2) - 1e-5 * cartesian @ _FAVOURED
-            q = images[np.arange(len(q)), ranks.argmin(axis=1)]
-        return q
+        return shortest_images(q, basis, _FAVOURED)
 
     def _mesh(self) -> Mesh:
         """Even, so that it holds the zone's boundary; finer for long bonds, and coarser for large matrices."""
@@ -202,7 +192,7 @@ class Landscape:
         distances = np.full(len(points), np.inf)
         while len(chosen) < _CLIMBS_OF_A_LEVEL:
             for image in chosen[-1] @ turns:
-                distances = np.minimum(distances, np.abs((points - image + 0.5) % 1 - 0.5).sum(axis=1))
+                distances = np.minimum(distances, np.abs(around_gamma(points - image)).sum(axis=1))
             if distances.max() < 1e-9:
                 break
             chosen.append(points[distances.argmax()])

@@ -9,7 +9,6 @@ from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError, located, suggest, warn
 from yuragi.magnetism.cautions import caution_of_mean_field
 from yuragi.magnetism.decoupling import Tyablikov, tyablikov, tyablikov_cost, why_no_tyablikov
-from yuragi.magnetism.landscape import folded
 from yuragi.magnetism.lattice import Lattice
 from yuragi.magnetism.logbook import Logbook, with_logbook
 from yuragi.magnetism.names import name_order
@@ -23,6 +22,7 @@ from yuragi.magnetism.simulation import (
     require_ladder,
     search_for_tc,
 )
+from yuragi.models.folding import with_positive_half
 from yuragi.models.spins import SpinModel
 from yuragi.models.zone import KPath
 from yuragi.numerics.limits import Cost, require_all
@@ -213,7 +213,7 @@ class OrderPlan:
         path = spin_path(order.model)
         result = MagneticOrder(
             name=named.name,
-            q=folded(order.q).round(9) + 0.0,
+            q=with_positive_half(order.q).round(9) + 0.0,
             q_cartesian=landscape.cartesian(landscape.arms[0]).round(9) + 0.0,
             arms=None if landscape.is_flat or landscape.is_degenerate else len(landscape.arms),
             modes=named.modes,

@@ -49,15 +49,23 @@ class MeshCheck:
             return compute(self.finer)
 
     def compare(
-        self, name: str, coarse: Array | float, fine: Array | float, tolerance: float, *, in_meV: bool = False
+        self,
+        name: str,
+        coarse: Array | float,
+        fine: Array | float,
+        tolerance: float,
+        *,
+        least: float = _NOTHING,
+        in_meV: bool = False,
     ) -> float:
         """The largest change of a quantity, in its own unit.
 
         tolerance: the change that passes, as a share of the largest value.
+        least: stands for the largest value, if all are smaller.
         in_meV: the quantity is an energy in eV, whose change is told in meV and not in per cent.
         """
         change = float(np.abs(np.subtract(fine, coarse)).max())
-        share = relative_change(coarse, fine)
+        share = relative_change(coarse, fine, least)
         if share > tolerance:
             self.changes.append(f"{name} by {1e3 * change:.2g} meV" if in_meV else f"{name} by {percent(share)}")
         return change
@@ -77,10 +85,12 @@ class MeshCheck:
 
         temperature: in eV; None if it is not what the mesh fails to resolve.
         """
-        if not self.changes:
-            return
         if temperature is None:
-            verdict = f"The {self.mesh} mesh is too coarse:"
+            self.warn_that(f"The {self.mesh} mesh is too coarse:", cure)
         else:
-            verdict = f"The mesh is too coarse for this temperature: at {temperature / KELVIN:.4g} K,"
-        warn(f"{verdict} {self.finer} changes {' and '.join(self.changes)}. {cure}")
+            self.warn_that(f"The mesh is too coarse for this temperature: at {temperature / KELVIN:.4g} K,", cure)
+
+    def warn_that(self, verdict: str, cure: str = "") -> None:
+        """As `warn`, with other opening words, like "The mesh is too coarse for the ordered state:"."""
+        if self.changes:
+            warn(f"{verdict} {self.finer} changes {' and '.join(self.changes)}. {cure}".rstrip())
