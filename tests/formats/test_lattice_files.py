@@ -10,9 +10,9 @@ from materials import SHARED, needs_shared
 
 import yuragi
 from yuragi import InputError
-from yuragi.cdw import Response, unscreened
+from yuragi.cdw import Crystal, Response, unscreened
 from yuragi.errors import YuragiWarning
-from yuragi.formats import read_alpha2f, read_epw, read_phonons, read_skf, read_structure
+from yuragi.formats import read_alpha2f, read_epw, read_epw_run, read_phonons, read_skf, read_structure, write_wannier90
 from yuragi.formats.epw import hoppings_as_in_epw
 from yuragi.formats.espresso_text import bravais_cell
 from yuragi.models import Mesh, Structure, Supercell
@@ -156,6 +156,18 @@ def test_hoppings_go_to_the_images_that_epws_coupling_has(tmp_path):
     new_cells, shared = hoppings_as_in_epw(cells, hoppings, wigner)
     assert new_cells == pytest.approx(cells)
     assert shared == pytest.approx(np.array([[[0.5, 2], [0, 0.25]], [[0, 3], [3, 0]], [[0.5, 0], [2, 0.25]]]))
+
+
+def test_an_epw_run_gives_the_crystal_that_it_was_written_from(tmp_path):
+    model = chain(overlap=0)
+    phonons = soft_springs(model, 30)
+    write_wannier90(model.hamiltonian, tmp_path / "run")
+    files = write_epw(model.coupling, tmp_path)
+    read = read_epw_run(tmp_path / "run", *files, phonons, electrons=model.hamiltonian.electrons)
+    found, expected = (
+        Crystal.of(electrons, phonons, bare=True).dynamics([12]).energies([0.25], 0.5) for electrons in (read, model)
+    )
+    assert found == pytest.approx(expected, rel=1e-5)
 
 
 def hydrogen_chain(path):

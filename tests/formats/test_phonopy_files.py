@@ -79,7 +79,7 @@ def test_a_born_file_is_completed_by_symmetry(tmp_path):
     assert phonons.dipoles.charges == pytest.approx(charges)
     assert phonons.energies(Q) == close(phonopy_energies(model))
     rounded = Structure(HEXAGONAL.round(3), places, structure.labels)
-    again = quietly(tmp_path, unit_cell=rounded, supercell=Supercell([2, 2, 1]))
+    again = quietly(tmp_path, unit_cell=rounded, supercell=[2, 2, 1])
     assert again.energies(Q) == pytest.approx(phonons.energies(Q), abs=2e-5)
     (tmp_path / "BORN").write_text("default\n" + rows(np.tile(np.eye(3).ravel(), (4, 1))))
     with pytest.raises(InputError, match="3 Born charges, but this crystal needs 2 or 4"):

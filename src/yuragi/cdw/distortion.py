@@ -11,10 +11,11 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
+from yuragi.models.arguments import check_temperature
 from yuragi.models.electron_lattice import ElectronLattice, solve_bands, solve_levels
 from yuragi.models.mesh import Mesh
 from yuragi.models.slater_koster import SlaterKoster
-from yuragi.models.supercell import Supercell
+from yuragi.models.supercell import Supercell, SupercellLike, as_supercell
 from yuragi.models.tight_binding import gather_cells
 from yuragi.numerics.fermi import chemical_potential, fermi
 from yuragi.numerics.limits import require_memory
@@ -92,7 +93,11 @@ class Distortion:
     exact: follow the Slater-Koster bonds exactly, and not to first order in `u`.
     """
 
-    def __init__(self, dynamics: Dynamics, supercell: Supercell, temperature: float, *, exact: bool = False) -> None:
+    def __init__(
+        self, dynamics: Dynamics, supercell: SupercellLike, temperature: float, *, exact: bool = False
+    ) -> None:
+        supercell = as_supercell(supercell)
+        check_temperature(temperature)
         model = dynamics.response.model
         if model.coupling is None or (exact and (model.bonds is None or dynamics.scale * model.calibration != 1)):
             raise InputError(

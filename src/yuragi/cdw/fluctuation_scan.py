@@ -8,6 +8,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.cdw.fluctuations import Fluctuations, ModeCoupling, electrons_cost
 from yuragi.errors import ConvergenceError, InputError, warn
+from yuragi.models.arguments import as_array
 from yuragi.numerics.limits import Cost
 from yuragi.progress import announce
 
@@ -59,13 +60,14 @@ def scan_fluctuations(theory: ModeCoupling, temperatures: Sequence[float] | Arra
     It warns of a temperature that has no result, such as one below Tc. It raises ConvergenceError if the expansion in
     the fluctuations fails before the order sets in.
     """
+    if temperatures is not None:
+        temperatures = as_array("temperatures", temperatures, (None,), "a list of them, in half the band width")
     scan_cost(temperatures).require()
     tc_rpa = theory.tc_rpa()
     critical = theory.critical()
     if temperatures is None:
         lowest = critical.temperature if critical else _WITHOUT_TC * tc_rpa
         temperatures = lowest * (1 + _ABOVE_TC)
-    temperatures = np.array(temperatures, float)
     energies = _ENERGIES * tc_rpa
 
     X2, R, xi2, coherence_length, susceptibility, resistivity = np.full((6, len(temperatures)), np.nan)

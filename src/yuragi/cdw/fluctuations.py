@@ -76,12 +76,18 @@ def electrons_cost(temperatures: int, energies: int) -> Cost:
 
 @dataclass(frozen=True)
 class ModeCoupling:
-    """Fluctuations above a density wave, in two nested bands. Energies are in half the band width."""
+    """Fluctuations above a density wave, in two nested bands. Energies are in half the band width.
 
-    coupling: float  # λ
-    b: float  # the dispersion of the coupling, in units of 1/kF²
-    kF: float  # in the radius of the zone
-    phonon_energy: float = 0.0  # ħω_Q; zero is the classical limit
+    coupling: λ.
+    b: the dispersion of the coupling, in units of 1/kF².
+    kF: in the radius of the zone.
+    phonon_energy: ħω_Q; zero is the classical limit.
+    """
+
+    coupling: float
+    b: float
+    kF: float
+    phonon_energy: float = 0.0
 
     def __post_init__(self) -> None:
         if not (self.coupling > 0 and self.b >= 0 and 0 < self.kF < 1 and self.phonon_energy >= 0):

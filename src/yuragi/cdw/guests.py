@@ -9,13 +9,14 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located
+from yuragi.models.arguments import as_names, require_above_zero
 from yuragi.models.bonds import bonds_within
 from yuragi.models.electron_lattice import ElectronLattice
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.mesh_check import MeshCheck
 from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.structure import Structure, reduced_basis
-from yuragi.models.supercell import Supercell
+from yuragi.models.supercell import Supercell, SupercellLike, as_supercell
 from yuragi.models.superlattices import Superlattice, superlattice
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import Cost
@@ -73,9 +74,9 @@ def layer_normal(model: TightBinding) -> Array:
 
 def rkky(
     model: TightBinding,
-    mesh: Mesh,
+    mesh: MeshLike,
     temperature: float,
-    guests: Supercell,
+    guests: SupercellLike,
     *,
     kondo: float,
     orbitals: Sequence[int],
@@ -93,8 +94,8 @@ def rkky(
 
     `workflows.rkky_order` also adds the guests' electrons, and finds and checks their order.
     """
-    crystal = Intercalate(model, guests, Spin(0, name, length=S), tuple(orbitals), kondo)
-    return crystal.couplings(mesh, temperature, reach).spins
+    crystal = Intercalate(model, as_supercell(guests), Spin(0, name, length=S), tuple(orbitals), kondo)
+    return crystal.couplings(as_mesh(mesh), temperature, reach).spins
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +107,9 @@ class Intercalate:
     guest: Spin
     orbitals: tuple[int, ...]  # those of its own cell that a guest couples to
     kondo: float  # J_K, eV
+
+    def __post_init__(self) -> None:
+        require_above_zero("S", self.guest.length)
 
     @classmethod
     def of(
@@ -134,7 +138,7 @@ class Intercalate:
         if orbitals is None and host.size > 1:
             raise InputError(f"orbitals: name those that the guest couples to, among {', '.join(host.labels[:12])}.")
         with located("orbitals"):
-            coupled = sorted({host.index(name) for name in orbitals or host.labels})
+            coupled = sorted({host.index(name) for name in as_names(orbitals or host.labels)})
         return cls(host, guests, Spin(0, guest, length=S), tuple(coupled), kondo)
 
     @cached_property
@@ -157,6 +161,9 @@ class Intercalate:
 
     def couplings(self, mesh: Mesh, temperature: float, reach: float | None) -> GuestCouplings:
         """As `rkky`, with what the finer mesh gives."""
+        require_above_zero("temperature", temperature, "eV")
+        if reach is not None:
+            require_above_zero("reach", reach, "Å")
         self.cost(mesh, temperature).require()
         cell = self.lattice.cell
         nearest = np.linalg.norm(reduced_basis(cell) @ cell, axis=1).min()

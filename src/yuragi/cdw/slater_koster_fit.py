@@ -9,6 +9,7 @@ from yuragi._types import Array
 from yuragi.cdw.fit_quality import FitQuality, rms
 from yuragi.cdw.fitting import BandFit, fit_bands_with_errors, fit_decay
 from yuragi.errors import InputError
+from yuragi.models.arguments import as_wave_vectors, is_number
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.slater_koster import Bond
 from yuragi.models.tight_binding import TightBinding
@@ -65,9 +66,9 @@ def fit_slater_koster(
     """
     if (strained is None) != (stretch is None):
         raise InputError("`strained` and `stretch` go together: the bands of a scaled cell, and its factor. Give both.")
-    if not (window > 0 and restraint >= 0):
+    if not (is_number(window) and window > 0 and restraint >= 0):
         raise InputError("the fit needs window > 0, in eV, and restraint ≥ 0.")
-    k = np.asarray(k, float)
+    k = as_wave_vectors("k", k)
     energies = np.sort(energies)
     fit, quality = fit_bands_with_errors(rigid, bonds, k, energies, window=window, restraint=restraint)
     misses = fit.residuals

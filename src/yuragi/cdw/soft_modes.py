@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from yuragi._types import Array
 from yuragi.cdw.replay import Replay
 from yuragi.errors import ConvergenceError
+from yuragi.models.arguments import as_wave_vectors
 from yuragi.models.dipoles import is_gamma
 from yuragi.models.folding import in_first_zone
 from yuragi.models.mesh import Mesh
@@ -69,7 +70,7 @@ class Wave(NamedTuple):
 
 def points_of(q: Array | Mesh) -> Array:
     """Reduced wave vectors, (n, 3)."""
-    return q.points if isinstance(q, Mesh) else np.reshape(q, (-1, 3))
+    return q.points if isinstance(q, Mesh) else as_wave_vectors("q", q)
 
 
 def is_off_centre(points: Array) -> Array:

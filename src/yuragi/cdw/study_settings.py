@@ -10,10 +10,11 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.cdw.transition import require_a_wave
 from yuragi.errors import InputError, located, warn
+from yuragi.models.arguments import require_above_zero, require_kind
 from yuragi.models.electron_lattice import ElectronLattice
-from yuragi.models.mesh import Mesh
-from yuragi.models.supercell import Supercell
-from yuragi.models.zone import Corner, padded
+from yuragi.models.mesh import Mesh, as_mesh
+from yuragi.models.supercell import Supercell, as_supercell
+from yuragi.models.zone import Corner, as_corners, padded
 from yuragi.response.crystal import Crystal
 
 _FARTHEST_Q = 1000  # in reciprocal lattice vectors
@@ -21,42 +22,65 @@ _FARTHEST_Q = 1000  # in reciprocal lattice vectors
 
 @dataclass(frozen=True, eq=False)
 class OrderSettings:
-    """How the ordered phase is sought."""
+    """How the ordered phase is sought.
+
+    supercell: or its three counts, or its matrix.
+    exact: the Slater-Koster bonds are followed exactly, and not to first order in the displacements.
+    random_starts, seed: how many random patterns are relaxed beside the single-Q and multiple-Q ones, and which.
+    """
 
     supercell: Supercell
-    exact: bool = False  # the Slater-Koster bonds are followed exactly, and not to first order in the displacements
-    random_starts: int = 2  # random patterns that are relaxed, beside the single-Q and multiple-Q ones
+    exact: bool = False
+    random_starts: int = 2
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        vars(self).update(supercell=as_supercell(self.supercell))
+        if self.random_starts < 0 or self.seed < 0:
+            raise InputError("ordered: `random_starts` and `seed` cannot be negative.")
 
 
 @dataclass(frozen=True, eq=False)
 class CdwSettings:
-    """What to compute. The fields are the keys of the `cdw` task, with temperatures in eV."""
+    """What to compute. The fields are the keys of the `cdw` task, with temperatures in eV.
 
-    mesh: Mesh | None = None  # of k; it and `temperature` are required if the crystal has electrons
+    mesh, temperature: of the electrons. Both are required if the crystal has any.
+    q: reduced wave vectors, or "all" for every point of the mesh. That is the default, unless there is a `path`.
+    path: its corners, each a label and a reduced wave vector; with "all", the standard ones.
+    find_tc: search for the temperature at which the first phonon softens.
+    calibrate: χ is scaled so that the pure crystal orders at this temperature.
+    temperatures: at which the phonons are taken too; by default, around Tc if that is found.
+    chi0_bands: those of χ₀ and the nesting function, counted from 1; by default all.
+    mesh_check: repeat what matters most on a finer mesh.
+    ordered: `OrderSettings(supercell)` adds the ordered phase.
+    """
+
+    mesh: Mesh | None = None
     temperature: float | None = None
-    # Reduced wave vectors, or "all" for every point of the mesh. That is the default, unless there is a `path`.
     q: Array | Sequence[Sequence[float]] | Literal["all"] | None = None
-    path: Sequence[Corner] | None = None  # each a label and a reduced wave vector; with "all", the standard ones
+    path: Sequence[Corner] | None = None
     find_tc: bool = False
-    calibrate: float | None = None  # χ is scaled so that the pure crystal orders at this temperature
-    temperatures: Sequence[float] = ()  # at which the phonons are taken too; by default, around Tc if that is found
-    chi0_bands: Sequence[int] = ()  # those of χ₀ and the nesting function, counted from 1; by default all
-    mesh_check: bool = True  # repeat what matters most on a finer mesh
+    calibrate: float | None = None
+    temperatures: Sequence[float] = ()
+    chi0_bands: Sequence[int] = ()
+    mesh_check: bool = True
     ordered: OrderSettings | None = None
 
     def __post_init__(self) -> None:
+        require_kind("ordered", self.ordered, OrderSettings | None, "OrderSettings(supercell), or None")
+        if self.mesh is not None:
+            vars(self).update(mesh=as_mesh(self.mesh))
         if isinstance(self.q, str) and self.q != "all":
             raise InputError('q: give a list of wave vectors, like [[0.5, 0, 0]], or "all".')
         corners = np.reshape([k for _, k in self.corners or []], (-1, 3))
         if not np.abs(np.vstack([self.listed, corners])).max(initial=0) <= _FARTHEST_Q:
             raise InputError(f"q, path: a component is over {_FARTHEST_Q}. Give them in reciprocal lattice vectors.")
-        if len(corners) and not np.ptp(corners, axis=0).any():
-            raise InputError("path: its corners are all the same point. Give different ones.")
-        for key in "temperature", "calibrate", "temperatures":
-            given = getattr(self, key)
-            if given is not None and not all(0 < temperature < np.inf for temperature in np.atleast_1d(given)):
-                raise InputError(f"{key}: it must be above zero, in eV, not {given}.")
+        for key in "temperature", "calibrate":
+            if getattr(self, key) is not None:
+                require_above_zero(key, getattr(self, key), "eV")
+        require_kind("temperatures", self.temperatures, Sequence | np.ndarray, "a list of them, in eV")
+        for temperature in self.temperatures:
+            require_above_zero("temperatures", temperature, "eV")
 
     @cached_property
     def listed(self) -> Array:
@@ -70,7 +94,7 @@ class CdwSettings:
     @property
     def corners(self) -> list[Corner] | None:
         """Those of `path`, each with three components."""
-        return [(label, padded(k)) for label, k in self.path] if self.path else None
+        return as_corners(self.path)
 
     @property
     def has_zone(self) -> bool:
@@ -84,6 +108,7 @@ class CdwSettings:
 
     def check(self, crystal: Crystal) -> None:
         """Refuse what this crystal cannot give."""
+        require_kind("crystal", crystal, Crystal, "one from `Crystal.of(model, phonons)`")
         needs_softening = {
             "find_tc": self.find_tc,
             "calibrate": self.calibrate,

@@ -17,6 +17,7 @@ from yuragi.electron_gas.schemes import (
     require_supported,
 )
 from yuragi.errors import InputError, suggest
+from yuragi.models.arguments import require_kind
 from yuragi.numerics.limits import Cost
 
 # The ranges that the grids serve.
@@ -30,19 +31,24 @@ _NO_REAL_FREQUENCIES = "hartree-fock", "gw"
 
 def _require_within(key: str, values: Sequence[float], bounds: tuple[float, float]) -> None:
     low, high = bounds
+    if np.ndim(values) != 1:
+        raise InputError(f"{key}: give a list of values.")
     if not len(values) or not low <= np.min(values) <= np.max(values) <= high:
         raise InputError(f"{key}: give values from {low:g} to {high:g}.")
 
 
 @dataclass(frozen=True)
 class SpectraSettings:
-    """Where A(p, ω) is computed."""
+    """Where A(p, ω) is computed.
 
-    momenta: Sequence[float] = (0.0, 0.6, 1.0, 1.4)  # over pF
-    energies: Sequence[float] | None = (
-        None  # the lowest and the highest, from μ over EF; by default past the satellites
-    )
-    broadening: float = 0.02  # the distance from the real axis, over EF
+    momenta: over pF.
+    energies: the lowest and the highest, from μ, over EF; by default past the satellites.
+    broadening: the distance from the real axis, over EF.
+    """
+
+    momenta: Sequence[float] = (0.0, 0.6, 1.0, 1.4)
+    energies: Sequence[float] | None = None
+    broadening: float = 0.02
 
     def __post_init__(self) -> None:
         _require_within("spectra.momenta", self.momenta, MOMENTUM_RANGE)
@@ -58,10 +64,14 @@ class SpectraSettings:
 
 @dataclass(frozen=True)
 class ResponseSettings:
-    """Where ε, the loss and S(q, ω) are computed."""
+    """Where ε, the loss and S(q, ω) are computed.
 
-    q: Sequence[float] = (0.5, 1.0, 1.5, 2.0)  # over pF
-    highest_energy: float | None = None  # over EF; by default past the continuum
+    q: over pF.
+    highest_energy: over EF; by default past the continuum.
+    """
+
+    q: Sequence[float] = (0.5, 1.0, 1.5, 2.0)
+    highest_energy: float | None = None
 
     def __post_init__(self) -> None:
         _require_within("response.q", self.q, TRANSFER_RANGE)
@@ -71,18 +81,28 @@ class ResponseSettings:
 
 @dataclass(frozen=True, eq=False)
 class GasCase:
-    """One gas for `study_gas`. What its scheme cannot do is refused when the case is made."""
+    """One gas for `study_gas`. What its scheme cannot do is refused when the case is made.
+
+    rs: the radius of one electron's sphere, in bohr.
+    scheme: "rpa", "tddft", "hartree-fock", "g0w0", "gw0", "gw", "gisc" or "gw-gamma".
+    theta: the temperature over EF.
+    kernel: as for `local_field`; by default the scheme's own.
+    subtract_occupation: from the kernel of gw-gamma; by default if it is known to hold that part.
+    derivatives: solve two more densities, for the second route to μ_c and the compressibility.
+    tolerance, max_iterations: of the iteration. The tolerance is the change of Σ, over EF.
+    spectra, response: None for the defaults, if the scheme has them at real frequencies.
+    """
 
     rs: float
-    scheme: str = "gw-gamma"  # or "rpa", "tddft", "hartree-fock", "g0w0", "gw0", "gw" or "gisc"
-    theta: float = 0.01  # T/EF
-    kernel: Any = None  # of gw-gamma or tddft, as `local_field` takes it; None for the scheme's default
-    subtract_occupation: bool | None = None  # from the kernel of gw-gamma; by default if it is known to hold that part
-    derivatives: bool = True  # solve two more densities, for the second route to μ_c and the compressibility
-    tolerance: float = 1e-6  # of the change of Σ, over EF
+    scheme: str = "gw-gamma"
+    theta: float = 0.01
+    kernel: Any = None
+    subtract_occupation: bool | None = None
+    derivatives: bool = True
+    tolerance: float = 1e-06
     max_iterations: int = 200
-    spectra: SpectraSettings | None = None  # None for the defaults, if the scheme has spectra
-    response: ResponseSettings | None = None  # the same, if it has a response at real frequencies
+    spectra: SpectraSettings | None = None
+    response: ResponseSettings | None = None
 
     def __post_init__(self) -> None:
         if self.scheme not in (*RESPONSE_ONLY, *SCHEMES):
@@ -96,6 +116,8 @@ class GasCase:
         elif self.kernel is not None:
             local_field(self.kernel)  # which refuses a wrong one
 
+        require_kind("spectra", self.spectra, SpectraSettings | None, "this package's SpectraSettings(), or None")
+        require_kind("response", self.response, ResponseSettings | None, "ResponseSettings(), or None")
         if self.spectra and not self.has_spectra:
             raise InputError("spectra: they need g0w0 or a higher scheme, above 0 K. Remove the table, or use one.")
         if self.response and self.scheme in _NO_REAL_FREQUENCIES:

@@ -2,7 +2,7 @@
 
 from yuragi.formats.alpha2f import read_alpha2f, read_smearings
 from yuragi.formats.band_table import read_band_table
-from yuragi.formats.epw import read_epw
+from yuragi.formats.epw import read_epw, read_epw_run
 from yuragi.formats.hwave import read_hwave, read_hwave_interaction
 from yuragi.formats.phonon_files import read_phonons
 from yuragi.formats.skf import read_skf
@@ -14,6 +14,7 @@ __all__ = [
     "read_alpha2f",
     "read_band_table",
     "read_epw",
+    "read_epw_run",
     "read_hwave",
     "read_hwave_interaction",
     "read_magnetic_structure",

@@ -8,6 +8,7 @@ apart. wigner.fmt lists three sets of lattice vectors, for the electrons (Rk), t
     2                 its degeneracy: among how many periodic images a term is shared
 """
 
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
@@ -15,12 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array, PathName
-from yuragi.errors import InputError, note
+from yuragi.errors import InputError, located, note
 from yuragi.files import map_array, read_bytes
 from yuragi.formats.text import Lines
-from yuragi.models.electron_lattice import Coupling, Tabulated
+from yuragi.formats.wannier90 import read_unchanged
+from yuragi.models.electron_lattice import Coupling, ElectronLattice, Tabulated
 from yuragi.models.mesh import Mesh
-from yuragi.models.tight_binding import gather_cells
+from yuragi.models.phonons import Phonons
+from yuragi.models.tight_binding import Orbital, TightBinding, gather_cells
 from yuragi.units import BOHR, ENERGY
 
 
@@ -151,12 +154,42 @@ def hoppings_as_in_epw(cells: Array, hoppings: Array, wigner: PathName) -> tuple
     return all_cells, (shared + adjoint) / 2
 
 
+def read_epw_run(
+    seedname: PathName, epmatwp: PathName, wigner: PathName, phonons: Phonons, *, electrons: float | None = None
+) -> ElectronLattice:
+    """The electrons of an EPW run with their coupling, both in its gauge and on the atoms of its force constants.
+
+    seedname: of the Wannier90 files that EPW made. Their `_wsvec.dat` is not applied, as `read_wannier90` would.
+    epmatwp, wigner: as for `read_epw`.
+    phonons: the force constants of the same run, from `read_phonons`. A polar crystal is refused.
+    electrons: per cell, with both spins.
+    """
+    if phonons.dipoles and phonons.dipoles.is_polar:
+        raise InputError(
+            "phonons.coupling: this crystal has Born charges, and the long-range (Fröhlich) coupling that EPW "
+            "takes out with `lpolar` is not supported. If it ran without `lpolar`, set `dipoles = false`."
+        )
+    cells, hoppings, cell = read_unchanged(Path(seedname), zone_centred=True)
+    cells, hoppings = hoppings_as_in_epw(cells, hoppings, wigner)
+    if cell is not None:
+        # This is only a check: the coupling counts the atoms as the force constants do, so those stay as they are.
+        with located("phonons.force_constants"):
+            phonons.on(replace(phonons.structure, cell=cell))
+
+    orbitals = tuple(Orbital(None, f"w{number}") for number in range(1, hoppings.shape[1] + 1))
+    with located("model.electrons"):
+        hamiltonian = TightBinding(phonons.structure, orbitals, cells, hoppings, electrons)
+    return ElectronLattice(hamiltonian, coupling=read_epw(epmatwp, wigner, len(orbitals), len(phonons.masses)))
+
+
 def read_epw(epmatwp: PathName, wigner: PathName, orbitals: int, atoms: int) -> Coupling:
     """The coupling of electrons to displacements, in eV/Å, in the gauge of the Wannier90 run that EPW made.
 
     epmatwp: EPW's file of that name, uncompressed. It stays on disk.
     wigner: the run's Wigner-Seitz file, as text or binary.
     orbitals, atoms: how many the model has in its cell.
+
+    `read_epw_run` gives it together with the hoppings that fit it.
     """
     path = Path(epmatwp)
     vectors = _wigner_seitz(Path(wigner))

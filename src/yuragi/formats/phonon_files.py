@@ -24,10 +24,11 @@ from yuragi.formats.espresso_text import split_at_signs
 from yuragi.formats.phonopy_files import read_phonopy
 from yuragi.formats.phonopy_run import DATA_NAMES, HDF5_MARK, Given
 from yuragi.formats.phonopy_setup import YAML_NAMES, first_present
+from yuragi.models.arguments import as_array
 from yuragi.models.phonons import Phonons, signed_energies
 from yuragi.models.sampled_phonons import SampledPhonons
 from yuragi.models.structure import Structure
-from yuragi.models.supercell import Supercell
+from yuragi.models.supercell import SupercellLike, as_supercell
 
 # In a folder of Quantum ESPRESSO, the file of q2r.x comes first, then the list of ph.x, then its first matrix.
 _ESPRESSO_NAMES = (r".*\.(fc|ifc|frc)|ifc\.q2r", r".*dyn\D*0", r".*dyn\D*1")
@@ -48,7 +49,7 @@ def read_phonons(
     path: PathName,
     *,
     unit_cell: Structure | PathName | None = None,
-    supercell: Supercell | None = None,
+    supercell: SupercellLike | None = None,
     cell: Array | None = None,
     calculator: str | None = None,
     born: PathName | None = None,
@@ -70,6 +71,9 @@ def read_phonons(
     """
     if not isinstance(unit_cell, Structure | None):
         unit_cell = Path(unit_cell)
+    if cell is not None:
+        cell = as_array("cell", cell, (3, 3), "three lattice vectors as rows, in Å")
+    supercell = None if supercell is None else as_supercell(supercell)
     given = Given(unit_cell, supercell, calculator, None if born is None else Path(born), dipoles)
     path = _file_meant(Path(path))
     kind = _kind_of(path)

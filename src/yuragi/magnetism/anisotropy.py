@@ -11,11 +11,12 @@ from scipy.spatial.transform import Rotation
 from yuragi._types import Array
 from yuragi.errors import InputError, note, suggest, warn
 from yuragi.magnetism.fit_checks import check_fit
+from yuragi.models.arguments import as_array, as_names, require_above_zero
 from yuragi.models.bonds import bonds_within
 from yuragi.models.site_names import by_breadth
 from yuragi.models.spins import SingleIon, unit_vector
 from yuragi.models.structure import NEIGHBOURS, Structure
-from yuragi.models.supercell import Supercell
+from yuragi.models.supercell import as_supercell
 from yuragi.numerics.ewald import ewald_dipoles
 from yuragi.numerics.least_squares import LinearFit, fit_linear, require_rank
 from yuragi.numerics.limits import Cost
@@ -113,10 +114,13 @@ def fit_anisotropy(
     terms: among "K", "K4", "K1" and "K2".
     axis: from which θ is measured.
     """
-    terms = tuple(dict.fromkeys(terms))
+    terms = tuple(dict.fromkeys(as_names(terms)))
     design = design_of(directions, terms, axis)
+    energies = as_array("energies", energies, (len(design),), "one for each direction, in eV")
+    if energy_error:
+        require_above_zero("energy_error", energy_error, "eV")
     offsets = np.ones((len(design), 1))
-    fit = fit_linear(design, offsets, np.asarray(energies, float), energy_error)
+    fit = fit_linear(design, offsets, energies, energy_error)
     check_fit(fit, design, offsets, terms, energy_error, data="energies", cure="the `axis` and the `terms`")
     constants = dict(zip(terms, fit.values.tolist(), strict=True))
     if fit.errors is not None and (np.abs(fit.values) >= 2 * fit.errors).any():
@@ -126,7 +130,8 @@ def fit_anisotropy(
 
 def design_of(directions: Array, terms: Sequence[str], axis: Sequence[float] | Array) -> Array:
     """∂E/∂K, (direction, term). Directions that do not fix every term are refused, whatever their energies."""
-    terms = tuple(dict.fromkeys(terms))
+    directions = as_array("directions", directions, (None, 3), "a list of Cartesian vectors")
+    terms = tuple(dict.fromkeys(as_names(terms)))
     for term in terms:
         if term not in TERMS:
             raise InputError(f"terms: there is no `{term}`. {suggest(term, TERMS)}")
@@ -273,7 +278,7 @@ class CollinearSample:
         demagnetising: Sequence[float],
     ) -> "CollinearSample":
         if supercell is not None:
-            structure = Supercell(np.asarray(supercell)).repeat(structure)
+            structure = as_supercell(supercell).repeat(structure)
         on_sites = _on_sites(moments, structure)
         if len(demagnetising) != 3 or abs(sum(demagnetising) - 1) > 1e-2:  # 0.333 stands for a third
             raise InputError("the demagnetising factors must add up to 1, like [0, 0, 1] for a film.")

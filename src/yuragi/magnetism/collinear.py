@@ -12,10 +12,10 @@ from yuragi.magnetism.magnons import SpinWaves, zone_cost
 from yuragi.magnetism.ordering import MeanField, listed, mean_field
 from yuragi.magnetism.patterns import collinear_order, energy_per_spin
 from yuragi.magnetism.wave_checks import check_state
-from yuragi.models.spins import SpinModel, unit_vector
+from yuragi.models.spins import SpinModel, require_spin_model, unit_vector
 from yuragi.models.supercell import Supercell
 from yuragi.models.tight_binding import gather_cells
-from yuragi.models.zone import Corner, padded
+from yuragi.models.zone import Corner, as_corners, padded
 
 Numbers = Sequence[float] | Array
 
@@ -35,7 +35,7 @@ def spin_waves(
 ) -> SpinWaves:
     """The linear spin waves about a collinear state. One that is unstable is refused, and a doubtful one warned of.
 
-    model: with the S of each spin, which `SpinModel.with_properties` gives it.
+    model: with the S of each spin, from `SpinModel.with_properties`; or else with its moment, which is taken as 2S.
     pattern: a sign for each spin of `supercell`; by default both are mean field's.
     supercell: or its three counts, or its matrix; by default the model's cell.
     direction: of the spins with a positive sign, Cartesian; by default the easiest.
@@ -43,8 +43,10 @@ def spin_waves(
     moments: those of a structure's file, (sites,) or (sites, 3). If every spin has one, they are the default state.
     path: the corners of the dispersion's, each a label and a reduced wave vector; by default the standard ones.
     """
+    require_spin_model(model)
+    model = model.completed()
     model.lengths("spin-wave theory")
-    require_path(path)
+    path = as_corners(path)
     if pattern is None:
         if supercell is not None:
             warn("`supercell` goes with a `pattern`, and is not used without one.")
@@ -56,8 +58,8 @@ def spin_waves(
 
 
 def require_path(corners: Sequence[Corner] | None) -> None:
-    if corners and not np.ptp([padded(k) for _, k in corners], axis=0).any():
-        raise InputError("path: its corners are all the same point. Give different ones.")
+    """Refuse corners that make no path."""
+    as_corners(corners)
 
 
 def state_of_moments(

@@ -7,8 +7,9 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest, warn
+from yuragi.models.arguments import as_names
 from yuragi.models.structure import Structure
-from yuragi.models.supercell import Supercell
+from yuragi.models.supercell import Supercell, as_supercell
 
 SMALLEST_MOMENT = 0.3  # μB; smaller ones count as induced
 _INDUCED_SHARE = 0.15  # so do those of a species that stay below this share of the largest moment of all
@@ -58,6 +59,7 @@ def checked_magnetic(structure: Structure, magnetic: Collection[str] | None) -> 
         if len(set(structure.species)) > 1:
             raise InputError(f'magnetic: name the species that carry a spin, like ["{structure.species[0]}"].')
         return [structure.species[0]]
+    magnetic = as_names(magnetic)
     known = {*structure.species, *structure.aliases}
     if unknown := set(magnetic) - known:
         raise InputError(f"magnetic: there is no `{min(unknown)}`. {suggest(min(unknown), sorted(known))}")
@@ -74,6 +76,7 @@ def completed(
     """
     if not configurations:
         raise InputError("there are no configurations. Give one more than there are couplings to fit.")
+    magnetic = None if magnetic is None else as_names(magnetic)
     places = places or [configuration.name for configuration in configurations]
     supercells: dict[tuple[Structure, bytes], Structure] = {}  # a structure that is shared is placed only once
     complete = []
@@ -95,7 +98,7 @@ def _whole_cell(configuration: Configuration, made: dict[tuple[Structure, bytes]
     given = configuration.supercell
     if given is None:
         return configuration.structure
-    supercell = given if isinstance(given, Supercell) else Supercell(np.asarray(given))
+    supercell = as_supercell(given)
     key = (configuration.structure, supercell.matrix.tobytes())
     if key not in made:
         made[key] = supercell.repeat(configuration.structure)

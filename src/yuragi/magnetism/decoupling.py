@@ -18,7 +18,7 @@ from yuragi.errors import ConvergenceError, InputError, warn
 from yuragi.magnetism.landscape import ROUNDING, Landscape, eigenvalue_seconds, in_blocks, search_cost
 from yuragi.magnetism.ordering import mean_field, simplest_cell
 from yuragi.magnetism.parts import isotropic_parts
-from yuragi.models.spins import SpinModel
+from yuragi.models.spins import SpinModel, require_spin_model
 from yuragi.models.structure import NEIGHBOURS
 from yuragi.models.tight_binding import fourier_sum, gather_cells
 from yuragi.numerics.cubature import Boxes, integrate
@@ -84,6 +84,7 @@ def tyablikov(model: SpinModel) -> Tyablikov:
     An error above 1 % is warned of, and so is a temperature of zero, with its reason. Ising spins and random alloys are
     refused.
     """
+    require_spin_model(model)
     if reason := why_no_tyablikov(model):
         raise InputError(reason)
     parts = isotropic_parts(simplest_cell(model)[0]) if model.exchange.any() else []

@@ -19,6 +19,7 @@ from yuragi.magnetism.configurations import Configuration, completed
 from yuragi.magnetism.fit_checks import check_fit
 from yuragi.magnetism.ordering import listed, mean_field
 from yuragi.magnetism.parent import Placement, parent_crystal, place
+from yuragi.models.arguments import as_array, require_above_zero
 from yuragi.models.bonds import Bonds
 from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.structure import Structure
@@ -184,6 +185,8 @@ def fit_exchange(
 
     Energies that do not fix every J are refused, with the combinations that they do fix.
     """
+    if energy_error:
+        require_above_zero("energy_error", energy_error, "eV")
     configurations = completed(configurations, magnetic)
     species = [_species_of_spins(configuration) for configuration in configurations]
     spin_species = {name for names in species for name in names if name}
@@ -205,7 +208,8 @@ def fit_exchange(
     unknowns = crystal.names(classes)
     cure = "Add configurations, or ask for fewer shells; `propose = true` lists a set that is enough."
     require_rank(design, offsets, unknowns, cure)
-    energies = np.array([configuration.energy for configuration in configurations])
+    stated = [configuration.energy for configuration in configurations]
+    energies = as_array("configurations", stated, (None,), "the `energy` of each, in eV")
     fit = fit_linear(design, offsets, energies, energy_error)
     check_fit(fit, design, offsets, unknowns, energy_error, data="configurations", cure="add a shell")
     reference = max(configurations, key=lambda configuration: len(set(configuration.structure.species)))

@@ -17,8 +17,9 @@ from yuragi.errors import InputError, collect_warnings, warn
 from yuragi.magnetism.cautions import compare_orders
 from yuragi.magnetism.configurations import SMALLEST_MOMENT
 from yuragi.magnetism.polarised import matched, sites_with_functions, warn_of_splitting_elsewhere
+from yuragi.models.arguments import check_temperature, require_above_zero
 from yuragi.models.bonds import Bonds, bonds_within, shell_numbers
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.mesh_check import MeshCheck
 from yuragi.models.spins import Spin, SpinModel
 from yuragi.models.tight_binding import TightBinding
@@ -78,7 +79,7 @@ def force_theorem_cost(up: TightBinding, mesh: Mesh, temperature: float) -> Cost
 def force_theorem(
     up: TightBinding,
     down: TightBinding,
-    mesh: Mesh,
+    mesh: MeshLike,
     temperature: float,
     *,
     mu: float | None = None,
@@ -98,6 +99,10 @@ def force_theorem(
     with_shared_images: if `up` and `down` were read with `zone_centred`, the two as they are read without it. It is
         warned of if they give other J.
     """
+    mesh = as_mesh(mesh)
+    check_temperature(temperature)
+    if reach is not None:
+        require_above_zero("reach", reach, "Å")
     if magnetic:
         if sites is not None:
             raise InputError("give `sites` or `magnetic`, not both.")

@@ -23,7 +23,7 @@ from yuragi.magnetism.simulation import (
     search_for_tc,
 )
 from yuragi.models.folding import with_positive_half
-from yuragi.models.spins import SpinModel
+from yuragi.models.spins import SpinModel, require_spin_model
 from yuragi.models.zone import KPath
 from yuragi.numerics.limits import Cost, require_all
 from yuragi.steps import HERE, Scheduler
@@ -114,6 +114,8 @@ def plan_order(
     steps: int,
 ) -> "OrderPlan":
     """What `find_order` will do with these arguments, before any work."""
+    require_spin_model(model)
+    model = model.completed()
     if quantum_factor:
         with located("quantum_factor"):
             model = model.with_quantum_factor()

@@ -16,6 +16,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError
 from yuragi.magnetism.landscape import eigenvalue_seconds, in_blocks, steps_along
 from yuragi.magnetism.ordering import MeanField, listed, spin_path
+from yuragi.models.arguments import as_wave_vectors
 from yuragi.models.mesh import Mesh
 from yuragi.models.spins import SingleIon, SpinModel
 from yuragi.models.supercell import Supercell
@@ -93,7 +94,7 @@ class SpinWaves:
 
     def energies(self, q: Array) -> Array:
         """ħω, ascending, (n_q, spins of the magnetic cell), at wave vectors reduced in the cell as given, (n_q, 3)."""
-        q = np.reshape(q, (-1, 3))
+        q = as_wave_vectors("q", q)
         self.energies_cost(len(q)).require()
         return self._energies(q @ self.supercell.matrix.T)
 

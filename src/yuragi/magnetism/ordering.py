@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from yuragi._types import Array
 from yuragi.magnetism.landscape import DEGENERATE, Landscape, coupled_axes, search_cost
-from yuragi.models.spins import SingleIon, SpinModel
+from yuragi.models.spins import SingleIon, SpinModel, require_spin_model
 from yuragi.models.structure import reduced_basis
 from yuragi.models.supercell import Supercell
 from yuragi.models.zone import Corner, KPath, zone_path
@@ -106,6 +106,7 @@ def mean_field(model: SpinModel, *, anisotropic: bool = False, keep_cell: bool =
     anisotropic: count the tensors and the single-ion terms too, and not J alone.
     keep_cell: work in the cell as given, and not in the primitive one.
     """
+    require_spin_model(model)
     given = np.eye(3, dtype=int)
     if not keep_cell:
         model, given = simplest_cell(model)

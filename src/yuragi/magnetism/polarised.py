@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 
 from yuragi._types import Array
 from yuragi.errors import InputError, suggest, warn
+from yuragi.models.arguments import as_names
 from yuragi.models.structure import POSITION_TOLERANCE
 from yuragi.models.tight_binding import TightBinding, gather_cells
 
@@ -61,7 +62,7 @@ def _relative_phases(up: TightBinding, down: TightBinding) -> Array:
 def sites_with_functions(model: TightBinding, names: Collection[str]) -> list[int]:
     """The sites of these elements or labels on which functions lie. A name that has none is refused."""
     sites: set[int] = set()
-    for name in names:
+    for name in as_names(names):
         named = set(model.structure.sites_named(name)) & set(model.sites.tolist())
         if not named:
             known = [model.structure.labels[site] for site in model.sites]

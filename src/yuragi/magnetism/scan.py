@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError, warn
+from yuragi.errors import InputError, located, warn
 from yuragi.magnetism.chains import Algorithm, Goal, Team, step_work
 from yuragi.magnetism.lattice import Lattice, Shape
 from yuragi.magnetism.logbook import Logbook, with_logbook
 from yuragi.magnetism.order_parameter import order_parameter
 from yuragi.magnetism.ordering import mean_field
 from yuragi.magnetism.statistics import Averages, Estimate
+from yuragi.models.arguments import check_temperature, is_number, require_above_zero, require_kind
 from yuragi.models.spins import SpinModel
 from yuragi.numerics.lanes import LANES
 from yuragi.numerics.limits import Cost
@@ -31,18 +32,29 @@ _SEED_OF_AVERAGES = 9  # in a team's seed, where the scans have 0 and 1 and the 
 
 @dataclass(frozen=True)
 class MonteCarloSettings:
-    """The relative error of Tc to aim at, and how much work may go into it."""
+    """The relative error of Tc to aim at, and how much work may go into it.
 
-    tolerance: float = 1e-3  # the standard error of Tc to aim at, relative
+    tolerance: the standard error of Tc to aim at, relative.
+    seed: the same one gives the same numbers.
+    algorithm: "auto" is heat bath with over-relaxation, or give "metropolis". Ising spins always use Metropolis flips.
+    sizes: growing boxes, in cells as given. Each is three counts, or one for every axis that bonds reach along. By
+        default they are chosen.
+    max_work: spin updates, weighted by the number of bonds; 1e9 take a second or two.
+    """
+
+    tolerance: float = 0.001
     seed: int = 0
-    algorithm: Algorithm = "auto"  # heat bath with over-relaxation; Ising spins always use Metropolis flips
-    # Growing boxes in cells as given: three counts, or one for every axis that bonds reach along. None chooses them.
+    algorithm: Algorithm = "auto"
     sizes: tuple[Shape | int, ...] | None = None
-    max_work: float = 1e11  # spin updates, weighted by the number of bonds; 1e9 take a second or two
+    max_work: float = 100000000000.0
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance < 1 or self.seed < 0 or self.algorithm not in ("auto", "metropolis"):
             raise InputError('Monte Carlo needs 0 < tolerance < 1, seed ≥ 0, and the algorithm "auto" or "metropolis".')
+        require_above_zero("max_work", self.max_work)
+        require_kind("sizes", self.sizes, Sequence | np.ndarray | None, "a list of boxes, like [8, 12, 16]")
+        if isinstance(self.sizes, np.ndarray):
+            vars(self).update(sizes=tuple(self.sizes.tolist()))
         for size in self.sizes or ():
             require_size(size)
 
@@ -120,8 +132,9 @@ def _teams_together(lattice: Lattice, steps: int) -> int:
 
 
 def require_run(temperatures: Sequence[float], steps: int) -> None:
-    if not len(temperatures) or not all(0 < temperature < math.inf for temperature in temperatures):
+    if np.ndim(temperatures) != 1 or not len(temperatures) or not all(is_number(T) and T > 0 for T in temperatures):
         raise InputError("temperatures: give one or more above zero, in eV, like [100 * KELVIN].")
+    check_temperature(max(temperatures))
     if steps < 1:
         raise InputError(f"steps: {steps} is too few. Give more, like {USUAL_STEPS}.")
 
@@ -177,6 +190,10 @@ def thermal_averages(
     scheduler: if it has a folder, a call that was killed goes on from there.
     """
     require_run(temperatures, steps)
+    if np.ndim(shape) != 1:
+        raise InputError("shape: give the box as three numbers of cells, like (12, 12, 12).")
+    with located("shape"):
+        require_size(shape)
     settings = settings or MonteCarloSettings()
     parameter = order_parameter(mean_field(model, anisotropic=True, keep_cell=True))
     calculation = partial(sample, Lattice(model, shape, parameter), temperatures, steps, settings)

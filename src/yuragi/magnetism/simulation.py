@@ -20,7 +20,7 @@ from yuragi.magnetism.order_parameter import OrderParameter, order_parameter, wh
 from yuragi.magnetism.ordering import MeanField, mean_field
 from yuragi.magnetism.runs import FIRST_STEPS, FIRST_TEAMS
 from yuragi.magnetism.scan import TEAMS_MEMORY, WORK_SECONDS, Curves, MonteCarloSettings, quick_scan
-from yuragi.models.spins import SpinModel
+from yuragi.models.spins import SpinModel, require_spin_model
 from yuragi.numerics.limits import Cost
 from yuragi.steps import HERE, Scheduler
 from yuragi.units import KELVIN
@@ -112,6 +112,7 @@ def monte_carlo(
 
     Raises ConvergenceError if the spins seem to order but no crossing is found. Its `reached` has the scan's curves.
     """
+    require_spin_model(model)
     settings = settings or MonteCarloSettings()
     order = expected_order(model, settings)
     calculation = partial(search_for_tc, order, lattices_for(order, settings), settings)

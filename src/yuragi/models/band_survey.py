@@ -8,6 +8,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
+from yuragi.models.arguments import as_wave_vectors, check_temperature, require_above_zero, require_kind
 from yuragi.models.band_structure import (
     FERMI_GRID,
     MeshBands,
@@ -20,9 +21,9 @@ from yuragi.models.band_structure import (
     seconds_per_sum,
 )
 from yuragi.models.fermi_level import FermiLevel, fermi_level
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.tight_binding import TightBinding
-from yuragi.models.zone import PATH_POINTS, Corner, KPath, Plane, band_path, padded, periodic_axes
+from yuragi.models.zone import PATH_POINTS, Corner, KPath, Plane, as_corners, band_path, padded, periodic_axes
 from yuragi.numerics.limits import Cost, require_all
 from yuragi.units import KELVIN
 
@@ -71,7 +72,7 @@ class BandSurvey:
 
 def survey_bands(
     model: TightBinding,
-    mesh: Mesh | None = None,
+    mesh: MeshLike | None = None,
     *,
     temperature: float = DEFAULT_TEMPERATURE,
     broadening: float | None = None,
@@ -92,10 +93,13 @@ def survey_bands(
 
     It warns if the mesh is too coarse for μ, for the density of states, for the broadening or for the hoppings.
     """
-    _require_positive("temperature", temperature)
-    _require_positive("broadening", broadening)
-    mesh = mesh or default_mesh(model)
-    k = np.array([padded(list(point)) for point in ([] if kpoints is None else kpoints)])
+    require_kind("model", model, TightBinding, "a TightBinding, such as `ElectronLattice.orthogonal()`")
+    check_temperature(temperature)
+    if broadening is not None:
+        require_above_zero("broadening", broadening, "eV")
+    mesh = default_mesh(model) if mesh is None else as_mesh(mesh)
+    k = as_wave_vectors("kpoints", [] if kpoints is None else kpoints)
+    corners = as_corners(corners)
     require_dispersion(model, corners)
     require_all(survey_costs(model, mesh, corner_count=len(corners or ()), kpoint_count=len(k)))
 
@@ -124,11 +128,6 @@ def survey_bands(
         fermi_level=level,
         fermi_surface=_fermi_surface(model, level.mu) if level else (),
     )
-
-
-def _require_positive(name: str, energy: float | None) -> None:
-    if energy is not None and not 0 < energy < np.inf:
-        raise InputError(f"the {name} must be above zero, not {energy:g}. Give it in eV.")
 
 
 def _of_one_spin(level: FermiLevel) -> FermiLevel:

@@ -11,7 +11,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import note, warn
-from yuragi.models.structure import MARKER, NEIGHBOURS, Structure, reduced_basis
+from yuragi.models.structure import MARKER, NEIGHBOURS, Structure, reduced_basis, require_structure
 from yuragi.models.symmetrised import NO_SHIFT, Candidate, candidates_near
 
 # How far an atom or the tip of a lattice vector may move, in Å.
@@ -56,6 +56,7 @@ def idealised(
     is_stated: the source names its space group, so that by default only rounding is undone.
     has_fixed_bonds: the source lists every bond, so that no coupling depends on this, and notes replace the warnings.
     """
+    require_structure(structure)
     if structure.is_placeholder or not structure.labels:
         return structure
     if idealise is False:
@@ -139,12 +140,13 @@ def _subject(name: str) -> str:
 
 
 def warn_if_nearly_symmetric(structure: Structure) -> None:
-    """Warn if idealising would raise the symmetry of a structure that was made in Python.
+    """Warn if idealising would raise the symmetry of a structure that was made in Python, or if it lists an atom twice.
 
     It is for code that is about to use the structure's shells or symmetry images as they are.
     """
     if structure.is_settled or structure.is_placeholder:
         return
+    warn_of_close_atoms(structure)
     tolerance = _default_tolerance(structure, is_stated=False)
     candidates = list(candidates_near(structure, tolerance, tolerance))
     if not candidates:

@@ -7,6 +7,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, suggest, warn
+from yuragi.models.arguments import is_number
 from yuragi.models.harmonics import is_harmonic
 from yuragi.models.tight_binding import TightBinding
 
@@ -172,6 +173,9 @@ def _per_orbital(model: TightBinding, strength: Strength | None) -> Array:
     if strength is None:
         return np.full(model.size, np.nan)
     table = strength if isinstance(strength, Mapping) else {"*": strength}
+    for value in table.values():
+        if not is_number(value):
+            raise InputError(f'{value!r} is no interaction. Give one number in eV, or a table like {{"Cu": 3.0}}.')
     keys_of_orbitals = [_keys_of(model, orbital) for orbital in range(model.size)]
     known = [key for keys in keys_of_orbitals for key in keys]
     for key in table:

@@ -9,7 +9,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, located, note, suggest
 from yuragi.models.site_names import by_breadth
-from yuragi.models.structure import NEIGHBOURS, POSITION_TOLERANCE, Structure, reduced_basis
+from yuragi.models.structure import NEIGHBOURS, POSITION_TOLERANCE, Structure, reduced_basis, require_structure
 from yuragi.numerics.limits import Cost
 from yuragi.units import COULOMB
 
@@ -58,6 +58,7 @@ def site_potentials(
     charges: in e, by label or element. The cell must be neutral.
     apical, planar: the labels of the two kinds of oxygen; by default they are found around the first copper.
     """
+    require_structure(structure)
     with located("charges"):
         of_each_site = site_charges(structure, charges)
     oxygens = choose_oxygens(structure, apical, planar)

@@ -1,14 +1,16 @@
 """Γ-centred meshes of wave vectors, and the periodic lattices they stand for."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.errors import InputError, located
+from yuragi.models.arguments import is_number
 from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
 
 _EQUALLY_SHORT = 1e-4  # Å; images of a cell whose lengths differ by less share its term
@@ -28,7 +30,9 @@ class Mesh:
     axes: Array = field(default_factory=lambda: np.eye(3, dtype=int))  # the g_i as rows, in reduced coordinates
 
     def __post_init__(self) -> None:
-        if not 1 <= len(self.shape) <= 3 or any(n < 1 or n != int(n) for n in self.shape):
+        if not isinstance(self.shape, Sequence | np.ndarray) or isinstance(self.shape, str):
+            raise InputError(f"a mesh is up to three positive whole numbers, like (32, 32), not {self.shape!r}.")
+        if not 1 <= len(self.shape) <= 3 or not all(is_number(n) and n >= 1 and n == int(n) for n in self.shape):
             raise InputError(f"a mesh is up to three positive whole numbers, not {list(self.shape)}.")
         vars(self).update(shape=(*map(int, self.shape), 1, 1)[:3])
 
@@ -204,3 +208,14 @@ class Mesh:
         shortest = np.sqrt(squares.min(axis=1, keepdims=True).clip(0))
         point, offset = np.nonzero(squares < (shortest + _EQUALLY_SHORT) ** 2)
         return cells[point] + offsets[offset], point, np.bincount(point)[point]
+
+
+MeshLike = Mesh | Sequence[int]  # a mesh, or its numbers of points
+
+
+def as_mesh(given: MeshLike, name: str = "mesh") -> Mesh:
+    """The mesh that the argument `name` stands for."""
+    if isinstance(given, Mesh):
+        return given
+    with located(name):
+        return Mesh(cast(tuple[int, ...], given))  # which refuses anything else

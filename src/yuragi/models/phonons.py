@@ -10,11 +10,12 @@ from ase.data import atomic_masses, atomic_numbers
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, suggest, warn
+from yuragi.models.arguments import as_array, require_above_zero
 from yuragi.models.bonds import Bonds, one_shell
 from yuragi.models.dipoles import Dipoles, is_gamma
 from yuragi.models.mesh import Mesh
 from yuragi.models.site_names import by_breadth
-from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis
+from yuragi.models.structure import NEIGHBOURS, Structure, reduced_basis, require_structure
 from yuragi.models.supercell import match_sites
 from yuragi.models.tight_binding import fourier_sum, gather_cells, sum_terms
 from yuragi.units import HBAR_OMEGA
@@ -31,6 +32,7 @@ def masses_of(structure: Structure, given: Mapping[str, float] | None = None, kn
     standard = [atomic_masses[atomic_numbers[name]] if name else np.nan for name in structure.elements]
     masses = np.array(standard if known is None else known, float)
     for sites, mass in by_breadth(structure, given or {}):
+        require_above_zero("masses", mass, "amu")
         masses[sites] = mass
     return masses
 
@@ -258,7 +260,10 @@ def spring_bonds(structure: Structure, springs: Sequence[Spring]) -> list[Bonds]
 
 def from_springs(structure: Structure, springs: Sequence[Spring], masses: Array | None = None) -> Phonons:
     """The force constants of central springs. The masses are the standard ones unless given."""
-    masses = masses_of(structure) if masses is None else masses
+    require_structure(structure)
+    masses = masses_of(structure) if masses is None else np.asarray(masses, float)
+    for number, spring in enumerate(springs):
+        as_array(f"springs[{number}]", [spring.longitudinal, spring.transverse], (2,), "its stiffnesses in eV/Å²")
     listed = spring_bonds(structure, springs)
     stiffness = [
         central_stiffness(bonds.vectors(structure), spring.longitudinal, spring.transverse)

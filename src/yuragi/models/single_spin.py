@@ -7,14 +7,16 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError
+from yuragi.models.arguments import as_array
 
 
 def unit_vector(direction: Sequence[float] | Array) -> Array:
     """Along a Cartesian direction of any length, (3,)."""
-    length = np.linalg.norm(direction)
+    vector = as_array("direction", direction, (3,), "a Cartesian vector, like [0, 0, 1]")
+    length = np.linalg.norm(vector)
     if not length:
         raise InputError("[0, 0, 0] is no direction. Give a Cartesian vector, like [0, 0, 1].")
-    return np.asarray(direction, float) / length
+    return vector / length
 
 
 class SingleIon(NamedTuple):

@@ -25,6 +25,8 @@ def by_breadth(structure: Structure, table: Mapping[str, Value]) -> list[tuple[l
 
     So elements come first, then a file's labels, then single atoms.
     """
+    if not isinstance(table, Mapping):
+        raise InputError(f'give a table by element or label, like {{"{structure.species[0]}": …}}.')
     sites_of_name = {}
     for name in table:
         of_species = [site for site, species in enumerate(structure.species) if species == name]

@@ -10,6 +10,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located
+from yuragi.models.arguments import as_array
 from yuragi.models.bonds import Bonds, one_shell
 from yuragi.models.harmonics import SHELLS
 from yuragi.models.phonons import joined, sites_of
@@ -93,16 +94,24 @@ class Family(NamedTuple):
 
 
 class Bond(NamedTuple):
-    """The integrals (σ, π, δ) of a pair at `distance`, which fall as exp(−decay (d − distance))."""
+    """The integrals (σ, π, δ) of a pair at `distance`, which fall as exp(−decay (d − distance)).
+
+    pair: two species or labels.
+    distance: in Å.
+    hopping, overlap: lists of up to three integrals; the hoppings are in eV.
+    decay, overlap_decay: in 1/Å. By default the second is the first.
+    orbitals: like ("s", "p"), if an atom has more than one shell.
+    shell: selects the bonds, if `distance` is not their length.
+    """
 
     pair: Sequence[str]
     distance: float
     hopping: Sequence[float]
     overlap: Sequence[float] = ()
     decay: float = 0.0
-    overlap_decay: float | None = None  # by default, the same
-    orbitals: Sequence[str] | None = None  # like ("s", "p"), if an atom has more than one shell
-    shell: int | None = None  # selects the bonds, if `distance` is not their length
+    overlap_decay: float | None = None
+    orbitals: Sequence[str] | None = None
+    shell: int | None = None
 
     @property
     def radial(self) -> Exponential:
@@ -231,6 +240,7 @@ def _family(structure: Structure, table: list[Array], row: Bond) -> Family:
     first, second = (_momentum(table, *end) for end in zip(sites, row.pair, letters, strict=True))
     count = min(first, second) + 1  # of σ, π and δ
     for given, key in (row.hopping, "hopping"), (row.overlap, "overlap"):
+        as_array(key, given, (None,), "the integrals as a list of σ, π and δ, like [-1.0]")
         if any(given[count:]):
             kinds = ", ".join("σπδ"[:count])
             raise InputError(f"{LETTERS[first]} and {LETTERS[second]} have only {kinds}. Shorten `{key}`.")

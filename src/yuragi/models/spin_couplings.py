@@ -7,11 +7,12 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, note, suggest
+from yuragi.models.arguments import as_array, as_lattice_vector, is_number
 from yuragi.models.bonds import Bonds, bond_images, one_shell
 from yuragi.models.spin_properties import PerName, Substitutions, spins_named, substituted, values_by_spin
 from yuragi.models.spin_sizes import warn_of_sizes
 from yuragi.models.spins import LEVI_CIVITA, Spin, SpinModel
-from yuragi.models.structure import Structure
+from yuragi.models.structure import Structure, require_structure
 from yuragi.numerics.limits import Cost
 
 # The factor that gives our J, and what the name stands for.
@@ -27,15 +28,20 @@ LAST_SHELL = 200
 
 
 class Coupling(NamedTuple):
-    """All bonds of a `shell` or `distance` between two labels or species, or the one to the second's cell `R`."""
+    """All bonds of a `shell` or `distance` between two labels or species, or the one to the second's cell `R`.
+
+    J: in eV, in the `convention` that `from_couplings` is given.
+    shell, distance, R: one of them. Shells count from 1, and a distance is in Å.
+    D, tensor: in eV; the terms D·(e_i × e_j) and e_i·T e_j, with the sign and factor of J.
+    """
 
     pair: Sequence[str]
-    J: float = 0.0  # eV
+    J: float = 0.0
     shell: int | None = None
     distance: float | None = None
     R: Sequence[int] | None = None
-    D: Sequence[float] | None = None  # the term D·(e_i × e_j), with the sign and factor of J
-    tensor: Sequence[Sequence[float]] | None = None  # the term e_i·T e_j, likewise
+    D: Sequence[float] | None = None
+    tensor: Sequence[Sequence[float]] | None = None
 
 
 def _one_spin(structure: Structure, spins: Sequence[Spin], name: str) -> int:
@@ -70,6 +76,7 @@ def from_couplings(
     substitute: the share of sites that other species take at random, like {"Ni": {"Mn": 0.1}}.
     expand: a bond given by R stands for its symmetry images too.
     """
+    require_structure(structure)
     if convention not in CONVENTIONS:
         raise InputError(f"convention: `{convention}` is not known. {suggest(convention, CONVENTIONS)}")
     factor, meaning = CONVENTIONS[convention]
@@ -138,14 +145,20 @@ def _bonds_of(coupling: Coupling, structure: Structure, spins: Sequence[Spin], e
     """The bonds between spins that a row stands for, and the tensor of each."""
     if sum(key is not None for key in (coupling.shell, coupling.distance, coupling.R)) != 1:
         raise InputError("give one of `shell`, `distance` and `R`.")
-    tensor = np.zeros((3, 3)) if coupling.tensor is None else np.array(coupling.tensor, float)
+    if isinstance(coupling.pair, str) or len(coupling.pair) != 2:
+        raise InputError('pair: name two species or labels, like ["Fe", "Fe"].')
+    if not is_number(coupling.J):
+        raise InputError(f"J: give a finite number in eV, not {coupling.J!r}.")
+    tensor = np.zeros((3, 3))
+    if coupling.tensor is not None:
+        tensor += as_array("tensor", coupling.tensor, (3, 3), "three rows of three numbers in eV")
     if coupling.D is not None:
-        tensor = tensor + LEVI_CIVITA @ coupling.D
+        tensor += LEVI_CIVITA @ as_array("D", coupling.D, (3,), "three Cartesian components in eV")
     if coupling.R is None:
         return _shell_of(coupling, tensor, structure, spins)
 
     pair = [_one_spin(structure, spins, name) for name in coupling.pair]
-    cell = np.array([(*coupling.R, 0, 0)[:3]])
+    cell = np.array([as_lattice_vector(coupling.R)])
     if not expand:
         return Bonds(np.array([pair]), cell), tensor[None]
     between_sites = Bonds(np.array([[spins[end].site for end in pair]]), cell)

@@ -12,6 +12,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
+from yuragi.models.arguments import require_kind
 from yuragi.models.bonds import Bonds, shell_numbers
 from yuragi.models.single_spin import SingleIon, Spin, unit_vector
 from yuragi.models.spin_cells import primitive_cell
@@ -283,8 +284,13 @@ class SpinModel:
         """Couplings times √((S_i + 1)(S_j + 1) / S_i S_j), which turns classical estimates into quantum ones."""
         if self.kind == "ising":
             raise InputError("the factor (S + 1)/S is that of Heisenberg spins. Leave it out for Ising spins.")
-        factors = np.sqrt((1 + 1 / self.lengths("the quantum factor"))[self.bonds.ends].prod(axis=1))
+        factors = np.sqrt((1 + 1 / self.completed().lengths("the quantum factor"))[self.bonds.ends].prod(axis=1))
         return replace(self, exchange=self.exchange * factors, tensors=self.tensors * factors[:, None, None])
+
+    def completed(self) -> "SpinModel":
+        """With the S or the moment that a spin lacks, if it has the other, by μ = 2S. A job's [spins] does the same."""
+        is_complete = all((spin.length is None) == (spin.moment is None) for spin in self.spins)
+        return self if is_complete else self.with_properties()
 
     def lengths(self, purpose: str) -> Array:
         """S of each spin, (n_spins,). `purpose` says in a refusal what needs them."""
@@ -318,3 +324,8 @@ class SpinModel:
     def primitive(self) -> tuple["SpinModel", Supercell]:
         """The model in the smallest cell that its spins and couplings repeat in, and the given cell in that one."""
         return primitive_cell(self)
+
+
+def require_spin_model(model: SpinModel) -> None:
+    """A job takes a result for its spins, so a caller may well try one here."""
+    require_kind("model", model, SpinModel, "a SpinModel, such as `result.products.spins` or `fit.spin_model()`")

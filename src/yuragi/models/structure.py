@@ -15,6 +15,7 @@ from ase.data import atomic_numbers
 
 from yuragi._types import Array
 from yuragi.errors import InputError
+from yuragi.models.arguments import require_kind
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -85,19 +86,35 @@ class Structure:
     """Sites in a periodic cell.
 
     The element of a site is None if it is not known, and MARKER for a point between atoms, such as a bond centre.
+
+    cell: the lattice vectors as rows, (3, 3), in Å.
+    positions: fractional, (n_sites, 3).
+    labels: a different one for each site, like "O1".
+    elements: by default, what the labels imply.
+    is_placeholder: the source gave no lattice, so lengths and angles mean nothing.
+    aliases: further names, each with the labels that it stands for. A CIF's label stands for all images of its site.
+    is_settled: it was `idealised`, or its user said to leave it, so a near symmetry is no news.
     """
 
-    cell: Array  # (3, 3), lattice vectors as rows, Å
-    positions: Array  # (n_sites, 3), fractional
+    cell: Array
+    positions: Array
     labels: tuple[str, ...]
-    elements: tuple[str | None, ...] = ()  # by default, what the labels imply
-    is_placeholder: bool = False  # the source gave no lattice, so lengths and angles mean nothing
-    # Further names, each with the labels that it stands for. A CIF's label stands for all images of its site.
+    elements: tuple[str | None, ...] = ()
+    is_placeholder: bool = False
     aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    is_settled: bool = False  # it was idealised, or its user said to leave it, so a near symmetry is no news
+    is_settled: bool = False
 
     def __post_init__(self) -> None:
-        cell, positions = np.array(self.cell, float), np.array(self.positions, float).reshape(-1, 3)
+        try:
+            cell = np.array(self.cell, float)
+            positions = np.array(self.positions, float)
+        except (TypeError, ValueError):  # words, or rows of unequal lengths
+            raise InputError("the cell and the positions must be rows of three numbers each.") from None
+        if positions.size % 3 or (positions.ndim > 1 and positions.shape[-1] != 3):
+            raise InputError("each position needs three fractional coordinates, also in a layer or a chain.")
+        positions = positions.reshape(-1, 3)
+        if isinstance(self.labels, str) and len(self.labels) > 1:
+            raise InputError(f'give a list with a label for each site, like ["{self.labels}"].')
         cell.flags.writeable = positions.flags.writeable = False
         elements = tuple(self.elements) or tuple(map(implied_element, self.labels))
         vars(self).update(cell=cell, positions=positions, labels=tuple(self.labels), elements=elements)
@@ -197,3 +214,8 @@ def reduced_basis(vectors: Array) -> Array:
     from ase.geometry import minkowski_reduce
 
     return minkowski_reduce(vectors)[1]
+
+
+def require_structure(structure: Structure) -> None:
+    """A job takes ASE's atoms for a structure, so a caller may well try them here."""
+    require_kind("structure", structure, Structure, "a Structure, such as `Structure.from_ase(atoms)`")

@@ -1,6 +1,6 @@
 """Larger and smaller cells of one lattice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -16,6 +16,7 @@ from yuragi.numerics.limits import Cost
 MOST_CELLS = 100_000
 _MOST_PAIRS = 10**5  # of sites that are all compared; beyond it, each is compared with a few that lie near
 _NEAR_TARGETS = 16
+_WHOLE = 0.1  # a matrix that was worked out from two rounded cells misses whole numbers by less
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class Supercell:
 
     def __post_init__(self) -> None:
         given = np.asarray(self.matrix)
+        if given.dtype.kind not in "iuf" or not np.allclose(given, np.rint(given), rtol=0, atol=_WHOLE):
+            raise InputError("a supercell is three counts or three rows, all of whole numbers, like [2, 2, 1].")
         matrix = np.rint(np.diag(given) if given.ndim == 1 else given).astype(np.int64)
         vars(self).update(matrix=matrix)
         if matrix.shape != (3, 3) or not 0 < self.size <= MOST_CELLS:
@@ -85,6 +88,13 @@ class Supercell:
         }
         cell, elements = self.matrix @ structure.cell, structure.elements * self.size
         return Structure(cell, positions, labels, elements, aliases=aliases, is_settled=structure.is_settled)
+
+
+SupercellLike = Supercell | Array | Sequence[int] | Sequence[Sequence[int]]  # or its three counts, or its matrix
+
+
+def as_supercell(given: SupercellLike) -> Supercell:
+    return given if isinstance(given, Supercell) else Supercell(np.asarray(given))
 
 
 def hermite_forms(size: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, suggest
 from yuragi.models.structure import Structure
-from yuragi.models.supercell import Supercell
+from yuragi.models.supercell import Supercell, as_supercell
 
 ROOTS = {"root3": (2, 1), "root7": (3, 1), "root13": (4, 1)}  # the first vector, for axes 120° apart
 
@@ -21,7 +21,7 @@ def superlattice(given: Superlattice, structure: Structure) -> Supercell:
     if isinstance(given, Supercell):
         return given
     if not isinstance(given, str):
-        return Supercell(np.asarray(given))
+        return as_supercell(given)
     if given not in ROOTS:
         raise InputError(f"`{given}` is no superlattice. {suggest(given, ROOTS)}")
     a, b = structure.cell[:2]

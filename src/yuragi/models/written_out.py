@@ -1,15 +1,17 @@
 """A tight-binding model from a list of hoppings, each of which may stand for all its symmetry images."""
 
 from collections.abc import Sequence
+from numbers import Number
 from typing import NamedTuple
 
 import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, note, suggest
+from yuragi.models.arguments import as_lattice_vector, as_names
 from yuragi.models.harmonics import SHELLS, is_harmonic
 from yuragi.models.idealisation import warn_if_nearly_symmetric
-from yuragi.models.structure import Structure
+from yuragi.models.structure import Structure, require_structure
 from yuragi.models.symmetry import Operation, geometric_operations, is_orthogonal
 from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms, warn_of_units
 
@@ -35,7 +37,7 @@ def split_name(text: str) -> tuple[str, tuple[str, ...]]:
 def named_orbitals(structure: Structure, names: Sequence[str]) -> tuple[Orbital, ...]:
     """Orbitals from `"label:name"`. An element stands for each of its sites, and a shell for each of its harmonics."""
     orbitals: list[Orbital] = []
-    for text in names:
+    for text in as_names(names):
         label, members = split_name(text)
         if not (sites := structure.sites_named(label)):
             raise InputError(f"`{text}` is on no site of the structure. {suggest(label, structure.labels)}")
@@ -56,8 +58,13 @@ def from_hoppings(
 ) -> TightBinding:
     """The model with these hoppings and their Hermitian partners; with `expand`, their space-group images too.
 
+    orbitals: like "Cu:dx2-y2". An element stands for each of its sites, and a shell like "O:p" for its harmonics.
+    hoppings: in eV. One from an orbital to itself at R = 0 is its level.
+    electrons: per cell, with both spins.
+
     Where an operation mixes orbitals, the result is the symmetric model of least norm that has the given values.
     """
+    require_structure(structure)
     with located("orbitals"):
         listed = named_orbitals(structure, orbitals)
     n = len(listed)
@@ -91,9 +98,13 @@ def _account_of_expansion(model: TightBinding, entries: Array, operations: Seque
 def entries_of(model: TightBinding, hoppings: Sequence[Hopping]) -> Array:
     """Rows (R, a, b) of the hoppings, with the orbitals by their index."""
     entries = np.zeros((len(hoppings), 5), int)
-    for number, (cell, between, _) in enumerate(hoppings):
+    for number, (cell, between, t) in enumerate(hoppings):
         with located(f"hoppings[{number}]"):
-            entries[number] = *(*cell, 0, 0)[:3], *map(model.index, between)
+            if isinstance(between, str) or len(between) != 2:
+                raise InputError('between: name two orbitals, like ["Cu:s", "Cu:s"].')
+            if not isinstance(t, Number) or not np.isfinite(complex(t)):
+                raise InputError(f"t: give a finite number in eV, not {t!r}.")
+            entries[number] = *as_lattice_vector(cell), *map(model.index, between)
     return entries
 
 

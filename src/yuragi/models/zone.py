@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from yuragi._types import Array
+from yuragi.errors import InputError
+from yuragi.models.arguments import as_wave_vectors
 from yuragi.models.folding import images_near_gamma
 from yuragi.models.structure import NEIGHBOURS, POSITION_TOLERANCE, Structure, reduced_basis
 from yuragi.models.tight_binding import TightBinding
@@ -68,6 +70,19 @@ def _corner_labels(legs: Sequence[tuple[Corner, Corner]]) -> tuple[str, ...]:
 def padded(k: Sequence[float]) -> list[float]:
     """Three components, from the one or two of a chain or a layer."""
     return [*k, 0.0, 0.0][:3]
+
+
+def as_corners(given: Sequence[Corner] | None) -> list[Corner] | None:
+    """The corners of a path, each with three components; None, for the standard path, if there are none."""
+    if not given:
+        return None
+    are_pairs = all(isinstance(corner, tuple | list) and len(corner) == 2 for corner in given)
+    if len(given) < 2 or not are_pairs or not all(isinstance(label, str) for label, _ in given):
+        raise InputError('a path needs at least two corners, each like ("M", (0.5, 0.5, 0)).')
+    points = as_wave_vectors("path", [np.atleast_1d(k) for _, k in given])
+    if not np.ptp(points, axis=0).any():
+        raise InputError("path: its corners are all the same point. Give different ones.")
+    return [(label, k) for (label, _), k in zip(given, points.tolist(), strict=True)]
 
 
 def spanned_axes(cells: Array) -> Array:

@@ -13,9 +13,10 @@ from ase.data import atomic_numbers
 
 from yuragi._types import Array
 from yuragi.errors import InputError
+from yuragi.models.arguments import as_array
 from yuragi.models.bonds import overlapping
-from yuragi.models.mesh import Mesh
-from yuragi.models.structure import Structure, numbered, reduced_basis
+from yuragi.models.mesh import Mesh, as_mesh
+from yuragi.models.structure import Structure, numbered, reduced_basis, require_structure
 from yuragi.models.supercell import Supercell
 from yuragi.numerics.limits import memory_limit
 from yuragi.quantum_nuclei.nuclei import Nucleus, require_elements, require_extra
@@ -35,8 +36,9 @@ def molecule(elements: Sequence[str], xyz: Array, labels: Sequence[str] | None =
     xyz: (n_atoms, 3), in Å.
     labels: by default the elements, numbered where they repeat.
     """
+    xyz = as_array("xyz", xyz, (len(elements), 3), "three Cartesian coordinates for each atom, in Å")
     side = 4 * np.ptp(xyz, axis=0).max() + _BOX_MARGIN
-    return Structure(side * np.eye(3), np.asarray(xyz) / side, numbered(labels or elements), tuple(elements))
+    return Structure(side * np.eye(3), xyz / side, numbered(labels or elements), tuple(elements))
 
 
 def is_isolated(structure: Structure) -> bool:
@@ -48,14 +50,28 @@ def is_isolated(structure: Structure) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A molecule or a crystal, with its nuclei and its electronic basis."""
+    """A molecule or a crystal, with its nuclei and its electronic basis.
+
+    nuclei: one for each site, as `nuclei_of` gives them.
+    electron_basis: PySCF's name, for all atoms or by element.
+    mesh: the numbers of k-points; None for a molecule.
+    cartesian: use Cartesian Gaussians, in both bases.
+    charge: in e.
+    """
 
     structure: Structure
-    nuclei: tuple[Nucleus, ...]  # one for each site
-    electron_basis: str | Mapping[str, str]  # PySCF's names, for all or by element
-    mesh: tuple[int, ...] | None = None  # None for a molecule
-    cartesian: bool = False  # in both bases
+    nuclei: tuple[Nucleus, ...]
+    electron_basis: str | Mapping[str, str]
+    mesh: tuple[int, ...] | None = None
+    cartesian: bool = False
     charge: int = 0
+
+    def __post_init__(self) -> None:
+        require_structure(self.structure)
+        if len(self.nuclei) != len(self.structure.labels):
+            raise InputError("nuclei: give one for each site, as `nuclei_of(structure)` does.")
+        if self.mesh is not None:
+            vars(self).update(mesh=as_mesh(self.mesh).shape)
 
     @property
     def xyz(self) -> Array:

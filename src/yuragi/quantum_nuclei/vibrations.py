@@ -26,13 +26,20 @@ STEP_RANGE = 0.002, 0.05  # Å
 
 @dataclass(frozen=True)
 class PhononSettings:
-    """Which vibrations `study_nuclei` is to compute."""
+    """Which vibrations `study_nuclei` is to compute.
 
-    supercell: tuple[int, ...] = (1, 1, 1)  # the mesh must be a multiple of it
-    step: float = STEP * BOHR  # Å, of the central differences
-    substituted: tuple[Nucleus, ...] | None = None  # other isotopes, one for each site, with which all is done again
+    supercell: three counts. The mesh must be a multiple of it.
+    step: of the central differences, in Å.
+    substituted: other isotopes, one for each site, with which all is done again.
+    electron_phonon: also give the deformation potentials and the elements g.
+    bands: on each side of the gap, for those elements.
+    """
+
+    supercell: tuple[int, ...] = (1, 1, 1)
+    step: float = STEP * BOHR
+    substituted: tuple[Nucleus, ...] | None = None
     electron_phonon: bool = False
-    bands: int = 3  # on each side of the gap, for the electron-phonon elements
+    bands: int = 3
 
     def __post_init__(self) -> None:
         vars(self).update(supercell=Mesh(tuple(self.supercell)).shape)

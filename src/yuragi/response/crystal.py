@@ -15,8 +15,9 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
+from yuragi.models.arguments import as_wave_vectors, require_above_zero, require_kind
 from yuragi.models.electron_lattice import ElectronLattice
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.phonons import Phonons, Spring, from_springs, have_same_sites, masses_of
 from yuragi.models.structure import Structure
 from yuragi.response.dynamics import Dynamics, unscreened
@@ -27,19 +28,29 @@ _LARGEST_MISS = 0.05  # of the highest given frequency; springs that miss one by
 
 
 class Screening(NamedTuple):
-    """The run that made some force constants, and whose χ they hold."""
+    """The run that made some force constants, and whose χ they hold.
 
-    temperature: float  # eV; or the width of another smearing
-    mesh: Mesh  # of k
+    temperature: in eV; or the width of another smearing.
+    mesh: of k.
+    smearing: "fermi-dirac", "gaussian", "cold" or "methfessel-paxton".
+    """
+
+    temperature: float
+    mesh: Mesh
     smearing: str = "fermi-dirac"
 
 
 class Frequencies(NamedTuple):
-    """Phonons to which springs are fitted."""
+    """Phonons to which springs are fitted.
 
-    q: Array  # reduced, (q, 3)
-    energies: Sequence[Sequence[float]] | Array  # (q, 3n), eV, ascending; NaN where one is unknown
-    temperature: float | None = None  # eV, at which they were measured; only for bare springs, which need χ there
+    q: reduced wave vectors, (q, 3).
+    energies: (q, 3n), in eV, ascending; NaN where one is unknown.
+    temperature: at which they were measured, in eV; only for bare springs, which need χ there.
+    """
+
+    q: Array
+    energies: Sequence[Sequence[float]] | Array
+    temperature: float | None = None
 
 
 class ShortRange(NamedTuple):
@@ -93,7 +104,14 @@ class Crystal:
         sum_rule: make a uniform shift cost nothing.
         check_decay: warn of Slater-Koster bonds that do not change with their length.
         """
+        require_kind("model", model, ElectronLattice | None, "an ElectronLattice, like `ElectronLattice(model)`")
+        require_kind("phonons", phonons, Phonons | list | tuple | None, "those of `read_phonons`, or a list of springs")
         _require_filling(model)
+        if screening:
+            require_above_zero("screening.temperature", screening.temperature, "eV")
+            screening = screening._replace(mesh=as_mesh(screening.mesh, "screening.mesh"))
+        if frequencies:
+            frequencies = frequencies._replace(q=as_wave_vectors("frequencies.q", frequencies.q))
         springs = tuple(phonons) if isinstance(phonons, Sequence) else ()
         given = _on_atoms_of(model, phonons) if isinstance(phonons, Phonons) else None
         structure = _atoms(model, given, springs, structure)
@@ -170,7 +188,7 @@ class Crystal:
             phonons = unscreened(phonons, self.host, run.mesh, run.temperature, run.smearing)
         return ShortRange(phonons.with_sum_rule() if self.sum_rule else phonons, fit)
 
-    def dynamics(self, mesh: Mesh, short: ShortRange | None = None) -> Dynamics:
+    def dynamics(self, mesh: MeshLike, short: ShortRange | None = None) -> Dynamics:
         """The electrons on a mesh of k with the short-ranged force constants, as the solvers take them.
 
         short: what `short_range` gave, to spare doing that again.
@@ -178,7 +196,7 @@ class Crystal:
         if self.model is None:
             raise InputError(f"this {self.why_no_softening()}")
         response = Response(self.model, mesh)
-        return Dynamics(response, (short or self.short_range(mesh)).phonons, self.adds_d2)
+        return Dynamics(response, (short or self.short_range(response.mesh)).phonons, self.adds_d2)
 
     def describe(self) -> dict[str, str]:
         """In words, by topic."""
@@ -244,6 +262,8 @@ class Crystal:
                 "bare springs are fitted with χ at the `temperature` of the frequencies; others need none."
             )
         modes = 3 * len(self.masses)
+        if len(self.frequencies.energies) != len(self.frequencies.q):
+            raise InputError("frequencies: give one list of energies for each q.")
         if any(len(energies) != modes for energies in self.frequencies.energies):
             raise InputError(f'frequencies: each q needs {modes} energies, ascending, with "?" for unknown ones.')
 

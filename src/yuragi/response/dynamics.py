@@ -6,8 +6,9 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
+from yuragi.models.arguments import as_wave_vectors
 from yuragi.models.electron_lattice import ElectronLattice
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.phonons import Phonons, signed_energies
 from yuragi.response.everywhere import chi_everywhere
 from yuragi.response.susceptibility import Response
@@ -39,7 +40,7 @@ class Dynamics:
             points = q.points
             chi = chi_everywhere(self.response, temperature, q, mesh_check=mesh_check)
         else:
-            points = np.reshape(q, (-1, 3))
+            points = as_wave_vectors("q", q)
             chi = np.array([self.response.chi(point, temperature, mesh_check=mesh_check) for point in points])
         return self.short.per_mass(self.rigid(temperature).at(points)), self.scale * self.short.per_mass(chi)
 
@@ -61,10 +62,10 @@ class Dynamics:
 def unscreened(
     phonons: Phonons,
     model: ElectronLattice,
-    mesh: Mesh,
+    mesh: MeshLike,
     width: float,
     smearing: str = "fermi-dirac",
-    q_mesh: Mesh | None = None,
+    q_mesh: MeshLike | None = None,
 ) -> Phonons:
     """Bare force constants: those of a run, less the model's χ as that run had it.
 
@@ -77,7 +78,7 @@ def unscreened(
         raise InputError(
             "phonons: these force constants are bare, so χ would be taken out twice. Use them as they are."
         )
-    q_mesh = phonons.mesh or q_mesh or mesh
+    q_mesh = phonons.mesh or as_mesh(mesh if q_mesh is None else q_mesh, "q_mesh")
     # The run is to be repeated, however coarse its mesh was.
     chi = chi_everywhere(Response(model, mesh, smearing), width, q_mesh, mesh_check=False)
     screening = Phonons.from_mesh(phonons.structure, phonons.masses, q_mesh, chi)

@@ -13,7 +13,7 @@ from scipy import fft
 
 from yuragi._types import Array
 from yuragi.models.electron_lattice import TwoCentre
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.numerics.fermi import fermi_poles
 from yuragi.numerics.machine import in_parallel, threads_for
 from yuragi.progress import announce
@@ -162,7 +162,7 @@ def _one_by_one(response: Response, q_mesh: Mesh, matrix_at: Callable[[Array], A
 
 
 def chi_everywhere(
-    response: Response, temperature: float, q_mesh: Mesh | None = None, *, mesh_check: bool = True
+    response: Response, temperature: float, q_mesh: MeshLike | None = None, *, mesh_check: bool = True
 ) -> Array:
     """χ in eV/Å², (N_q, 3n, 3n), on every point of a mesh of q.
 
@@ -171,7 +171,7 @@ def chi_everywhere(
     q_mesh: by default, that of k.
     mesh_check: warn if the k mesh is too coarse for the temperature, which is told at the q where χ is largest.
     """
-    q_mesh = q_mesh or response.mesh
+    q_mesh = response.mesh if q_mesh is None else as_mesh(q_mesh, "q_mesh")
     last = _latest.get(response)
     if last is None or last.temperature != temperature or last.q_mesh is not q_mesh:
         last = _latest[response] = _Solved(temperature, q_mesh, _chi_everywhere(response, temperature, q_mesh))

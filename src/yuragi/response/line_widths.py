@@ -7,7 +7,7 @@ import numpy as np
 from yuragi._types import Array
 from yuragi.errors import InputError, located, warn
 from yuragi.models.electron_lattice import ElectronLattice
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.mesh_check import MeshCheck
 from yuragi.models.phonons import signed_energies
 from yuragi.numerics.limits import Cost
@@ -81,7 +81,7 @@ def require_q_mesh(q_mesh: Mesh) -> None:
 
 def mode_couplings(
     dynamics: Dynamics,
-    q_mesh: Mesh,
+    q_mesh: MeshLike,
     temperature: float,
     *,
     adds_chi: bool = True,
@@ -99,6 +99,7 @@ def mode_couplings(
 
     Unstable phonons are refused.
     """
+    q_mesh = as_mesh(q_mesh, "q_mesh")
     couplings = _on_meshes(dynamics, q_mesh, temperature, adds_chi, scheduler)
     _check_soft_modes(couplings)
     if mesh_check:

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi._types import Array
-from yuragi.errors import InputError
+from yuragi.errors import InputError, suggest
+from yuragi.models.arguments import check_temperature, require_kind
 from yuragi.models.electron_lattice import ElectronLattice
 from yuragi.models.folding import into_cell
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.phonons import Phonons
-from yuragi.numerics.fermi import smeared, smeared_potential
+from yuragi.numerics.fermi import SMEARINGS, smeared, smeared_potential
 from yuragi.numerics.limits import Cost
 from yuragi.numerics.machine import in_parallel
 from yuragi.response.costs import FEW_CELLS, Sizes, kept_bytes
@@ -84,7 +85,11 @@ class Response:
     `bare` and `chi` warn if the mesh is too coarse for the temperature; `resolution.py` says how they tell.
     """
 
-    def __init__(self, model: ElectronLattice, mesh: Mesh, smearing: str = "fermi-dirac") -> None:
+    def __init__(self, model: ElectronLattice, mesh: MeshLike, smearing: str = "fermi-dirac") -> None:
+        require_kind("model", model, ElectronLattice, "an ElectronLattice, like `ElectronLattice(model)`")
+        mesh = as_mesh(mesh)
+        if smearing not in SMEARINGS:
+            raise InputError(f"smearing: `{smearing}` is not known. {suggest(smearing, SMEARINGS)}")
         if model.hamiltonian.electrons is None:
             raise InputError("model.electrons: this key is required. Count both spins, per cell.")
         sizes = Sizes(model, mesh)
@@ -133,9 +138,8 @@ class Response:
 
     def mu(self, temperature: float) -> float:
         """The chemical potential in eV, for the model's electrons on this mesh."""
-        if not 0 < temperature < np.inf:
-            raise InputError(f"temperature: it must be above zero, in eV, not {temperature}.")
         if temperature not in self._mu:
+            check_temperature(temperature)
             weights = np.full(self.mesh.size, 1 / self.mesh.size)
             electrons = self.model.hamiltonian.electrons or 0.0
             self._mu[temperature] = smeared_potential(self.energies, weights, electrons, temperature, self.smearing)

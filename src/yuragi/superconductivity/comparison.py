@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from yuragi.errors import InputError, collect_notes, collect_warnings, warn
 from yuragi.models.changes import BandShape
 from yuragi.models.interaction import Interaction
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, as_mesh
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.superconductivity.flex import NormalState
@@ -17,14 +17,25 @@ PARAMETERS = ("delta_E", "r", "W")  # of a `BandShape`
 
 @dataclass(frozen=True, eq=False)
 class OtherModel:
-    """A second model to compare with. It is solved at the temperature of the first, and with its settings."""
+    """A second model to compare with. It is solved at the temperature of the first, and with its settings.
 
-    model: TightBinding  # with its own filling
+    model, interaction: with its own filling.
+    symmetry: by default its exact one.
+    mesh: by default that of the first model's solution.
+    shape, first_shape: which orbitals ΔE, r and W refer to, here and in the first model; by default
+        `BandShape.of(model)`.
+    """
+
+    model: TightBinding
     interaction: Interaction
-    symmetry: Symmetry | None = None  # by default its exact one
-    mesh: Mesh | None = None  # by default that of the first model's solution
-    shape: BandShape | None = None  # which orbitals ΔE, r and W refer to; by default `BandShape.of(model)`
-    first_shape: BandShape | None = None  # and the same for the first model
+    symmetry: Symmetry | None = None
+    mesh: Mesh | None = None
+    shape: BandShape | None = None
+    first_shape: BandShape | None = None
+
+    def __post_init__(self) -> None:
+        if self.mesh is not None:
+            vars(self).update(mesh=as_mesh(self.mesh))
 
 
 @dataclass(frozen=True, eq=False)

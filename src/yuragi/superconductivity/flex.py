@@ -7,8 +7,9 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, InputError
+from yuragi.models.arguments import check_temperature, require_kind
 from yuragi.models.interaction import Interaction
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.symmetry_search import find_symmetry
 from yuragi.models.tight_binding import TightBinding
@@ -149,7 +150,7 @@ class NormalState:
 def solve_flex(
     model: TightBinding,
     interaction: Interaction,
-    mesh: Mesh,
+    mesh: MeshLike,
     temperature: float,
     settings: FlexSettings | None = None,
     *,
@@ -167,14 +168,14 @@ def solve_flex(
     """
     settings = settings or FlexSettings()
     with use_threads():
-        lattice = prepare("flex", model, interaction, mesh, temperature, settings, symmetry)
+        lattice = prepare("flex", model, interaction, as_mesh(mesh), temperature, settings, symmetry)
         return _converge(lattice, temperature, settings, start)
 
 
 def solve_rpa(
     model: TightBinding,
     interaction: Interaction,
-    mesh: Mesh,
+    mesh: MeshLike,
     temperature: float,
     settings: FlexSettings | None = None,
     *,
@@ -186,7 +187,7 @@ def solve_rpa(
     """
     settings = settings or default_settings("rpa")
     with use_threads():
-        lattice = prepare("rpa", model, interaction, mesh, temperature, settings, symmetry)
+        lattice = prepare("rpa", model, interaction, as_mesh(mesh), temperature, settings, symmetry)
         return _random_phase(lattice, temperature, settings)
 
 
@@ -200,7 +201,8 @@ def prepare(
     symmetry: Symmetry | None,
 ) -> Lattice:
     """Everything that solutions by "flex" or "rpa" at `temperature` and above share."""
-    require_temperature(temperature)
+    require_models(model, interaction)
+    check_temperature(temperature)
     require_memory(INDEX_BYTES * mesh.size, f"mesh: a mesh of {mesh}", "Use a coarser mesh.")
     symmetry = usable_symmetry(symmetry or find_symmetry(model), interaction, mesh)
     Sizes.of(model, interaction, mesh, symmetry, temperature, settings.tolerance).normal_state(method).require()
@@ -208,9 +210,9 @@ def prepare(
     return Lattice(model, interaction, mesh, symmetry)
 
 
-def require_temperature(temperature: float) -> None:
-    if not 0 < temperature < np.inf:
-        raise InputError(f"the temperature must be positive, not {temperature:g} eV.")
+def require_models(model: TightBinding, interaction: Interaction) -> None:
+    require_kind("model", model, TightBinding, "a TightBinding, such as that of `from_hoppings` or `read_wannier90`")
+    require_kind("interaction", interaction, Interaction, "one like `kanamori(model, U=3.0)`")
 
 
 def solve(

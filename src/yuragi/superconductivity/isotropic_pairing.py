@@ -7,6 +7,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import ConvergenceError, warn
+from yuragi.models.arguments import require_kind
 from yuragi.progress import announce
 from yuragi.superconductivity.bcs import BCS
 from yuragi.superconductivity.isotropic import LOWEST, Eliashberg
@@ -69,6 +70,7 @@ def solve_isotropic(spectrum: PhononSpectrum, mu_star: float, cutoff: float | No
     It warns if there is no Tc, or if the gap fails below one. If the search for Tc fails, it raises a ConvergenceError
     whose `reached` is an `IsotropicEstimate`.
     """
+    require_kind("spectrum", spectrum, PhononSpectrum, "one like `PhononSpectrum.from_alpha2f(energies, values)`")
     announce("Eliashberg", 0, "Tc")
     theory = Eliashberg(spectrum, mu_star, usual_cutoff(spectrum) if cutoff is None else cutoff)
     try:

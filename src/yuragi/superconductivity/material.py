@@ -28,6 +28,7 @@ class Material:
     @classmethod
     def of(cls, model: TightBinding, interaction: Interaction, symmetry: Symmetry | None = None) -> "Material":
         """By default with the model's exact symmetry. Warns if the one given holds only after averaging."""
+        flex.require_models(model, interaction)
         symmetry = symmetry or find_symmetry(model)
         warn_of_averaging(symmetry)
         return cls(model, interaction, symmetry)

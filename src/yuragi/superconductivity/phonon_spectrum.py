@@ -9,6 +9,7 @@ import numpy as np
 
 from yuragi._types import Array
 from yuragi.errors import InputError, warn
+from yuragi.models.arguments import as_array
 
 # All as fractions of λ.
 _NEGLIGIBLE_TAIL = 1e-4  # lies above the highest phonon energy
@@ -63,6 +64,8 @@ class PhononSpectrum:
     energies: ω_i, (n,), in eV.
     strengths: λ_i, (n,).
     highest: where the phonons end, in eV, if a negligible tail goes on beyond that.
+
+    `from_alpha2f` and `from_modes` make one with the checks of a job.
     """
 
     energies: Array
@@ -70,10 +73,14 @@ class PhononSpectrum:
     highest: float | None = None
 
     def __post_init__(self) -> None:
+        energies = as_array("energies", self.energies, (None,), "a list of them, in eV")
+        strengths = as_array("strengths", self.strengths, energies.shape, "one λ for each energy")
+        vars(self).update(energies=energies, strengths=strengths)
         if not (self.energies > 0).all() or not self.strengths.sum() > 0:
             raise InputError("the spectrum needs positive energies, and a coupling that is not zero.")
         if not self.strengths @ self.energies**2 > 0:
             raise InputError("α²F is mostly negative at high frequencies. Use a wider smearing, or finer meshes.")
+        self.check_scale()
 
     @classmethod
     def from_alpha2f(cls, energies: Array, values: Array) -> "PhononSpectrum":
@@ -82,8 +89,8 @@ class PhononSpectrum:
         energies: (n,), ascending, in eV. Weight at negative ones marks unstable phonons, and is refused.
         values: α²F at them, (n,).
         """
-        energies = np.asarray(energies, float)
-        values = np.asarray(values, float)
+        energies = as_array("energies", energies, (None,), "a list of them, in eV")
+        values = as_array("values", values, energies.shape, "one α²F for each energy")
         if len(energies) < 2 or not (np.diff(energies) > 0).all():
             raise InputError("the energies of α²F must ascend. Sort them.")
         if np.abs(values[energies < 0]).max(initial=0) > _UNSTABLE * np.abs(values).max():
@@ -95,7 +102,6 @@ class PhononSpectrum:
         highest = energies[from_here_up >= _NEGLIGIBLE_TAIL * from_here_up[0]].max()
         spectrum = cls(energies[strengths != 0], strengths[strengths != 0], float(highest))
         _check_samples(energies, values, strengths)
-        spectrum.check_scale()
         return spectrum
 
     @classmethod
@@ -105,9 +111,7 @@ class PhononSpectrum:
             raise InputError("the modes need a list of energies, and one coupling for each.")
         if not (np.asarray(couplings) > 0).all():
             raise InputError("the coupling of each mode must be positive. Leave out one that does not couple.")
-        spectrum = cls(np.array(energies, float), np.array(couplings, float))
-        spectrum.check_scale()
-        return spectrum
+        return cls(np.array(energies, float), np.array(couplings, float))
 
     def check_scale(self) -> None:
         """Warn of energies that no phonons have, which a wrong unit gives."""

@@ -14,15 +14,25 @@ CONVENTIONS = ("second_order", "hartree_fock", "subtract_static", "particle_part
 
 @dataclass(frozen=True)
 class FlexSettings:
-    """The first four change multi-orbital results by factors of two; the manual has their equations."""
+    """The first four change multi-orbital results by factors of two; the manual has their equations.
 
-    second_order: SecondOrder = "exact"  # how the diagram that both ladders hold is taken out
-    hartree_fock: HartreeFock = "full"  # the static self-energy: all of it, none, or its change from U = 0
-    subtract_static: bool = False  # remove the Hermitian part of Σ(k, iπT), which keeps the input Fermi surface
-    particle_particle: bool = False  # add that ladder to Σ
-    tolerance: float = 1e-5  # of the self-energy's relative residual, and the cut of the Matsubara basis
-    max_iterations: int = 2000  # over all fall-backs together
-    omega_max: float | None = None  # eV; the spectral range of the basis, by default from the bands and U
+    second_order: how the diagram that both ladders hold is taken out: "exact", "takimoto" or "twice".
+    hartree_fock: how much of the static self-energy counts: "full" for all, "none", or "change" for its change from U =
+        0.
+    subtract_static: remove the Hermitian part of Σ(k, iπT), which keeps the input Fermi surface.
+    particle_particle: add that ladder to Σ.
+    tolerance: of the self-energy's relative residual, and the cut of the Matsubara basis.
+    max_iterations: over all fall-backs together.
+    omega_max: the spectral range of the basis, in eV; by default from the bands and U.
+    """
+
+    second_order: SecondOrder = "exact"
+    hartree_fock: HartreeFock = "full"
+    subtract_static: bool = False
+    particle_particle: bool = False
+    tolerance: float = 1e-05
+    max_iterations: int = 2000
+    omega_max: float | None = None
 
     def __post_init__(self) -> None:
         for key, choices in (("second_order", get_args(SecondOrder)), ("hartree_fock", get_args(HartreeFock))):

@@ -10,7 +10,7 @@ from yuragi._types import Array
 from yuragi.errors import InputError, warn
 from yuragi.models.band_structure import fermi_lines
 from yuragi.models.tight_binding import fourier_sum
-from yuragi.models.zone import Corner, KPath, Plane, band_path, periodic_axes
+from yuragi.models.zone import Corner, KPath, Plane, as_corners, band_path, periodic_axes
 from yuragi.numerics.pade import Continued, approximants, consensus
 from yuragi.numerics.stacks import adjoint
 from yuragi.superconductivity.costs import PATH_POINTS
@@ -25,20 +25,25 @@ _FERMI_GRID = 61  # points along each side of the square in which the Fermi surf
 
 @dataclass(frozen=True)
 class SpectraSettings:
-    """Which energies and wave vectors the spectra are given for."""
+    """Which energies and wave vectors the spectra are given for.
 
-    window: float = 1.0  # eV on either side of μ
-    points: int = 201  # energies
-    broadening: float | None = None  # eV, by default one step between energies; χˢ gets a tenth of it
-    corners: Sequence[Corner] | None = None  # of the path, each a label and a reduced k, (3,); by default the standard
+    window: in eV, on either side of μ.
+    points: the number of energies.
+    broadening: in eV; by default one step between energies. χˢ gets a tenth of it.
+    corners: of the path, each a label and a reduced wave vector; by default the standard ones.
+    """
+
+    window: float = 1.0
+    points: int = 201
+    broadening: float | None = None
+    corners: Sequence[Corner] | None = None
 
     def __post_init__(self) -> None:
         if not self.window > 0 or self.points < 3:
             raise InputError("spectra need a positive window, and at least 3 points.")
         if self.broadening is not None and not self.broadening > 0:
             raise InputError(f"the broadening must be positive, not {self.broadening:g} eV.")
-        if self.corners is not None and (len(self.corners) < 2 or any(len(k) != 3 for _, k in self.corners)):
-            raise InputError('a path needs at least two corners, each like ("M", (0.5, 0.5, 0)).')
+        vars(self).update(corners=as_corners(self.corners))
 
 
 class FermiSurface(NamedTuple):

@@ -7,15 +7,16 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from yuragi.errors import InputError, located, suggest
+from yuragi.models.arguments import require_above_zero, require_kind
 from yuragi.models.interaction import Interaction
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.symmetry import Symmetry
 from yuragi.models.tight_binding import TightBinding
 from yuragi.numerics.limits import Cost, memory_limit, require_all
 from yuragi.numerics.machine import use_threads
 from yuragi.steps import HERE, Scheduler
 from yuragi.superconductivity.comparison import PARAMETERS, OtherModel, TwoMaterials
-from yuragi.superconductivity.flex import NormalState, require_temperature
+from yuragi.superconductivity.flex import NormalState
 from yuragi.superconductivity.gap import solve_gap
 from yuragi.superconductivity.journal import Journal, Solution
 from yuragi.superconductivity.lattice import usable_symmetry
@@ -41,7 +42,7 @@ _TRIAL_COOLING = 4  # RPA's rule for the lowest temperature is cautious; finer m
 def solve_superconductivity(
     model: TightBinding,
     interaction: Interaction,
-    mesh: Mesh | Literal["auto"],
+    mesh: MeshLike | Literal["auto"],
     temperature: float,
     settings: FlexSettings | None = None,
     *,
@@ -141,22 +142,24 @@ class Study:
     def of(
         cls,
         material: Material,
-        mesh: Mesh | Literal["auto"],
+        mesh: MeshLike | Literal["auto"],
         temperature: float,
         settings: FlexSettings,
         questions: Questions,
         compare: OtherModel | None = None,
     ) -> "Study":
-        require_temperature(temperature)
+        require_above_zero("temperature", temperature, "eV")
+        require_kind("settings", settings, FlexSettings, "FlexSettings(), or None")
+        require_kind("compare", compare, OtherModel | None, "OtherModel(model, interaction), or None")
         if questions.derivatives:
             require_conserving(settings)
         with located("compare"):
             compared = TwoMaterials.of(material, compare) if compare else None
-        if isinstance(mesh, Mesh):
+        if not isinstance(mesh, str):
             if questions.tolerance:
                 raise InputError('tolerance belongs with the mesh "auto". That of the iteration is in the settings.')
-            return cls(material, temperature, settings, questions, compared, meshes=[mesh], is_automatic=False)
-        if not isinstance(mesh, str) or mesh != "auto":
+            return cls(material, temperature, settings, questions, compared, meshes=[as_mesh(mesh)], is_automatic=False)
+        if mesh != "auto":
             raise InputError(f'the mesh cannot be {mesh!r}. Give one like Mesh((32, 32)), or "auto".')
         study = cls(material, temperature, settings, questions, compared, meshes=[], is_automatic=True)
         return replace(study, meshes=meshes_for(material.model, temperature, questions.method, study._fits))

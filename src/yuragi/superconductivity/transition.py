@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from yuragi.errors import ConvergenceError, InputError
+from yuragi.models.arguments import check_temperature
 from yuragi.models.structure import reduced_basis
 from yuragi.numerics.machine import use_threads
 from yuragi.progress import announce
@@ -30,14 +31,20 @@ _NEAR_FERMI_LEVEL = 0.2  # the share of one band's states that counts as near it
 
 @dataclass(frozen=True)
 class TcSearch:
-    """Where the search for Tc ends."""
+    """Where the search for Tc ends.
 
-    lowest: float | None = None  # eV; where to stop cooling, by default as low as the mesh supports
-    tolerance: float = 5e-3  # how near Tc the last solution must lie, relative
+    lowest: where to stop cooling, in eV; by default as low as the mesh supports.
+    tolerance: how near Tc the last solution must lie, relative.
+    """
+
+    lowest: float | None = None
+    tolerance: float = 5e-3
 
     def __post_init__(self) -> None:
         if self.lowest is not None and not self.lowest >= 0:
             raise InputError(f"the lowest temperature cannot be {self.lowest:g} eV.")
+        if self.lowest:
+            check_temperature(self.lowest, "lowest")
         if not self.tolerance > 0:
             raise InputError(f"the tolerance of Tc must be positive, not {self.tolerance:g}.")
 

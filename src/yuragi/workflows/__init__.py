@@ -27,6 +27,11 @@ _HOMES: dict[str, str] = {
 __all__ = sorted(_HOMES)
 
 
+def __dir__() -> list[str]:
+    """So that `help` and the completion of names find what has not been imported yet."""
+    return __all__
+
+
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'yuragi.workflows' has no attribute {name!r}")

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from yuragi.errors import ConvergenceError, InputError, collect_warnings
 from yuragi.formats.alpha2f import Curve, warn_if_smearings_differ
+from yuragi.models.arguments import is_number, require_kind
 from yuragi.models.electron_lattice import ElectronLattice
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.numerics.limits import Cost, require_all
 from yuragi.response.crystal import Crystal, ShortRange
 from yuragi.response.line_widths import (
@@ -69,10 +70,10 @@ def spectrum_costs(crystal: Crystal, mesh: Mesh, q_mesh: Mesh, temperature: floa
 
 def spectrum_of_crystal(
     crystal: Crystal,
-    mesh: Mesh,
+    mesh: MeshLike,
     temperature: float,
     *,
-    q_mesh: Mesh | None = None,
+    q_mesh: MeshLike | None = None,
     mesh_check: bool = True,
     scheduler: Scheduler = HERE,
 ) -> CrystalSpectrum:
@@ -87,9 +88,11 @@ def spectrum_of_crystal(
 
     Unstable phonons are refused.
     """
-    q_mesh = q_mesh or mesh
+    require_kind("crystal", crystal, Crystal, "one from `Crystal.of(model, phonons)`")
+    mesh = as_mesh(mesh)
+    q_mesh = mesh if q_mesh is None else as_mesh(q_mesh, "q_mesh")
     require_q_mesh(q_mesh)
-    if not temperature > 0:
+    if not (is_number(temperature) and temperature > 0):
         raise InputError("temperature: it smears the Fermi surface, so it must be above zero. Give it in eV.")
     require_all(spectrum_costs(crystal, mesh, q_mesh, temperature, mesh_check=mesh_check))
     short = crystal.short_range(mesh)
@@ -106,7 +109,7 @@ def compare_smearings(pairing: IsotropicPairing, chosen: Curve, curves: Sequence
     """λ, ω_log and Tc at each smearing of a file, with a warning if λ or Tc depends on it.
 
     pairing: the solution of the chosen one. Its μ* and cutoff serve for all, so that only the smearing differs.
-    chosen, curves: as `yuragi.formats.alpha2f.read_smearings` gives them.
+    chosen, curves: as `yuragi.formats.read_smearings` gives them.
     """
     smearings = [_solved(curve, pairing.mu_star, pairing.cutoff) for curve in curves]
     warn_if_smearings_differ(chosen, curves, [(smearing.tc or 0.0) / KELVIN for smearing in smearings])

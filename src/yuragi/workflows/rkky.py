@@ -6,10 +6,10 @@ from functools import cached_property
 
 from yuragi._types import Array
 from yuragi.cdw.guests import Intercalate, layer_normal
-from yuragi.magnetism.cautions import compare_orders
+from yuragi.magnetism.cautions import caution_of_mean_field, compare_orders
 from yuragi.magnetism.names import name_in_plane
 from yuragi.magnetism.ordering import MeanField, mean_field
-from yuragi.models.mesh import Mesh
+from yuragi.models.mesh import Mesh, MeshLike, as_mesh
 from yuragi.models.spins import SpinModel
 from yuragi.models.superlattices import Superlattice
 from yuragi.models.tight_binding import TightBinding
@@ -38,7 +38,7 @@ class RkkyOrder:
 
 def rkky_order(
     host: TightBinding,
-    mesh: Mesh,
+    mesh: MeshLike,
     temperature: float,
     supercell: Superlattice,
     *,
@@ -62,11 +62,13 @@ def rkky_order(
     reach: the longest bond, in Å; by default, as far as the mesh resolves, and at most twelve guests away.
     """
     crystal = Intercalate.of(host, supercell, kondo=kondo, guest=guest, valence=valence, S=S, orbitals=orbitals)
-    return order_of_guests(crystal, mesh, temperature, reach)
+    result = order_of_guests(crystal, as_mesh(mesh), temperature, reach)
+    caution_of_mean_field(result.spins)
+    return result
 
 
 def order_of_guests(crystal: Intercalate, mesh: Mesh, temperature: float, reach: float | None) -> RkkyOrder:
-    """`rkky_order`, once its arguments are checked."""
+    """`rkky_order`, once its arguments are checked, for a caller that goes on to choose the methods for Tc."""
     couplings = crystal.couplings(mesh, temperature, reach)
     cure = "Use a finer mesh and a longer `reach`, or a higher temperature."
     compare_orders(couplings.spins, couplings.longer, f"With longer bonds, on the mesh {couplings.finer_mesh}", cure)
