@@ -15,7 +15,11 @@ from yuragi.numerics.limits import Cost
 SHELL_WIDTH = 5 * POSITION_TOLERANCE  # Å; lengths that follow each other more closely are one shell
 DISTANCE_TOLERANCE = 0.02  # Å; a typed distance is rounded
 MOST_BONDS = 5_000_000
-_MOST_LISTED = 12
+_MOST_LISTED = 12  # neighbours that a note names
+_MANY_SITES = 200  # from here on, a tree finds the near ones faster than trying all
+_GROWTH = 1.4  # of the reach in the search for shells; each try holds about three times the bonds
+_EXACT_DISTANCE = 1e-3  # Å; a typed distance that is this near to one shell means that one
+_COINCIDENT = 0.01  # Å; two sites that are closer lie on each other
 
 
 class Bonds(NamedTuple):
@@ -32,13 +36,14 @@ class Bonds(NamedTuple):
 
     @property
     def rows(self) -> Array:
+        """The two ends and the cell of each, (n, 5)."""
         return np.hstack([self.ends, self.cells])
 
     @property
     def is_forward(self) -> Array:
         """True for just one direction of each bond."""
         signs = np.sign(np.column_stack([self.ends[:, 1] - self.ends[:, 0], self.cells]))
-        return signs @ [8, 4, 2, 1] > 0
+        return signs @ [8, 4, 2, 1] > 0  # the first sign that is not zero outweighs the rest
 
     def vectors(self, structure: Structure) -> Array:
         """Cartesian, Å."""
@@ -59,19 +64,22 @@ class Bonds(NamedTuple):
 def bonds_within(structure: Structure, starts: Sequence[int], ends: Sequence[int], reach: float) -> Bonds:
     """All from one set of sites to another that are no longer than `reach`, the shortest first."""
     change = reduced_basis(structure.cell)
-    basis, back = change @ structure.cell, np.linalg.inv(change)
+    basis = change @ structure.cell  # the shortest lattice vectors, which need the smallest box of cells
+    into_basis = np.linalg.inv(change)
     counts = np.floor(reach * np.linalg.norm(np.linalg.inv(basis), axis=0) + 0.5 + 1e-9)
     tried = np.prod(2 * counts + 1) * len(ends)  # from each start
     in_sphere = 4 / 3 * np.pi * reach**3 * len(ends) / abs(np.linalg.det(basis))
-    if len(starts) * tried > 20 * MOST_BONDS or len(starts) * min(in_sphere, tried) > MOST_BONDS:
+    expected = len(starts) * min(in_sphere, tried)
+    if len(starts) * tried > 20 * MOST_BONDS or expected > MOST_BONDS:
         raise InputError(f"there are too many bonds within {reach:.4g} Å. Ask for nearer shells.")
-    memory = 130 * tried + 250 * len(starts) * min(in_sphere, tried)
+    memory = 130 * tried + 250 * expected
     Cost(f"finding the bonds within {reach:.4g} Å", "Ask for nearer shells.", memory).require()
-    box = np.indices((2 * counts + 1).astype(int)).reshape(3, -1).T - counts
+
+    box = np.indices((2 * counts + 1).astype(int)).reshape(3, -1).T - counts  # (cell, 3)
     rows = []
     for start, targets in zip(starts, _targets_near(structure, basis, starts, ends, reach), strict=True):
-        apart = (structure.positions[targets] - structure.positions[start]) @ back
-        cells = box - np.rint(apart)[:, None]
+        apart = (structure.positions[targets] - structure.positions[start]) @ into_basis
+        cells = box - np.rint(apart)[:, None]  # (target, cell, 3)
         lengths = np.linalg.norm((cells + apart[:, None]) @ basis, axis=2)
         near = (lengths > POSITION_TOLERANCE) & (lengths <= reach)
         others = targets[near.nonzero()[0]]
@@ -87,7 +95,7 @@ def _targets_near(
     """For each start, the ends that may have an image within reach. Only in a large cell are any left out."""
     targets = np.asarray(ends, int)
     heights = 1 / np.linalg.norm(np.linalg.inv(basis), axis=0)  # between the cell's opposite faces
-    if len(targets) < 200 or 2 * reach > heights.max():
+    if len(targets) < _MANY_SITES or 2 * reach > heights.max():
         return [targets] * len(starts)
     from scipy.spatial import KDTree
 
@@ -112,9 +120,9 @@ def first_shells(structure: Structure, starts: Sequence[int], ends: Sequence[int
     while True:
         bonds = bonds_within(structure, starts, ends, reach)
         shells = shell_numbers(bonds.lengths(structure))
-        if shells.max(initial=0) > count:
+        if shells.max(initial=0) > count:  # only then is the last one complete
             return bonds.take(shells <= count), shells[shells <= count]
-        reach *= 1.4
+        reach *= _GROWTH
 
 
 def one_shell(
@@ -158,23 +166,27 @@ def _neighbours(structure: Structure, bonds: Bonds) -> str:
 def _at_distance(structure: Structure, first: Sequence[int], second: Sequence[int], distance: float) -> Bonds:
     bonds = bonds_within(structure, first, second, distance + DISTANCE_TOLERANCE)
     lengths = bonds.lengths(structure)
-    shells, off = shell_numbers(lengths), np.abs(lengths - distance)
-    if off.min(initial=np.inf) > DISTANCE_TOLERANCE:
+    shells = shell_numbers(lengths)
+    misses = np.abs(lengths - distance)
+    if misses.min(initial=np.inf) > DISTANCE_TOLERANCE:
         bonds, shells = first_shells(structure, first, second, shells.max(initial=0) + 2)
         near = ", ".join(f"{bonds.lengths(structure)[shells == n].mean():.4f}" for n in np.unique(shells)[-4:])
         raise InputError(
             f"the distance {distance:g} Å matches no bond of this pair. The nearest are "
             f"{near} Å. Give one of them, or a `shell`."
         )
-    if len(set(shells[off <= DISTANCE_TOLERANCE])) > 1 and off.min() > 1e-3:
-        near = ", ".join(f"{lengths[shells == n].mean():.4f}" for n in np.unique(shells[off <= DISTANCE_TOLERANCE]))
+    matching = np.unique(shells[misses <= DISTANCE_TOLERANCE])
+    if len(matching) > 1 and misses.min() > _EXACT_DISTANCE:
+        near = ", ".join(f"{lengths[shells == n].mean():.4f}" for n in matching)
         raise InputError(f"the distance {distance:g} Å could mean {near} Å. Give it with more digits.")
-    return bonds.take(shells == shells[off.argmin()])
+    return bonds.take(shells == shells[misses.argmin()])
 
 
 def bond_images(structure: Structure, bonds: Bonds) -> list[Bonds]:
     """The bonds as each operation of the space group moves them."""
-    group, positions, images = structure.space_group, structure.positions, []
+    group = structure.space_group
+    positions = structure.positions
+    images = []
     for rotation, translation in zip(group.rotations, group.translations, strict=True):
         sites, shifts, _ = match_sites(structure.cell, positions @ rotation.T + translation, positions)
         cells = bonds.cells @ rotation.T + shifts[bonds.ends[:, 1]] - shifts[bonds.ends[:, 0]]
@@ -185,16 +197,21 @@ def bond_images(structure: Structure, bonds: Bonds) -> list[Bonds]:
 def symmetry_classes(structure: Structure, bonds: Bonds) -> Array:
     """For each bond, the place of the first that the space group turns into it. The direction counts."""
     images = bond_images(structure, bonds)
-    places = bonds.find(Bonds(*(np.vstack(part) for part in zip(*images, strict=True)))).reshape(len(images), -1)
+    all_images = Bonds(np.vstack([image.ends for image in images]), np.vstack([image.cells for image in images]))
+    places = bonds.find(all_images).reshape(len(images), -1)  # (operation, bond)
     return np.where(places < 0, len(bonds.ends), places).min(axis=0)
 
 
 def overlapping(structure: Structure, radii: Array) -> tuple[str, str] | None:
     """The labels of two sites whose spheres overlap, if there are any."""
-    sites, apart = range(len(radii)), (structure.positions[:, None] - structure.positions + 0.5) % 1 - 0.5
-    same = np.argwhere(np.triu(np.linalg.norm(apart @ structure.cell, axis=2) < 0.01, 1))  # which are no bonds
+    apart = (structure.positions[:, None] - structure.positions + 0.5) % 1 - 0.5  # (site, site, 3)
+    # Sites that lie on each other have no bond.
+    coincident = np.argwhere(np.triu(np.linalg.norm(apart @ structure.cell, axis=2) < _COINCIDENT, 1))
+    sites = range(len(radii))
     bonds = bonds_within(structure, sites, sites, 2 * radii.max())
-    close = np.vstack(
-        [same, bonds.ends[np.linalg.norm(bonds.vectors(structure), axis=1) <= radii[bonds.ends].sum(axis=1)]]
-    )
-    return (structure.labels[close[0, 0]], structure.labels[close[0, 1]]) if len(close) else None
+    is_too_short = bonds.lengths(structure) <= radii[bonds.ends].sum(axis=1)
+    pairs = np.vstack([coincident, bonds.ends[is_too_short]])
+    if not len(pairs):
+        return None
+    first, second = pairs[0]
+    return structure.labels[first], structure.labels[second]

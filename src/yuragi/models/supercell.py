@@ -21,9 +21,12 @@ _WHOLE = 0.1  # a matrix that was worked out from two rounded cells misses whole
 
 @dataclass(frozen=True, eq=False)
 class Supercell:
-    """Its sites go cell by cell, and the cells in lexicographic order of their lattice vectors, as in ASE's repeat."""
+    """Its sites go cell by cell, and the cells in lexicographic order of their lattice vectors, as in ASE's repeat.
 
-    matrix: Array  # (3, 3), the vectors as rows, in lattice vectors; three numbers stand for a diagonal
+    matrix: its vectors as rows, (3, 3), in lattice vectors. Three numbers stand for a diagonal.
+    """
+
+    matrix: Array
 
     def __post_init__(self) -> None:
         given = np.asarray(self.matrix)
@@ -46,7 +49,8 @@ class Supercell:
         rows = np.vstack([count * np.eye(3), np.rint(count * translations)]).astype(np.int64)
         for i in range(3):  # Euclid's algorithm leaves three rows that span the same lattice
             while True:
-                rows[i:] = rows[i:][np.argsort(np.where(rows[i:, i], np.abs(rows[i:, i]), 2**62), kind="stable")]
+                sizes = np.where(rows[i:, i], np.abs(rows[i:, i]), np.iinfo(np.int64).max)  # zeros go last
+                rows[i:] = rows[i:][np.argsort(sizes, kind="stable")]
                 if not rows[i + 1 :, i].any():
                     break
                 rows[i + 1 :] -= np.outer(rows[i + 1 :, i] // rows[i, i], rows[i])
@@ -54,6 +58,7 @@ class Supercell:
 
     @cached_property
     def size(self) -> int:
+        """The number of cells."""
         return abs(round(np.linalg.det(self.matrix)))
 
     @cached_property
@@ -64,11 +69,14 @@ class Supercell:
         return np.unique(cells - self._outer(cells) @ self.matrix, axis=0)
 
     def _outer(self, cells: Array) -> Array:
-        return cells @ np.rint(self.size * np.linalg.inv(self.matrix)).astype(np.int64) // self.size
+        """The supercell in which each lattice vector lies, (..., 3). Whole numbers keep its faces exact."""
+        scaled_inverse = np.rint(self.size * np.linalg.inv(self.matrix)).astype(np.int64)
+        return cells @ scaled_inverse // self.size
 
     def locate(self, cells: Array) -> tuple[Array, Array]:
         """For any lattice vectors, their place in `self.cells` and the supercell they lie in."""
         outer = self._outer(cells)
+        # Read as the digits of one number, the vectors of `self.cells` ascend.
         base = 2 * np.abs(self.cells).max() + 1
         digits = np.array([base**2, base, 1])
         return np.searchsorted(self.cells @ digits, (cells - outer @ self.matrix) @ digits), outer
@@ -79,6 +87,7 @@ class Supercell:
         return Supercell(matrix * np.sign(np.linalg.det(matrix)))
 
     def repeat(self, structure: Structure) -> Structure:
+        """The structure that fills it, with its labels numbered."""
         positions = (self.cells[:, None] + structure.positions) @ np.linalg.inv(self.matrix)
         labels = numbered(structure.labels * self.size)
         count = len(structure.labels)
@@ -86,7 +95,8 @@ class Supercell:
             name: tuple(label for site in structure.sites_named(name) for label in labels[site::count])
             for name in structure.aliases
         }
-        cell, elements = self.matrix @ structure.cell, structure.elements * self.size
+        cell = self.matrix @ structure.cell
+        elements = structure.elements * self.size
         return Structure(cell, positions, labels, elements, aliases=aliases, is_settled=structure.is_settled)
 
 
@@ -100,11 +110,14 @@ def as_supercell(given: SupercellLike) -> Supercell:
 def hermite_forms(size: int) -> Array:
     """The matrix of every distinct supercell of this many cells, in Hermite normal form, (n, 3, 3)."""
     forms = []
-    for a, c in product(range(1, size + 1), repeat=2):
-        if size % (a * c) == 0:
-            group = np.tile(np.diag([a, c, size // (a * c)]), (a * a * c, 1, 1))
-            group[:, [1, 2, 2], [0, 0, 1]] = np.indices((a, a, c)).reshape(3, -1).T
-            forms.append(group)
+    for first, second in product(range(1, size + 1), repeat=2):
+        if size % (first * second) == 0:
+            diagonal = np.diag([first, second, size // (first * second)])
+            # Each entry below the diagonal takes every value under that of its column's diagonal.
+            below = np.indices((first, first, second)).reshape(3, -1).T
+            matrices = np.tile(diagonal, (len(below), 1, 1))
+            matrices[:, [1, 2, 2], [0, 0, 1]] = below
+            forms.append(matrices)
     return np.concatenate(forms)
 
 
@@ -114,7 +127,7 @@ def match_sites(cell: Array, positions: Array, targets: Array) -> tuple[Array, A
         tried = _near_targets(cell, positions, targets)
     else:
         tried = np.broadcast_to(np.arange(len(targets)), (len(positions), len(targets)))
-    apart = positions[:, None] - targets[tried]
+    apart = positions[:, None] - targets[tried]  # (position, tried, 3)
     distances = np.linalg.norm((apart - np.rint(apart)) @ cell, axis=2)
     nearest = tried[np.arange(len(positions)), distances.argmin(axis=1)]
     return nearest, np.rint(positions - targets[nearest]).astype(np.int64), distances.min(axis=1)
@@ -131,9 +144,10 @@ def _near_targets(cell: Array, positions: Array, targets: Array) -> Array:
 
 def site_images(structure: Structure) -> Array:
     """Where each operation of the space group takes each site, (operation, site)."""
-    group, places = structure.space_group, structure.positions
+    group = structure.space_group
+    places = structure.positions
     pairs = len(group.rotations) * len(places)
     what = f"structure: applying {len(group.rotations)} symmetry operations to {len(places)} sites"
     Cost(what, "Use a smaller cell.", memory=60 * pairs, seconds=2e-5 * pairs).require()
-    moved = places @ group.rotations.swapaxes(1, 2) + group.translations[:, None]
-    return np.array([match_sites(structure.cell, own, places)[0] for own in moved])
+    moved = places @ group.rotations.swapaxes(1, 2) + group.translations[:, None]  # (operation, site, 3)
+    return np.array([match_sites(structure.cell, images, places)[0] for images in moved])

@@ -13,6 +13,10 @@ from yuragi.models.structure import POSITION_TOLERANCE, Structure
 from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms
 
 _MARKER_TOLERANCE = 0.15  # Å; the Wannier centres of equivalent bonds agree only roughly
+_NO_SITE = -2  # where a site lands that has no image; −1 is an orbital whose site is unknown
+_CELL_DIGITS = np.array([1 << 40, 1 << 20, 1])  # makes one number of a lattice vector, and keeps their order
+_ORTHOGONAL = 1e-7  # how far D Dᵀ may be from 1
+_ROUNDING = 1e-14  # of the largest hopping; smaller averages are what is left of images that cancel
 
 
 class Operation(NamedTuple):
@@ -25,6 +29,7 @@ class Operation(NamedTuple):
     matrix: Array  # (n, n), D, real orthogonal once it is verified
 
     def after(self, other: "Operation") -> "Operation":
+        """The product, in which the other acts first."""
         shifts = other.shifts[self.allowed.argmax(axis=1)] @ self.rotation.T + self.shifts
         return Operation(
             self.rotation @ other.rotation,
@@ -37,11 +42,13 @@ class Operation(NamedTuple):
     def pull_back(self, model: TightBinding, cells: Array | None = None) -> Array:
         """t_ab(WR + L_b − L_a) for each cell R, by default the model's. It equals D t(R) Dᵀ if this is a symmetry."""
         cells = model.cells if cells is None else cells
-        code = np.array([1 << 40, 1 << 20, 1])
-        shifts, keys = self.shifts @ code, model.cells @ code
-        wanted = (cells @ self.rotation.T @ code)[:, None, None] + (shifts - shifts[:, None])
-        where, orbital = np.searchsorted(keys, wanted).clip(max=len(keys) - 1), np.arange(model.size)
-        return model.hoppings[where, orbital[:, None], orbital] * (keys[where] == wanted)
+        shifts = self.shifts @ _CELL_DIGITS
+        known = model.cells @ _CELL_DIGITS  # ascending
+        turned = cells @ self.rotation.T @ _CELL_DIGITS
+        wanted = turned[:, None, None] + (shifts - shifts[:, None])  # (R, a, b)
+        places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
+        orbitals = np.arange(model.size)
+        return model.hoppings[places, orbitals[:, None], orbitals] * (known[places] == wanted)
 
     def violation(self, model: TightBinding) -> float:
         """The largest change of a hopping under the operation, eV."""
@@ -57,8 +64,8 @@ def rotate(matrix: Array, stack: Array) -> Array:
 
 def suggested_matrices(cartesian: Array, sites: Array, names: Sequence[str]) -> Array:
     """For each rotation, D between any two sites, (n_rotations, n, n): harmonics turn, other names keep their place."""
-    place = np.array([np.sum(sites[:a] == site) for a, site in enumerate(sites)])
-    named = harmonics.positions_of(list(names))
+    place = np.array([np.sum(sites[:a] == site) for a, site in enumerate(sites)])  # of each orbital on its site
+    named = harmonics.positions_of(list(names))  # among the harmonics; negative for any other name
     turned = harmonics.rotation_matrices(cartesian)[:, named[:, None], named]
     return np.where((named[:, None] >= 0) & (named >= 0), turned, place[:, None] == place)
 
@@ -70,7 +77,7 @@ def geometric_operations(structure: Structure, orbitals: Sequence[Orbital]) -> I
     """
     group = structure.space_group
     sites = np.array([-1 if site is None else site for site, _ in orbitals])
-    counts = np.array([np.sum(sites == site) for site in sites])
+    counts = np.array([np.sum(sites == site) for site in sites])  # of the orbitals on each orbital's site
     suggested = suggested_matrices(group.cartesian, sites, [name for _, name in orbitals])
     for rotation, cartesian, matrix, (targets, moves) in zip(
         group.rotations, group.cartesian, suggested, _images_of_sites(structure, sites), strict=True
@@ -81,21 +88,23 @@ def geometric_operations(structure: Structure, orbitals: Sequence[Orbital]) -> I
 
 
 def _images_of_sites(structure: Structure, sites: Array) -> Iterator[tuple[Array, Array]]:
-    """For each operation of the space group: on which site each of these lands (−2 if on none), and in which cell."""
+    """For each operation of the space group: on which site each of these lands (or _NO_SITE), and in which cell."""
     group = structure.space_group
     if structure.is_placeholder or sites.min() < 0:
         yield from [(sites, np.zeros((len(sites), 3), int))] * len(group.rotations)
         return
     distinct, which = np.unique(sites, return_inverse=True)
     kinds = structure.kinds[distinct]
-    reach = np.where(kinds, 10 * POSITION_TOLERANCE, _MARKER_TOLERANCE)
+    positions = structure.positions[distinct]
+    reach = np.where(kinds, 10 * POSITION_TOLERANCE, _MARKER_TOLERANCE)  # markers are of kind 0
+    is_alike = kinds[:, None] == kinds
     for rotation, translation in zip(group.rotations, group.translations, strict=True):
-        apart = (structure.positions[distinct] @ rotation.T + translation)[:, None] - structure.positions[distinct]
+        apart = (positions @ rotation.T + translation)[:, None] - positions  # (image, site, 3)
         cells = np.rint(apart)
-        same = (np.linalg.norm((apart - cells) @ structure.cell, axis=2) < reach) & (kinds[:, None] == kinds)
-        targets = same.argmax(axis=1)
+        lands_on = (np.linalg.norm((apart - cells) @ structure.cell, axis=2) < reach) & is_alike
+        targets = lands_on.argmax(axis=1)
         moves = cells[np.arange(len(distinct)), targets].astype(int)
-        yield np.where(same.any(axis=1), distinct[targets], -2)[which], moves[which]
+        yield np.where(lands_on.any(axis=1), distinct[targets], _NO_SITE)[which], moves[which]
 
 
 def with_symmetric_markers(structure: Structure) -> Structure:
@@ -103,21 +112,22 @@ def with_symmetric_markers(structure: Structure) -> Structure:
     markers = np.flatnonzero(structure.kinds == 0)
     if len(markers) in (0, len(structure.labels)):
         return structure
-    group, positions = structure.space_group, structure.positions.copy()
-    total, count = np.zeros_like(positions), np.zeros(len(positions))
+    group = structure.space_group
+    positions = structure.positions.copy()
+    total = np.zeros_like(positions)  # of the images that land on each site
+    count = np.zeros(len(positions))
     images = _images_of_sites(structure, markers)
     for rotation, translation, (targets, moves) in zip(group.rotations, group.translations, images, strict=True):
-        if sorted(targets) == markers.tolist():
+        if sorted(targets) == markers.tolist():  # it permutes the markers
             total[targets] += positions[markers] @ rotation.T + translation - moves
             count[targets] += 1
-    positions[markers] = np.where(
-        count[markers, None], total[markers] / count[markers, None].clip(1), positions[markers]
-    )
+    has_images = count > 0
+    positions[has_images] = total[has_images] / count[has_images, None]
     return replace(structure, positions=positions)
 
 
 def is_orthogonal(matrix: Array) -> bool:
-    return bool(np.abs(matrix @ matrix.T - np.eye(len(matrix))).max() < 1e-7)
+    return bool(np.abs(matrix @ matrix.T - np.eye(len(matrix))).max() < _ORTHOGONAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,17 +145,22 @@ class Symmetry:
 
     @classmethod
     def of(cls, operations: Sequence[Operation], axes: Array, time_reversal: bool, tolerance: float) -> "Symmetry":
-        rotations, cartesian = (np.array(column) for column in list(zip(*operations, strict=True))[:2])
+        """From operations that form a group, the identity first. `axes` are those of `PointGroup`."""
+        rotations = np.array([operation.rotation for operation in operations])
+        cartesian = np.array([operation.cartesian for operation in operations])
         return cls(tuple(operations), PointGroup(rotations, cartesian, axes), time_reversal, tolerance)
 
     @classmethod
     def none(cls, model: TightBinding) -> "Symmetry":
         """Assume nothing, not even real hoppings."""
-        same_site, eye = model.sites[:, None] == model.sites, np.eye(3, dtype=int)
-        identity = Operation(eye, np.eye(3), same_site, np.zeros((model.size, 3), int), np.eye(model.size))
+        same_site = model.sites[:, None] == model.sites
+        identity = Operation(
+            np.eye(3, dtype=int), np.eye(3), same_site, np.zeros((model.size, 3), int), np.eye(model.size)
+        )
         return cls.of([identity], np.eye(3), False, 0.0)
 
     def subgroup(self, keep: Sequence[bool] | Array) -> "Symmetry":
+        """Of the operations for which `keep` is true. They must form a group."""
         if all(keep):
             return self
         kept = [operation for operation, wanted in zip(self.operations, keep, strict=True) if wanted]
@@ -155,9 +170,10 @@ class Symmetry:
         """The nearest model that has this symmetry exactly."""
         hoppings = model.hoppings.real if self.time_reversal else model.hoppings
         images = np.array([rotate(operation.matrix, hoppings) for operation in self.operations])
-        which, where, rows, columns = np.nonzero(images)
-        rotations, shifts = self.group.rotations, np.array([operation.shifts for operation in self.operations])
-        cells = (model.cells @ rotations.swapaxes(1, 2))[which, where] + shifts[which, columns] - shifts[which, rows]
-        cells, total = sum_terms(cells, rows, columns, images[which, where, rows, columns], model.size)
-        total[np.abs(total) < 1e-14 * np.abs(total).max()] = 0
+        g, cell, a, b = np.nonzero(images)
+        shifts = np.array([operation.shifts for operation in self.operations])  # (g, orbital, 3)
+        turned = model.cells @ self.group.rotations.swapaxes(1, 2)  # (g, cell, 3)
+        image_cells = turned[g, cell] + shifts[g, b] - shifts[g, a]
+        cells, total = sum_terms(image_cells, a, b, images[g, cell, a, b], model.size)
+        total[np.abs(total) < _ROUNDING * np.abs(total).max()] = 0
         return replace(model, cells=cells, hoppings=total / len(images))

@@ -20,9 +20,14 @@ from yuragi.models.tight_binding import TightBinding
 EXACT = 1e-5  # eV; the tolerance for hoppings that were typed
 WANNIER_NOISE = 5e-3  # eV; Wannier functions are seldom more symmetric than this
 
-MOST_UNKNOWNS = 1500
+MOST_UNKNOWNS = 1500  # elements of D that are solved for; the work grows as their cube
 _NOISIEST = 0.03  # of the strongest hopping; a larger misfit is no noise
 _MOST_PATTERNS = 4  # groupings of the orbitals that are verified, where the sites are unknown
+_STRONGEST_CELLS = 80  # whose terms enter the equations for D
+_ATTEMPTS = 8  # random choices of D, where the equations leave a choice
+_OTHER_MATRIX = 0.2  # two D of one rotation that differ by more do so by more than noise
+_AVERAGINGS = 5  # in `_made_exact`; each about squares the misfit
+_ROUNDING = 1e-13  # in an element of D
 
 
 class Search(NamedTuple):
@@ -57,7 +62,7 @@ def _search(model: TightBinding, candidates: list[Operation], tolerance: float) 
     same_site = candidates[0].allowed @ candidates[0].allowed.T
     group = [Symmetry.none(model).operations[0]._replace(allowed=same_site)]
     generators: list[Operation] = []
-    misses: dict[bytes, float] = {}
+    misses: dict[bytes, float] = {}  # the least violation of each rotation, eV
     # In a supercell a rotation comes with several translations; those about the first site close most readily.
     for candidate in sorted(candidates, key=lambda operation: not operation.allowed[0, 0]):
         key = candidate.rotation.tobytes()
@@ -65,11 +70,16 @@ def _search(model: TightBinding, candidates: list[Operation], tolerance: float) 
             continue
         for matrix in _trial_matrices(model, candidate, tolerance):
             trial = candidate._replace(matrix=matrix)
-            if (violation := trial.violation(model)) <= tolerance:
-                if not (larger := _generate(group[0], [*generators, trial])):
+            violation = trial.violation(model)
+            if violation <= tolerance:
+                larger = _generate(group[0], [*generators, trial])
+                if larger is None:
                     continue
-                if (violation := max(member.violation(model) for member in larger)) <= tolerance:
-                    group, generators = larger, [*generators, trial]
+                # Misfits add up in a product, so every member is verified.
+                violation = max(member.violation(model) for member in larger)
+                if violation <= tolerance:
+                    group = larger
+                    generators.append(trial)
                     break
             misses[key] = min(misses.get(key, np.inf), violation)
     kept = {member.rotation.tobytes() for member in group}
@@ -87,7 +97,9 @@ def search_patterns(patterns: list[Pattern], tolerance: float) -> Search:
 
 
 def _operations_of(pattern: Pattern) -> Iterator[Operation]:
-    group, sites = pattern.model.structure.space_group, pattern.sites
+    """One for each of the pattern's maps of sites, with the D that the names of the orbitals suggest."""
+    group = pattern.model.structure.space_group
+    sites = pattern.sites
     suggested = suggested_matrices(group.cartesian, sites, [name for _, name in pattern.model.orbitals])
     for maps in pattern.maps:
         index = int((group.rotations == maps[0].rotation).all(axis=(1, 2)).argmax())
@@ -101,7 +113,7 @@ def _warn_of_loss(model: TightBinding, symmetry: Symmetry, search: Search) -> No
     """Say so if the structure has more symmetry than was found, with the cure that fits the size of the misfit."""
     structure = model.structure
     whole = structure.space_group
-    first = np.sort(np.unique(whole.rotations, axis=0, return_index=True)[1])
+    first = np.sort(np.unique(whole.rotations, axis=0, return_index=True)[1])  # one operation for each rotation
     if len(symmetry.group) == len(first):
         return
     crystal = PointGroup(whole.rotations[first], whole.cartesian[first], np.eye(3))
@@ -154,15 +166,21 @@ def intertwiners(source: Array, target: Array, allowed: Array, tolerance: float,
 
     D is zero outside `allowed`. Only the strongest terms are asked, so the answer needs verifying.
     """
-    strongest = np.argsort(-np.abs(source).sum(axis=(1, 2)))[:80]
-    source, target = source[strongest], target[strongest]
+    strongest = np.argsort(-np.abs(source).sum(axis=(1, 2)))[:_STRONGEST_CELLS]
+    source = source[strongest]
+    target = target[strongest]
+
+    # Σ_R ‖D source − target D‖² is a quadratic form in the unknowns D_ij, with the matrix `gram`.
     i, j = np.nonzero(allowed)
     cross = sum(s[np.ix_(j, j)].conj() * t[np.ix_(i, i)] for s, t in zip(source, target, strict=True))
     gram = (i[:, None] == i) * np.einsum("rjb,rlb->jl", source.conj(), source)[np.ix_(j, j)]
     gram += (j[:, None] == j) * np.einsum("rai,rak->ik", target.conj(), target)[np.ix_(i, i)]
     gram -= cross + np.conj(cross).T
-    misfits, vectors = np.linalg.eigh(gram.real if real else gram)  # Σ_R ‖D source − target D‖² for ‖D‖ = 1
-    count = max(int(np.sum(misfits <= min(4 * tolerance**2, 30 * abs(misfits[0])) + 1e-13 * abs(misfits[-1]))), 1)
+    misfits, vectors = np.linalg.eigh(gram.real if real else gram)  # for ‖D‖ = 1
+
+    # A solution is within the tolerance, and not much worse than the best; but rounding is always allowed.
+    most_misfit = min(4 * tolerance**2, 30 * abs(misfits[0])) + _ROUNDING * abs(misfits[-1])
+    count = max(int(np.sum(misfits <= most_misfit)), 1)
     basis = np.zeros((count, *allowed.shape), vectors.dtype)
     basis[:, i, j] = vectors[:, :count].T
     return basis
@@ -177,27 +195,34 @@ def _trial_matrices(model: TightBinding, operation: Operation, tolerance: float)
     basis = intertwiners(model.hoppings, operation.pull_back(model), operation.allowed, tolerance)
     random = np.random.default_rng(0)
     # Uncoupled orbitals leave a choice of signs, and only some choices close into a group.
-    for attempt in range(1 if len(basis) == 1 else 8):
-        seed = 3 * operation.matrix + 0.5 + 0.05 * 10 ** min(attempt, 3) * random.normal(size=operation.allowed.shape)
-        matrix = _orthogonalised(np.tensordot(np.tensordot(basis, seed), basis, 1), operation.allowed)
-        if is_orthogonal(whole := np.rint(matrix)):
-            yield whole
-        for negligible in (0.05, 0.0):
-            if is_orthogonal(cleaned := _orthogonalised(matrix * (np.abs(matrix) > negligible), operation.allowed)):
+    for attempt in range(1 if len(basis) == 1 else _ATTEMPTS):
+        # The guess leans to the suggested matrix and to positive signs at first, and is all noise later.
+        noise = 0.05 * 10 ** min(attempt, 3) * random.normal(size=operation.allowed.shape)
+        guess = 3 * operation.matrix + 0.5 + noise
+        nearest_solution = np.tensordot(np.tensordot(basis, guess), basis, 1)
+        matrix = _orthogonalised(nearest_solution, operation.allowed)
+        permutation = np.rint(matrix)
+        if is_orthogonal(permutation):
+            yield permutation
+        for negligible in (0.05, 0.0):  # without its small elements, and then with them
+            cleaned = _orthogonalised(matrix * (np.abs(matrix) > negligible), operation.allowed)
+            if is_orthogonal(cleaned):
                 yield cleaned
 
 
 def _orthogonalised(matrices: Array, allowed: Array | bool = True) -> Array:
+    """The nearest orthogonal matrices, (..., n, n), with zeros outside `allowed`."""
     left, _, right = np.linalg.svd(matrices)
     nearest = left @ right
-    return np.where(allowed & (np.abs(nearest) > 1e-13), nearest, 0)
+    return np.where(allowed & (np.abs(nearest) > _ROUNDING), nearest, 0)
 
 
 def _generate(identity: Operation, generators: list[Operation]) -> list[Operation] | None:
     """The group of the generators; None if two products with one rotation act differently on the orbitals."""
-    members, misfit = {identity.rotation.tobytes(): identity}, 0.0
+    members = {identity.rotation.tobytes(): identity}
+    misfit = 0.0
     queue = [identity]
-    for member in queue:
+    for member in queue:  # which grows until no product is new
         for generator in generators:
             product = generator.after(member)
             known = members.setdefault(product.rotation.tobytes(), product)
@@ -207,17 +232,17 @@ def _generate(identity: Operation, generators: list[Operation]) -> list[Operatio
             # An overall sign or lattice translation has no effect on H, or on a pair of electrons at rest.
             misfit = max(misfit, min(np.abs(known.matrix - sign * product.matrix).max() for sign in (1, -1)))
             moved = known.shifts - product.shifts
-            if misfit > 0.2 or (moved != moved[0]).any():
+            if misfit > _OTHER_MATRIX or (moved != moved[0]).any():
                 return None
-    return queue if misfit < 1e-13 else _made_exact(queue)
+    return queue if misfit < _ROUNDING else _made_exact(queue)
 
 
 def _made_exact(group: list[Operation]) -> list[Operation]:
     """Turn matrices that nearly multiply like the group into ones that do, by D(g) ← mean_h ±D(gh) D(h)ᵀ."""
     table = multiplication_table(np.array([member.rotation for member in group]))
     matrices = np.array([member.matrix for member in group])
-    for _ in range(5):
-        estimates = matrices[table] @ matrices.swapaxes(1, 2)
+    for _ in range(_AVERAGINGS):
+        estimates = matrices[table] @ matrices.swapaxes(1, 2)  # (g, h, n, n)
         signs = np.sign(np.einsum("ghij,gij->gh", estimates, matrices))
         matrices = _orthogonalised(np.einsum("gh,ghij->gij", signs, estimates))
     return [member._replace(matrix=matrix * member.allowed) for member, matrix in zip(group, matrices, strict=True)]

@@ -16,6 +16,9 @@ from yuragi.models.symmetry import Operation, geometric_operations, is_orthogona
 from yuragi.models.tight_binding import Orbital, TightBinding, sum_terms, warn_of_units
 
 _AGREEMENT = 1e-6  # eV; how well two rows must agree if one implies the other
+_NO_WEIGHT = 1e-9  # the weights of an element's images are near 1, or cancel up to rounding
+_DEPENDENT = 1e-7  # relative; below this singular value, rows state the same thing
+_ROUNDING = 1e-13  # of the largest hopping; smaller terms are what is left of images that cancel
 
 
 class Hopping(NamedTuple):
@@ -39,7 +42,8 @@ def named_orbitals(structure: Structure, names: Sequence[str]) -> tuple[Orbital,
     orbitals: list[Orbital] = []
     for text in as_names(names):
         label, members = split_name(text)
-        if not (sites := structure.sites_named(label)):
+        sites = structure.sites_named(label)
+        if not sites:
             raise InputError(f"`{text}` is on no site of the structure. {suggest(label, structure.labels)}")
         new = [Orbital(site, name) for site in sites for name in members]
         if set(new) & set(orbitals):
@@ -85,13 +89,14 @@ def _account_of_expansion(model: TightBinding, entries: Array, operations: Seque
     """A line for each row, with the number of matrix elements that it stands for, Hermitian partners included."""
     source, images, weights = symmetry_images(entries, operations)
     elements, which = np.unique(np.column_stack([source, images]), axis=0, return_inverse=True)
-    survives = sum(np.abs(np.bincount(which.ravel(), part)) for part in weights) > 1e-9
+    survives = sum(np.abs(np.bincount(which.ravel(), part)) for part in weights) > _NO_WEIGHT
     counts = np.bincount(elements[survives, 0], minlength=len(entries))
     lines = []
     for row, ((*cell, a, b), count) in enumerate(zip(entries.tolist(), counts, strict=True)):
         kind = "level" if a == b and not any(cell) else "hopping"
         bond = f"{model.labels[a]} to {model.labels[b]} at R = {tuple(cell)}"
-        lines.append(f"hoppings[{row}], {bond}, became {count} {kind}{'s' * int(count != 1)}.")
+        plural = "" if count == 1 else "s"
+        lines.append(f"hoppings[{row}], {bond}, became {count} {kind}{plural}.")
     return "\n".join(lines)
 
 
@@ -109,6 +114,7 @@ def entries_of(model: TightBinding, hoppings: Sequence[Hopping]) -> Array:
 
 
 def _expansion(structure: Structure, orbitals: Sequence[Orbital]) -> list[Operation]:
+    """The operations by which `expand` makes images: those that take the listed orbitals into each other."""
     if unknown := [name for _, name in orbitals if not is_harmonic(name)]:
         raise InputError(
             f"expand: the symmetry of the orbital `{unknown[0]}` is unknown, so its images are too. "
@@ -124,41 +130,65 @@ def spread(entries: Array, values: Array, size: int, operations: Sequence[Operat
     `entries` is (m, 5): the cell and the two orbitals of each value.
     """
     source, images, weights = symmetry_images(entries, operations)
+    # Number the matrix elements, so that an image can be told to land on one that has a given value.
+    numbers = np.unique(np.concatenate([entries, images]), axis=0, return_inverse=True)[1].ravel()
+    given = numbers[: len(entries)]
+    reached = numbers[len(entries) :]
+    lands_on_given = np.isin(reached, given)
+    distinct, place_of_entry = np.unique(given, return_inverse=True)
+    landings = np.searchsorted(distinct, reached[lands_on_given]), source[lands_on_given]
+
     # A value and its conjugate are one unknown, so real and imaginary parts are solved apart.
-    parts = np.zeros(len(source), complex)
-    keys = np.unique(np.concatenate([entries, images]), axis=0, return_inverse=True)[1].ravel()
-    given, reached = keys[: len(entries)], keys[len(entries) :]
-    hit = np.isin(reached, given)
-    distinct, row_of = np.unique(given, return_inverse=True)
-    for unit, wanted, own in ((1, values.real, weights[0]), (1j, values.imag, weights[1])):
+    image_values = np.zeros(len(source), complex)
+    for unit, wanted, part_weights in ((1, values.real, weights[0]), (1j, values.imag, weights[1])):
         if not wanted.any():
             continue
         overlap = np.zeros((len(distinct), len(entries)))
-        np.add.at(overlap, (np.searchsorted(distinct, reached[hit]), source[hit]), own[hit])
-        overlap = overlap[row_of]
-        amounts = np.linalg.pinv(overlap, 1e-7, hermitian=True) @ wanted if np.abs(overlap).max() > 1e-9 else 0 * wanted
-        if (misfit := np.abs(overlap @ amounts - wanted)).max() > _AGREEMENT:
-            raise InputError(_conflict(int(misfit.argmax()), overlap, bool(operations)))
-        parts += unit * amounts[source] * own
-    cells, terms = sum_terms(images[:, :3], images[:, 3], images[:, 4], parts, size)
-    return cells, np.where(np.abs(terms) > 1e-13 * np.abs(values).max(), terms, 0)
+        np.add.at(overlap, landings, part_weights[lands_on_given])
+        amounts = _amounts(overlap[place_of_entry], wanted, is_expanded=bool(operations))
+        image_values += unit * amounts[source] * part_weights
+    cells, terms = sum_terms(images[:, :3], images[:, 3], images[:, 4], image_values, size)
+    return cells, np.where(np.abs(terms) > _ROUNDING * np.abs(values).max(), terms, 0)
+
+
+def _amounts(overlap: Array, wanted: Array, *, is_expanded: bool) -> Array:
+    """How much of each entry's images gives the `wanted` values, (m,). Values that contradict each other are refused.
+
+    overlap: what the images of entry j add to the element of entry i, (m, m).
+    """
+    amounts = np.zeros(len(wanted))
+    if np.abs(overlap).max() > _NO_WEIGHT:
+        amounts = np.linalg.pinv(overlap, _DEPENDENT, hermitian=True) @ wanted
+    misfit = np.abs(overlap @ amounts - wanted)
+    if misfit.max() > _AGREEMENT:
+        raise InputError(_conflict(int(misfit.argmax()), overlap, is_expanded))
+    return amounts
 
 
 def symmetry_images(entries: Array, operations: Sequence[Operation]) -> tuple[Array, Array, Array]:
-    """Each entry's images and their partners: which entry, where it lands, and the weights of its two parts."""
-    source, images, weights = np.arange(len(entries)), entries, np.ones(len(entries))
+    """The images of the entries, (m, 5), followed by their Hermitian partners.
+
+    For each there is the number of its entry, (n,); where it lands, as a row (R, a, b), (n, 5); and the weights of its
+    real and its imaginary part, (2, n).
+    """
+    source = np.arange(len(entries))
+    images = entries
+    weights = np.ones(len(entries))
     if operations:
-        rotations, _, _, shifts, matrices = (np.array(column) for column in zip(*operations, strict=True))
-        products = matrices[:, :, None, entries[:, 3]] * matrices[:, None, :, entries[:, 4]]
+        rotations = np.array([operation.rotation for operation in operations])
+        shifts = np.array([operation.shifts for operation in operations])
+        matrices = np.array([operation.matrix for operation in operations])
+        products = matrices[:, :, None, entries[:, 3]] * matrices[:, None, :, entries[:, 4]]  # (g, a, b, entry)
         g, a, b, source = np.nonzero(products)
         cells = (entries[:, :3] @ rotations.swapaxes(1, 2))[g, source] + shifts[g, b] - shifts[g, a]
-        images, weights = np.column_stack([cells, a, b]), products[g, a, b, source] / len(operations)
+        images = np.column_stack([cells, a, b])
+        weights = products[g, a, b, source] / len(operations)
     partners = np.column_stack([-images[:, :3], images[:, 4], images[:, 3]])
     return np.tile(source, 2), np.vstack([images, partners]), np.block([[weights, weights], [weights, -weights]])
 
 
 def _conflict(row: int, overlap: Array, expanded: bool) -> str:
-    related = [other for other in np.flatnonzero(np.abs(overlap[row]) > 1e-9) if other != row]
+    related = [other for other in np.flatnonzero(np.abs(overlap[row]) > _NO_WEIGHT) if other != row]
     rule = "the symmetry of the structure" if expanded else "Hermiticity"
     if related:
         others = ", ".join(f"hoppings[{other}]" for other in related[:4])
