@@ -106,9 +106,9 @@ def test_a_comparison_equals_two_solutions_and_says_when_it_follows_another_gap(
 @pytest.mark.parametrize(
     ("arguments", "refusal"),
     [
-        ({"mesh": (8, 8)}, "Give one like Mesh"),
+        ({"mesh": "fine"}, "Give one like Mesh"),
         ({"mesh": Mesh((10**4, 10**4))}, "memory"),
-        ({"mesh": "auto", "temperature": 0}, "must be positive"),
+        ({"mesh": "auto", "temperature": 0}, "above zero"),
         ({"mesh": "auto", "model": replace(square(), electrons=None)}, "no filling"),
         ({"method": "RPA"}, "Did you mean `rpa`"),
         ({"tolerance": 0.01}, 'belongs with the mesh "auto"'),

@@ -113,7 +113,7 @@ class Structure:
         if positions.size % 3 or (positions.ndim > 1 and positions.shape[-1] != 3):
             raise InputError("each position needs three fractional coordinates, also in a layer or a chain.")
         positions = positions.reshape(-1, 3)
-        if isinstance(self.labels, str) and len(self.labels) > 1:
+        if isinstance(self.labels, str) and len(self.labels) > 1 and self.labels in atomic_numbers:  # not F and e
             raise InputError(f'give a list with a label for each site, like ["{self.labels}"].')
         cell.flags.writeable = positions.flags.writeable = False
         elements = tuple(self.elements) or tuple(map(implied_element, self.labels))
