@@ -21,6 +21,7 @@ from yuragi.first_principles import (
     solve_hubbard_u,
 )
 from yuragi.first_principles.relaxed import with_symmetry_of
+from yuragi.formats.extxyz import extended_xyz
 from yuragi.models import Structure, Supercell
 from yuragi.steps import open_scheduler
 from yuragi.units import GPA, RYDBERG
@@ -155,6 +156,22 @@ def test_a_chain_gives_the_numbers_of_its_jobs_run_by_hand(pw, tmp_path):
     assert [step.summary for step in chain.values()] == [first.summary, second.summary, third.summary]
     assert pw.ended == runs_of_chain
     assert chain["u"].products.structure.cell == pytest.approx(np.array(second.summary["cell"]), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"task": "ground-state", "densities": False},
+        {"task": "equation-of-state", "relax": "nothing", "volumes": [21, 22, 23, 24, 25]},
+        {"task": "hubbard-u", "elements": ["Cu"]},
+    ],
+)
+def test_the_moments_of_a_file_go_on_to_a_later_step(pw, tmp_path, keys):
+    (tmp_path / "copper.extxyz").write_text(extended_xyz(COPPER, np.array([2.0, -2.0])))
+    first = yuragi.run(keys | {"structure": {"file": str(tmp_path / "copper.extxyz")}})
+    later = yuragi.run({"task": "anisotropy", "structure": {"result": first}})
+    by_hand = yuragi.run({"task": "anisotropy", "structure": first.products.structure, "dipolar": {"moments": [2, -2]}})
+    assert later.summary["dipolar"] == by_hand.summary["dipolar"]
 
 
 def test_energies_alone_give_no_structure():

@@ -1,6 +1,7 @@
 import time
 from contextlib import suppress
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -10,8 +11,9 @@ import yuragi
 from yuragi.cli import execute
 from yuragi.first_principles import Elk, EquationOfState, Espresso, fit_equation_of_state, pw_files, runs
 from yuragi.first_principles.hubbard import LinearResponse, occupations
+from yuragi.first_principles.wannier_program import Wannier90
 from yuragi.first_principles.windows import choose_windows
-from yuragi.models import Structure
+from yuragi.models import Mesh, Structure
 from yuragi.progress import listen
 
 SITES = [{"element": "Si", "position": [x] * 3} for x in (0, 0.25)]
@@ -77,6 +79,17 @@ def test_a_failure_with_status_zero_is_tried_again_and_then_quoted(stand_in, tmp
         yuragi.run(WANNIER)
     assert len(list(tmp_path.glob("yuragi/engines/pw-*/output"))) == 2
     assert not list(tmp_path.glob("yuragi/engines/*/finished"))
+
+
+def test_a_crash_of_wannier90_is_quoted(stand_in, tmp_path, monkeypatch):
+    def crash(command, folder, name):
+        (folder / runs.OUTPUT).write_text("Program received signal SIGSEGV\n")
+        return 139
+
+    monkeypatch.setattr(runs, "_execute", crash)
+    ground = SimpleNamespace(structure=Structure(3 * np.eye(3), [[0, 0, 0]], ["Si"]))
+    with pytest.raises(yuragi.ConvergenceError, match="SIGSEGV"):
+        Wannier90(tmp_path, ground, Mesh((2,)), []).neighbours(slice(0, 1))
 
 
 def test_the_commands_check_without_running_and_fail_with_status_3(stand_in, tmp_path, capsys, monkeypatch):

@@ -84,7 +84,9 @@ class Wannier90:
                 return runs.last_words(errors[0], 2)
             if (folder / product).exists():
                 return None
-            return runs.last_words(folder / "model.wout") or "it wrote nothing"
+            # A crash speaks on the terminal, and may come before the log is opened.
+            printed = (folder / runs.OUTPUT).read_text(errors="replace")
+            return runs.quoted(printed) or runs.last_words(folder / "model.wout") or "it wrote nothing"
 
         command = ["wannier90.x", *flags, "model"]
         return runs.run(self.cache, command, {"model.win": text}, failure, before=write, identity=source)

@@ -13,8 +13,10 @@ from yuragi.first_principles import Elk, Engine, Espresso, Relaxation, Relaxed
 from yuragi.first_principles.engine import open_shell, volume_of
 from yuragi.first_principles.espresso import not_for_elk
 from yuragi.first_principles.relaxed import PURPOSE as RELAXATIONS
+from yuragi.models.products import Products, add_moments
 from yuragi.models.site_names import by_breadth
 from yuragi.models.structure import Structure
+from yuragi.record import Tree
 from yuragi.tables.schema import Energy, Form, Length, StatedEnergy, Table, UpToThree
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StrainKey, along_axes
@@ -191,6 +193,13 @@ def _in_words(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_in_words, value))
     return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def structure_product(structure: Structure, moments: Array | None) -> dict[str, Tree]:
+    """What a task with an engine hands on. `moments` are those of the structure's file, and not the engine's."""
+    trees = Products(structure=structure).to_trees()
+    add_moments(trees["structure"], moments)
+    return trees
 
 
 def relaxed_summary(given: Structure, relaxed: Relaxed) -> dict[str, Any]:

@@ -12,12 +12,11 @@ from yuragi.errors import InputError, located
 from yuragi.first_principles import EnergyCurve, Engine, solve_equation_of_state
 from yuragi.first_principles.energy_curve import usual_volumes, volumes_cost, with_volume
 from yuragi.first_principles.equation_of_state import fit_cost, require_fittable, require_paired
-from yuragi.models.products import Products
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
-from yuragi.tables.engine import EngineTable, described
+from yuragi.tables.engine import EngineTable, described, structure_product
 from yuragi.tables.schema import Energy, Form
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StructureTable
@@ -69,20 +68,21 @@ class EquationOfStateJob(Job):
 
     def prepare(self, sources: Sources) -> "EngineProblem | TableProblem":
         if self.structure:
-            return self._from_engine(sources, self.structure.build(sources))
+            return self._from_engine(sources, self.structure)
         if not self.file:
             return TableProblem(EnergyCurve.fitted(np.array(self.volumes or []), np.array(self.energies), self.form))
         units = {"volume_unit": self.volume_unit, "energy_unit": self.energy_unit}
         return TableProblem(fit_energy_volume_file(sources.path(self.file), self.form, **units))
 
-    def _from_engine(self, sources: Sources, structure: Structure) -> "EngineProblem":
+    def _from_engine(self, sources: Sources, crystal: StructureTable) -> "EngineProblem":
+        structure = crystal.build(sources)
         volumes = np.array(self.volumes) if self.volumes else usual_volumes(structure)
         require_fittable(volumes, self.form)
         table = self.first_principles or EngineTable()
         smallest = with_volume(structure, volumes.min())
         with located("first_principles"):
             engine = table.build(sources, smallest)
-        return EngineProblem(engine, structure, volumes, self.relax, self.form)
+        return EngineProblem(engine, structure, crystal.moments(sources), volumes, self.relax, self.form)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +105,7 @@ class TableProblem(Problem):
 class EngineProblem(Problem):
     engine: Engine
     structure: Structure
+    moments: Array | None  # of its file
     volumes: Array  # Å³
     relax: str
     form: str
@@ -131,8 +132,9 @@ class EngineProblem(Problem):
             "positions": Variable(("volume", "site", "axis"), positions),
         }
         summary = _conventions(curve) | {"first_principles": self.engine.summary() | {"relax": self.relax}}
-        products = Products(structure=curve.structure)
-        return Outcome(summary, arrays, product_trees=products.to_trees()).include(_stored_curve(curve))
+        assert curve.structure is not None
+        trees = structure_product(curve.structure, self.moments)
+        return Outcome(summary, arrays, product_trees=trees).include(_stored_curve(curve))
 
 
 def _described(form: str, volumes: Array) -> dict[str, str]:

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from yuragi._types import Array
 from yuragi.errors import located
 from yuragi.first_principles import Engine, GroundState, Relaxation, Relaxed, solve_ground_state
 from yuragi.first_principles.ground import ground_state_cost
 from yuragi.formats.extxyz import extended_xyz
-from yuragi.models.products import Products
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome, Variable
 from yuragi.steps import Scheduler
-from yuragi.tables.engine import RelaxingEngineTable, described, relaxed_summary
+from yuragi.tables.engine import RelaxingEngineTable, described, relaxed_summary, structure_product
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StructureTable
 from yuragi.tasks.densities import stored_densities
@@ -37,13 +37,14 @@ class GroundStateJob(Job):
             if relaxation:
                 relaxation.check(structure)
             engine = table.build(sources, structure)
-        return GroundStateProblem(engine, structure, relaxation, self.densities)
+        return GroundStateProblem(engine, structure, self.structure.moments(sources), relaxation, self.densities)
 
 
 @dataclass(frozen=True, eq=False)
 class GroundStateProblem(Problem):
     engine: Engine
     structure: Structure
+    moments: Array | None  # of its file
     relaxation: Relaxation | None
     densities: bool
 
@@ -62,8 +63,8 @@ class GroundStateProblem(Problem):
         state = solve_ground_state(
             self.engine, self.structure, relaxation=self.relaxation, densities=self.densities, scheduler=scheduler
         )
-        products = Products(structure=state.structure)
-        outcome = Outcome({"first_principles": self.engine.summary()}, product_trees=products.to_trees())
+        trees = structure_product(state.structure, self.moments)
+        outcome = Outcome({"first_principles": self.engine.summary()}, product_trees=trees)
         if state.relaxed:
             outcome.include(self._stored_relaxation(state.relaxed))
         return outcome.include(_stored_state(state))

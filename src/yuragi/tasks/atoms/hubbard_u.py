@@ -5,16 +5,16 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from yuragi._types import Array
 from yuragi.errors import located
 from yuragi.first_principles import Espresso, solve_hubbard_u
 from yuragi.first_principles.engine import open_shell
 from yuragi.first_principles.hubbard import PURPOSE, hubbard_cost, require_method
-from yuragi.models.products import Products
 from yuragi.models.structure import Structure
 from yuragi.numerics.limits import Cost
 from yuragi.record import Outcome
 from yuragi.steps import Scheduler
-from yuragi.tables.engine import Counts, EngineTable, described
+from yuragi.tables.engine import Counts, EngineTable, described, structure_product
 from yuragi.tables.schema import Energy
 from yuragi.tables.sources import Sources
 from yuragi.tables.structure import StructureTable
@@ -48,13 +48,14 @@ class HubbardJob(Job):
         table = self.first_principles.model_copy(update={"U": starting_U})
         with located("first_principles"):
             engine = table.espresso(sources, structure, PURPOSE)
-        return HubbardProblem(engine, structure, self.method, self.shift, self.q_mesh)
+        return HubbardProblem(engine, structure, self.structure.moments(sources), self.method, self.shift, self.q_mesh)
 
 
 @dataclass(frozen=True, eq=False)
 class HubbardProblem(Problem):
     engine: Espresso
     structure: Structure
+    moments: Array | None  # of its file
     method: str
     shift: float  # eV
     q_mesh: list[int] | None
@@ -81,7 +82,7 @@ class HubbardProblem(Problem):
             "projector": hubbard.projector,
             "first_principles": self.engine.summary(),
         }
-        return Outcome(summary, product_trees=Products(structure=self.structure).to_trees())
+        return Outcome(summary, product_trees=structure_product(self.structure, self.moments))
 
 
 SCHEMA = HubbardJob
