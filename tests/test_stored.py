@@ -19,6 +19,7 @@ from yuragi import api
 from yuragi.catalogue import TASKS
 from yuragi.cli import execute
 from yuragi.jobs.job_file import validate
+from yuragi.models.products import KINDS
 from yuragi.report import page
 from yuragi.steps import folder as storage
 from yuragi.steps.identity import fingerprint
@@ -37,7 +38,7 @@ def test_it_opens_and_is_drawn_with_labelled_axes(name, tmp_path, monkeypatch):
     assert result.summary == DOCUMENTS[name]["results"]
     with h5py.File(STORED[name] / "data.h5") as file:
         assert all(np.shape(result[key]) == file[key].shape for key in result.arrays)
-        stored = {key for key, own in file.items() if isinstance(own, h5py.Dataset)}
+        stored = {key for key, item in file.items() if isinstance(item, h5py.Dataset)}
         assert stored - set(result.arrays) <= {axis for own in result.arrays.values() for axis in own.dimensions}
 
     def inspected(figure):  # drawing is slow, and is left to the test in a browser
@@ -55,6 +56,26 @@ def test_it_opens_and_is_drawn_with_labelled_axes(name, tmp_path, monkeypatch):
 def test_its_job_is_still_the_same_job(name):
     job = DOCUMENTS[name]["job"]
     assert fingerprint(validate(job).model_dump(mode="json"), []) == fingerprint(job, [])
+
+
+def test_the_products_of_format_2_give_the_numbers_that_were_stored_with_them():
+    whole = yuragi.load(STORED["format-2"])
+    assert list(whole.steps) == ["j", "order", "flex", "cdw"] and "jfile" in whole.steps["j"].files
+    assert {kind for step in whole.steps.values() for kind in step.product_trees} == set(KINDS)
+
+    def again(name, *tables, **keys):
+        source = {"result": STORED["format-2"] / "steps" / name}
+        return yuragi.run(keys | dict.fromkeys(tables, source)).summary
+
+    point = yuragi.load(STORED["format-2"] / "steps/order" / whole.steps["order"].summary["points"][0]["folder"])
+    order = again("j", "spins", task="magnetic-order", methods=["mean-field"])
+    assert order["tc_mean_field_K"] == pytest.approx(point.summary["tc_mean_field_K"])
+    flex = again("flex", "model", "interaction", task="superconductivity", temperature="0.3 eV", mesh=[6, 6])
+    assert flex["stoner"] == pytest.approx(whole.steps["flex"].summary["stoner"], abs=1e-4)
+    keys = {key: whole.steps["cdw"].job[key] for key in ("task", "temperature", "mesh", "q", "mesh_check")}
+    assert again("cdw", "structure", "model", "phonons", **keys)["lowest_phonon_meV"] == pytest.approx(
+        whole.steps["cdw"].summary["lowest_phonon_meV"]
+    )
 
 
 PROBE = """<script>onload = () => document.title = JSON.stringify({

@@ -16,7 +16,7 @@ from yuragi.models.products import Products
 from yuragi.numerics.machine import use_threads
 from yuragi.record import CHAIN, Record
 from yuragi.report import page
-from yuragi.steps import ownership
+from yuragi.steps import Scheduler, ownership
 from yuragi.steps.cluster import connect
 from yuragi.steps.folder import save_report, warnings_of_edits
 from yuragi.steps.store import Store
@@ -116,6 +116,8 @@ def run(
 
     Raises InputError if the job is refused, and ConvergenceError, whose `reached` is the marked result, if it fails.
     """
+    if isinstance(scheduler, Scheduler):
+        raise InputError("scheduler: this is a dask cluster's address. A job makes its own from `out` and `workers`.")
     store = None if out is None else Store(Path(out), force)
     with use_threads(threads), ExitStack() as stack:
         plan, table = prepare(job, changes)

@@ -23,6 +23,7 @@ from yuragi.formats.wannier90 import read_unchanged
 from yuragi.models.electron_lattice import Coupling, ElectronLattice, Tabulated
 from yuragi.models.mesh import Mesh
 from yuragi.models.phonons import Phonons
+from yuragi.models.structure import Structure
 from yuragi.models.tight_binding import Orbital, TightBinding, gather_cells
 from yuragi.units import BOHR, ENERGY
 
@@ -155,7 +156,13 @@ def hoppings_as_in_epw(cells: Array, hoppings: Array, wigner: PathName) -> tuple
 
 
 def read_epw_run(
-    seedname: PathName, epmatwp: PathName, wigner: PathName, phonons: Phonons, *, electrons: float | None = None
+    seedname: PathName,
+    epmatwp: PathName,
+    wigner: PathName,
+    phonons: Phonons,
+    *,
+    electrons: float | None = None,
+    structure: Structure | None = None,
 ) -> ElectronLattice:
     """The electrons of an EPW run with their coupling, both in its gauge and on the atoms of its force constants.
 
@@ -163,6 +170,7 @@ def read_epw_run(
     epmatwp, wigner: as for `read_epw`.
     phonons: the force constants of the same run, from `read_phonons`. A polar crystal is refused.
     electrons: per cell, with both spins.
+    structure: the crystal to hold the force constants against; by default only the cell of Wannier90's files.
     """
     if phonons.dipoles and phonons.dipoles.is_polar:
         raise InputError(
@@ -171,10 +179,12 @@ def read_epw_run(
         )
     cells, hoppings, cell = read_unchanged(Path(seedname), zone_centred=True)
     cells, hoppings = hoppings_as_in_epw(cells, hoppings, wigner)
-    if cell is not None:
+    if structure is None and cell is not None:
+        structure = replace(phonons.structure, cell=cell)
+    if structure is not None:
         # This is only a check: the coupling counts the atoms as the force constants do, so those stay as they are.
         with located("phonons.force_constants"):
-            phonons.on(replace(phonons.structure, cell=cell))
+            phonons.on(structure)
 
     orbitals = tuple(Orbital(None, f"w{number}") for number in range(1, hoppings.shape[1] + 1))
     with located("model.electrons"):

@@ -7,10 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from yuragi.catalogue import are_current
 from yuragi.errors import InputError, located, note, repeat, suggest, warn
 from yuragi.files import note_inputs
 from yuragi.models.electron_lattice import ElectronLattice
+from yuragi.models.mesh import Mesh
 from yuragi.models.products import KINDS, trees_of_lattice
 from yuragi.models.structure import Structure
 from yuragi.record import CHAIN, Record, plain
@@ -115,6 +118,8 @@ class Outside:
             name = f"<{record.task} {_FROM_PYTHON}, {digest(record.product_trees)[:16]}>"
             self._objects[name] = record
             return name if key.rpartition(".")[2] == "result" else {"result": name}
+        if isinstance(value, Mesh) and (value.axes == np.eye(3)).all():
+            return list(value.shape)
         if isinstance(value, Mapping):
             return {name: self.plain_job(inner, str(name)) for name, inner in value.items()}
         if isinstance(value, list | tuple):

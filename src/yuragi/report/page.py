@@ -73,7 +73,8 @@ def _headline_of_steps(record: Record) -> dict[str, str]:
 
 def cautions(record: Record) -> list[str]:
     """What the stored warnings cannot say, since it came to be known later."""
-    if are_current(record.revisions) or not (record.identity or record.converged):
+    has_answers = record.converged or any(point["converged"] for point in record.summary.get("points", ()))
+    if are_current(record.revisions) or not (record.revisions or has_answers):
         return []
     return [
         f"This was computed by yuragi {record.version}, whose answers have since been corrected in places. Run the job "

@@ -53,7 +53,7 @@ def locked(folder: Path) -> Iterator[None]:
         except Timeout:
             raise InputError(
                 f"{folder} is locked, because another job is writing to it. Wait until that one ends, or choose "
-                "another folder with --out."
+                "another folder."
             ) from None
     try:
         yield

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 from pydantic import Field
 
 from yuragi.errors import InputError, located, warn
-from yuragi.formats.epw import hoppings_as_in_epw, read_epw
-from yuragi.formats.wannier90 import read_unchanged
+from yuragi.formats.epw import read_epw_run
 from yuragi.models.electron_lattice import ElectronLattice, Tabulated
 from yuragi.models.phonons import Phonons, have_same_sites
 from yuragi.models.products import Products, trees_of_lattice
-from yuragi.models.tight_binding import Orbital, TightBinding
 from yuragi.record import Tree
 from yuragi.response.crystal import Crystal, Screening
 from yuragi.response.spring_fit import SpringFit
@@ -234,27 +232,10 @@ def _read_epw_run(sources: Sources, structure: StructureTable | None, model: Mod
     phonons = table.read(sources, None)
     files = table.coupling
     assert phonons and files and files.epmatwp is not None and files.wigner is not None  # the validators saw to it
-    if phonons.dipoles and phonons.dipoles.is_polar:
-        raise InputError(
-            "phonons.coupling: this crystal has Born charges, and the long-range (Fröhlich) coupling that EPW "
-            "takes out with `lpolar` is not supported. If it ran without `lpolar`, set `dipoles = false`."
-        )
-    wigner = sources.path(files.wigner)
-    cells, hoppings, cell = read_unchanged(sources.path(model.wannier90), zone_centred=True)
-    cells, hoppings = hoppings_as_in_epw(cells, hoppings, wigner)
-
-    # This is only a check: the coupling counts the atoms as the force constants do, so those stay as they are.
-    with located("phonons.force_constants"):
-        if structure:
-            phonons.on(structure.build(sources))
-        elif cell is not None:
-            phonons.on(replace(phonons.structure, cell=cell))
-
-    orbitals = tuple(Orbital(None, f"w{number}") for number in range(1, hoppings.shape[1] + 1))
-    with located("model.electrons"):
-        hamiltonian = TightBinding(phonons.structure, orbitals, cells, hoppings, model.electrons)
-    coupling = read_epw(sources.path(files.epmatwp), wigner, len(orbitals), len(phonons.masses))
-    return _Parts(ElectronLattice(hamiltonian, coupling=coupling), phonons)
+    seedname, epmatwp, wigner = map(sources.path, (model.wannier90, files.epmatwp, files.wigner))
+    atoms = structure.build(sources) if structure else None
+    electrons = read_epw_run(seedname, epmatwp, wigner, phonons, electrons=model.electrons, structure=atoms)
+    return _Parts(electrons, phonons)
 
 
 def _read_uncoupled(
