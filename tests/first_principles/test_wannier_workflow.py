@@ -1,5 +1,6 @@
 """From atoms to a Wannier model, with an engine whose band is known and a Wannier90 that misses it by a set amount."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 import yuragi
 from yuragi.errors import collect_warnings
-from yuragi.first_principles import Espresso
+from yuragi.first_principles import Espresso, Relaxation, Relaxed
 from yuragi.first_principles.wannier import Wannierised
 from yuragi.formats import write_wannier90
 from yuragi.models import Hopping, Structure, from_hoppings
@@ -84,3 +85,22 @@ def test_one_spin_of_a_magnet_gives_its_structure_and_no_electrons(solved):
     assert result.product_trees.keys() == {"structure"}
     with pytest.raises(yuragi.InputError, match=r"takes electrons, which the step `down`.* does not give"):
         yuragi.run({"step": [{"name": "down"} | job, {"name": "next", "task": "bands", "model": {"result": "down"}}]})
+
+
+def test_orbitals_go_by_a_label_of_the_file_after_a_relaxation(stand_in, tmp_path, monkeypatch):
+    pair = Structure(np.diag([6.0, 3, 9]), [[0, 0, 0], [0.5, 0, 0]], ["Si1", "Si2"])
+    model = from_hoppings(pair, ["Si:s"], [Hopping([0], ["Si1:s", "Si2:s"], -0.25)])
+    write_wannier90(model, tmp_path / "model")
+    k = np.random.default_rng(0).random((20, 3))
+    ground = SimpleNamespace(k=k, bands=model.energies(k)[None], fermi_level=0.0)
+
+    def wannierise(engine, structure, orbitals, **options):
+        assert structure.sites_named("Si_chain") == pair.sites_named("Si")
+        return Wannierised(tmp_path / "model", (-2, 3), None, ground, 2, "yuragi", (4, 4, 1))
+
+    monkeypatch.setattr(Relaxation, "run", lambda *_, **__: Relaxed([SimpleNamespace(structure=pair)]))
+    monkeypatch.setattr(Wannierised, "spreads", [1.5, 1.5])
+    monkeypatch.setattr(wannier, "wannierise", wannierise)
+    named = replace(pair, aliases={"Si_chain": ("Si1", "Si2")})
+    made = electrons_from_atoms(Espresso.of(named), named, ["Si_chain:s"], path_points=0, relaxation=Relaxation())
+    assert made.models[0].orbitals == model.orbitals

@@ -17,6 +17,7 @@ from yuragi.models.mesh import Mesh
 from yuragi.models.structure import Structure
 from yuragi.models.symmetry_search import WANNIER_NOISE
 from yuragi.models.tight_binding import TightBinding
+from yuragi.models.written_out import as_names, split_name
 from yuragi.models.zone import KPath, periodic_axes, zone_path
 from yuragi.numerics.limits import require_all
 from yuragi.steps import HERE, Scheduler
@@ -100,7 +101,8 @@ def electrons_from_atoms(
     relaxed = None
     if relaxation:
         relaxed = relaxation.run(engine, structure, scheduler=scheduler)
-        structure = relaxed.last.structure
+        # An engine returns no names of a file, by which the orbitals may go.
+        structure = replace(relaxed.last.structure, aliases=structure.aliases)
 
     spins = [0] if engine.spins is None else [0, 1]
     functions = [
@@ -109,8 +111,9 @@ def electrons_from_atoms(
         )
         for spin in spins
     ]
+    names = _site_by_site(structure, orbitals)
     models = [
-        read_wannier90(of_spin.seedname, orbitals=orbitals, structure=structure, check_spinors=False)
+        read_wannier90(of_spin.seedname, orbitals=names, structure=structure, check_spinors=False)
         for of_spin in functions
     ]
 
@@ -141,6 +144,17 @@ def check_electrons_from_atoms(
     # The states on the whole Wannier mesh cost about as much as a ground state on it.
     on_wannier_mesh = replace(engine, mesh=Mesh(tuple(mesh or engine.mesh)).shape)
     require_all([engine.cost(structure, relaxation.runs if relaxation else 1), on_wannier_mesh.cost(structure)])
+
+
+def _site_by_site(structure: Structure, orbitals: Sequence[str]) -> list[str]:
+    """The same names, with one for each site where a label stands for several. Wannier90's reader needs that."""
+    names = []
+    for name in as_names(orbitals):
+        label, harmonics = split_name(name)
+        sites = structure.sites_named(label)
+        labels = [structure.labels[site] for site in sites] if len(sites) > 1 else [label]
+        names += [f"{site_label}:{harmonic}" for site_label in labels for harmonic in harmonics]
+    return names
 
 
 def _bands_in_reach(functions: list[Wannierised]) -> int:
