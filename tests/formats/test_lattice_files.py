@@ -310,6 +310,25 @@ def test_tas2():
 
 
 @needs_shared
+@pytest.mark.parametrize("name", ["TaS2", "MgB2"])
+def test_epws_coupling_travels_to_a_later_step_unless_it_is_large(name, tmp_path, monkeypatch):
+    keys = {"task": "cdw", "temperature": "0.2 eV", "mesh": [4, 4, 1], "q": [[0.25, 0]], "mesh_check": False}
+    first = tas2(**keys)
+    if name == "MgB2":  # its coupling reaches beyond two centres, and stays a table
+        run = DATA.parent / "decks/epw/mgb2/out"
+        coupling = {"epmatwp": run / "mgb2.epmatwp", "wigner": run / "wigner.fmt"}
+        first["model"] = {"wannier90": run / "mgb2", "electrons": 8}
+        first["phonons"] = {"force_constants": run / "mgb2.fc", "bare": True, "coupling": coupling}
+    by_hand = yuragi.run(first, tmp_path, report=False).summary
+    taken = yuragi.run(keys | {"model": {"result": tmp_path}, "phonons": {"result": tmp_path}}).summary
+    assert taken["phonons_meV"][0] == pytest.approx(by_hand["phonons_meV"][0], abs=1e-9)
+    if name == "MgB2":
+        monkeypatch.setattr("yuragi.tables.crystal.LARGEST_COUPLING", 1e6)
+        large = yuragi.run(first)
+        assert large.products.coupling is None and "too large" in large.inferred["coupling"]
+
+
+@needs_shared
 def test_tas2_freed_of_its_own_screening_is_the_bare_file():
     model = yuragi.api.prepare(tas2())[0].problem.crystal.model
     bare = unscreened(read_phonons(DATA / "TaS2/TaS2.ifc"), model, Mesh((12, 12)), 0.02 * ENERGY["Ry"], "cold")

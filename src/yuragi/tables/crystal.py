@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from yuragi.errors import InputError, located, warn
+from yuragi.errors import InputError, located, note, warn
 from yuragi.formats.epw import read_epw_run
 from yuragi.models.electron_lattice import ElectronLattice, Tabulated
 from yuragi.models.phonons import Phonons, have_same_sites
 from yuragi.models.products import Products, trees_of_lattice
+from yuragi.numerics.limits import format_bytes
 from yuragi.record import Tree
 from yuragi.response.crystal import Crystal, Screening
 from yuragi.response.spring_fit import SpringFit
@@ -18,6 +19,8 @@ from yuragi.tables.phonons import PhononsTable
 from yuragi.tables.schema import Energy, Table
 from yuragi.tables.sources import Offers, Sources
 from yuragi.tables.structure import StructureTable
+
+LARGEST_COUPLING = 5e7  # bytes; EPW's may be gigabytes, and every point of a sweep would store a copy
 
 
 class AlloyTable(Table):
@@ -81,7 +84,7 @@ def crystal_kinds(model: ModelTable | None, phonons: PhononsTable) -> set[str]:
     kinds = {"structure"}
     if model or takes_coupling:
         kinds.add("electrons")
-    if takes_coupling or (model and (model.bonds or model.skf or model.result)):
+    if phonons.coupling or (model and (model.bonds or model.skf or model.result)):
         kinds.add("coupling")
     if phonons.has_constants:
         kinds.add("phonons")
@@ -90,7 +93,7 @@ def crystal_kinds(model: ModelTable | None, phonons: PhononsTable) -> set[str]:
 
 def crystal_lacks(model: ModelTable | None, phonons: PhononsTable, offers: Offers) -> set[str]:
     """Those of `crystal_kinds` that its sources rule out."""
-    return set() if phonons.coupling_result or _moves_with_atoms(model, offers) else {"coupling"}
+    return set() if _is_coupled(model, phonons, offers) else {"coupling"}
 
 
 def check_crystal_keys(
@@ -161,7 +164,7 @@ def _moves_with_atoms(model: ModelTable | None, offers: Offers) -> bool:
     return bool(model.bonds or model.skf) if model.result is None else "coupling" in offers[model.result]
 
 
-def crystal_trees(crystal: Crystal, short: Phonons | None, table: PhononsTable, scale: float = 1.0) -> dict[str, Tree]:
+def crystal_trees(crystal: Crystal, short: Phonons | None, scale: float = 1.0) -> dict[str, Tree]:
     """The products of a job on this crystal.
 
     short: the force constants of `Crystal.short_range`, which say whether they are bare.
@@ -172,7 +175,9 @@ def crystal_trees(crystal: Crystal, short: Phonons | None, table: PhononsTable, 
     model = crystal.model
     if model is None:
         return trees
-    if table.has_epw_files or isinstance(model.coupling, Tabulated):  # it may be gigabytes
+    if isinstance(model.coupling, Tabulated) and model.coupling.data.nbytes > LARGEST_COUPLING:
+        size = format_bytes(model.coupling.data.nbytes)
+        note("coupling", f"At {size} it is too large to hand on. A later step must name EPW's files again.")
         model = replace(model, coupling=None)
     return trees | trees_of_lattice(model.with_chi_scaled(scale))
 

@@ -161,7 +161,7 @@ class CdwProblem(Problem):
         """With [ordered], the structure is the distorted supercell. The other models stay those of the cell."""
         short = study.short_range.phonons if study.short_range else None
         scale = study.calibration.scale if study.calibration else 1.0
-        trees = crystal_trees(self.crystal, short, self.phonons, scale)
+        trees = crystal_trees(self.crystal, short, scale)
         if study.ordered:
             trees |= Products(structure=study.ordered.order.structure).to_trees()
         return trees

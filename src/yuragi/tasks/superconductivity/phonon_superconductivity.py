@@ -194,7 +194,7 @@ class CrystalProblem(Problem):
             outcome = pairing_outcome(solve_isotropic(origin.spectrum, job.mu_star, job.cutoff), origin=origin)
         except ConvergenceError as error:
             outcome = failed_outcome(error, origin=origin)
-        products = crystal_trees(self.crystal, origin.short.phonons, job.phonons)
+        products = crystal_trees(self.crystal, origin.short.phonons)
         return outcome.include(Outcome({"model": self.crystal.describe()}, product_trees=products))
 
 
