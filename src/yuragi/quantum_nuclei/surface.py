@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -67,17 +67,14 @@ def scheduled(evaluate: Evaluate, scheduler: Scheduler) -> Evaluate:
     return partial(solve_points, scheduler=scheduler)
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Patience:
-    """The limit of iterations. It is no field, so it does not count for a step's identity.
+    """The limit of iterations, which does not count for a step's identity.
 
     It cannot change a solution that converged, and whoever raises it after a failure keeps those.
     """
 
-    limit: InitVar[int]
-
-    def __post_init__(self, limit: int) -> None:
-        self.max_iterations = limit
+    max_iterations: int = field(compare=False)
 
 
 def _solve_point(system: System, tolerance: float, patience: _Patience) -> Point:

@@ -22,7 +22,7 @@ def digest(*values: Any) -> str:
         content = hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).hexdigest()
         return [array.dtype.str, array.shape, content]
 
-    return hashlib.sha256(json.dumps(packed(values), default=described).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(packed(values, as_identity=True), default=described).encode()).hexdigest()
 
 
 def job_identity(job: dict[str, Any], inputs: Inputs, parents: Mapping[str, str]) -> str:

@@ -4,7 +4,7 @@ This is the form of the pieces of work inside a job. It follows the classes of t
 fits them is computed again. What users keep has a form of its own, in `models/products.py`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -15,10 +15,12 @@ import numpy as np
 from yuragi.record import Tree
 
 
-def packed(value: Any) -> Tree:
+def packed(value: Any, *, as_identity: bool = False) -> Tree:
     """Of numbers, texts, paths and arrays, and of dataclasses, named tuples and containers that hold those.
 
     A `partial` is packed too, for its identity; it is never unpacked.
+
+    as_identity: leave out the fields with `compare=False`, on which no answer depends, like an engine's cache.
     """
     if isinstance(value, np.generic):
         value = value.item()
@@ -32,25 +34,26 @@ def packed(value: Any) -> Tree:
         return {"complex": [value.real, value.imag]}
     if isinstance(value, Path):
         return {"path": str(value)}
+    pack = partial(packed, as_identity=as_identity)
     if isinstance(value, partial):
         name = f"{value.func.__module__}.{value.func.__qualname__}"
         owner = getattr(value.func, "__self__", None)
-        return {"call": [name, packed(owner), packed(value.args), packed(dict(sorted(value.keywords.items())))]}
+        return {"call": [name, pack(owner), pack(value.args), pack(dict(sorted(value.keywords.items())))]}
     if _has_fields(type(value)):
-        members = {name: packed(getattr(value, name)) for name in _field_names(type(value))}
+        members = {name: pack(getattr(value, name)) for name in _field_names(type(value), as_identity)}
         return {"class": [_class_name(type(value)), members]}
-    return _packed_container(value)
+    return _packed_container(value, pack)
 
 
-def _packed_container(value: Any) -> Tree:
+def _packed_container(value: Any, pack: Callable[[Any], Tree]) -> Tree:
     if isinstance(value, Mapping):
-        return {"dict": [[packed(key), packed(inner)] for key, inner in value.items()]}
+        return {"dict": [[pack(key), pack(inner)] for key, inner in value.items()]}
     if isinstance(value, set | frozenset):
-        return {"set": [packed(inner) for inner in sorted(value)]}
+        return {"set": [pack(inner) for inner in sorted(value)]}
     if isinstance(value, tuple):
-        return {"tuple": [packed(inner) for inner in value]}
+        return {"tuple": [pack(inner) for inner in value]}
     if isinstance(value, list):
-        return [packed(inner) for inner in value]
+        return [pack(inner) for inner in value]
     raise TypeError(f"a {type(value).__name__} cannot be stored. Use a dataclass, a named tuple or an array.")
 
 
@@ -83,8 +86,10 @@ def _has_fields(kind: Any) -> bool:
     return isinstance(kind, type) and (is_dataclass(kind) or hasattr(kind, "_fields"))
 
 
-def _field_names(kind: Any) -> list[str]:
-    return [field.name for field in fields(kind) if field.init] if is_dataclass(kind) else list(kind._fields)
+def _field_names(kind: Any, as_identity: bool) -> list[str]:
+    if not is_dataclass(kind):
+        return list(kind._fields)
+    return [field.name for field in fields(kind) if field.init and (field.compare or not as_identity)]
 
 
 def _class_name(kind: type) -> str:

@@ -1,13 +1,12 @@
 """The [phonons] table: where force constants and the coupling come from."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from yuragi.errors import InputError, located
+from yuragi.errors import InputError, located, note
 from yuragi.first_principles import frozen_phonons
 from yuragi.first_principles.engine import mesh_for
 from yuragi.formats.phonon_files import read_phonons
@@ -88,11 +87,17 @@ class ScreeningTable(Table):
 class FrozenPhononTable(EngineTable):
     step: Annotated[Length, Field(gt=0, le=0.2)] = 0.02
 
+    @model_validator(mode="after")
+    def _not_elk(self) -> Self:
+        self.require_espresso("forces")
+        return self
+
     def work(self, sources: Sources, structure: Structure, supercell: Supercell) -> EngineWork[Phonons]:
+        mesh = self.mesh or list(mesh_for(supercell.repeat(structure), _ENGINE_SPACING))
         with located("phonons.first_principles"):
-            engine = self.espresso(sources, structure, "forces")
-            if not self.mesh:
-                engine = replace(engine, mesh=mesh_for(supercell.repeat(structure), _ENGINE_SPACING))
+            engine = self.model_copy(update={"mesh": mesh}).espresso(sources, structure, "forces")
+        if not self.mesh:
+            note("engine", f"By default, and not tested for convergence: mesh {'×'.join(map(str, mesh))}.")
 
         def account(phonons: Phonons) -> Outcome:
             files = {"phonopy_params.yaml": phonopy_yaml(phonons, supercell)}

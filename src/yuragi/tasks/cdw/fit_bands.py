@@ -39,7 +39,8 @@ class BandsEngineTable(EngineTable):
     bands_mesh: Counts | None = None
 
     @model_validator(mode="after")
-    def _paramagnetic(self) -> Self:
+    def _paramagnetic_espresso(self) -> Self:
+        self.require_espresso("bands to fit")
         if self.spins:
             raise InputError("spins: a Slater-Koster model is paramagnetic. Remove this key.")
         return self

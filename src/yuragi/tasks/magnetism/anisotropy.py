@@ -89,13 +89,19 @@ class SpinOrbitTable(EngineTable):
     directions: Annotated[list[Triple[float]], Field(min_length=2, max_length=100)]
     spin_orbit_mesh: Counts | None = None
 
+    @model_validator(mode="after")
+    def _not_elk(self) -> Self:
+        self.require_espresso(TOO_NOISY_FOR_ELK)
+        return self
+
     def work(self, sources: Sources, structure: Structure) -> EngineWork[SpinOrbitEnergies]:
         keys = self.model_copy(update={"smearing": self.smearing or USUAL_SMEARING})
         engine = keys.espresso(sources, structure, TOO_NOISY_FOR_ELK)
         if self.smearing is None:
             note("engine", f"By default, and not tested for convergence: smearing {USUAL_SMEARING} eV.")
         mesh = even_mesh(structure, self.spin_orbit_mesh)
-        paths = [species.path for species in relativistic_species(engine).values()]
+        relativistic = relativistic_species(engine)
+        paths = [species.path for species in relativistic.values()]
         for path in paths:
             read_bytes(path)  # lists it among the inputs
         settings = engine.summary()
@@ -106,7 +112,7 @@ class SpinOrbitTable(EngineTable):
             return Outcome({"first_principles": settings, "noise_floor_meV": 1e3 * energies.noise})
 
         directions = np.array([unit_vector(direction) for direction in self.directions])
-        call = partial(spin_orbit_energies, engine, structure, directions, mesh)
+        call = partial(spin_orbit_energies, engine, structure, directions, mesh, relativistic=relativistic)
         return EngineWork("Spin-orbit energies", call, account)
 
 
