@@ -2,6 +2,7 @@
 
 import tomllib
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import yuragi
 from yuragi import InputError
 from yuragi.cdw import fit_slater_koster
 from yuragi.errors import YuragiWarning, collect_warnings
+from yuragi.first_principles import Espresso
 from yuragi.formats.band_table import BandTable, read_band_table
 from yuragi.models import Bond, Mesh, Structure, from_hoppings
 from yuragi.workflows import bands_to_fit
@@ -70,7 +72,7 @@ def test_an_engines_bands_are_counted_from_the_electrons_that_the_model_leaves_o
         def ground_state(structure):
             return SimpleNamespace(structure=structure, fermi_level=7.0)
 
-        return SimpleNamespace(spins=None, electrons=lambda _: 3.0, ground_state=ground_state, bands=bands)
+        return Mock(Espresso, spins=None, electrons=lambda _: 3.0, ground_state=ground_state, bands=bands)
 
     with collect_warnings() as warnings:
         table = bands_to_fit(engine(9), CRYSTAL, 1, 1, mesh=Mesh((8,)), stretch=1.02)
