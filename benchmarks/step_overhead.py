@@ -1,4 +1,4 @@
-"""What it costs to be a step: a stored chain of them against the bare solutions of the same tasks."""
+"""What it costs to be a step: the time of a stored chain, less that of its tasks' own work."""
 
 import statistics
 import tempfile
@@ -11,8 +11,7 @@ from measuring import ROUNDS, isolated, peak_megabytes, spread, table, timed
 
 import yuragi
 import yuragi.examples
-from yuragi import api
-from yuragi.steps import HERE, open_scheduler
+from yuragi.steps import open_scheduler
 
 COUNT = 30
 
@@ -30,13 +29,13 @@ def _chain() -> list[dict[str, Any]]:
 def _chain_round() -> dict[str, float]:
     """Seconds for each step."""
     steps = _chain()
-    spins = yuragi.run({"step": steps[:2]}).steps[steps[0]["name"]].products.spins
-    jobs = [{key: value for key, value in step.items() if key != "name"} for step in steps]
-    jobs[1:] = [job | {"spins": spins} for job in jobs[1:]]
-    problems: list[Any] = [api.prepare(job)[0].problem for job in jobs]  # type: ignore[union-attr]
-    bare = timed(lambda: [problem.solve(HERE, None) for problem in problems])[0]
     with tempfile.TemporaryDirectory() as out:
-        first, again = (timed(lambda: yuragi.run({"step": steps}, out, report=False))[0] for _ in range(2))
+        yuragi.run({"step": steps[:2]}, out, report=False)  # imports what it needs
+    with tempfile.TemporaryDirectory() as out:
+        first, result = timed(lambda: yuragi.run({"step": steps}, out, report=False))
+        again, _ = timed(lambda: yuragi.run({"step": steps}, out, report=False))
+    # Each step's own clock counts the making of its model and its solution, which a plain job does too.
+    bare = sum(step.seconds for step in result.steps.values())
     return {"bare": bare / COUNT, "first": first / COUNT, "again": again / COUNT, "MB": peak_megabytes()}
 
 
@@ -60,4 +59,4 @@ def step_overhead() -> None:
         overhead = spread([1e3 * (times["first"] - times["bare"]) for times in rounds])
         stored = spread([1e3 * times["again"] for times in rounds])
         rows.append((name, bare, overhead, stored, round(rounds[-1]["MB"])))
-    table(("ms for each step", "its solution", "all else", "when it is stored", "peak MB"), *rows)
+    table(("ms for each step", "its task's own work", "all else", "when it is stored", "peak MB"), *rows)

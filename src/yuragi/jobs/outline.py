@@ -5,7 +5,7 @@ While such a job runs, its outline stands in its folder. So what a killed job ha
 
 import json
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -134,7 +134,7 @@ def _warnings_of_points(rows: list[dict[str, Any]]) -> list[str]:
 def write_outline(outline: Outline, folder: Path) -> None:
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        write_text(folder / OUTLINE, json.dumps(vars(outline) | {"entries": list(map(asdict, outline.entries))}))
+        write_text(folder / OUTLINE, json.dumps(vars(outline) | {"entries": list(map(vars, outline.entries))}))
 
 
 def read_outline(folder: Path) -> Outline | None:

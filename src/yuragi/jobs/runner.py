@@ -68,14 +68,15 @@ def _stored(single: Single, key: str, step: Step, store: Store) -> Record | None
 def claim(plan: Plan, store: Store, singles: Iterable[Single] | None = None) -> None:
     """Refuse, with what is known by now, a folder in which this job would replace something of value.
 
-    singles: those whose folders to look at, beside the groups'; by default all.
+    singles: those that were prepared since the last claim; by default all.
     """
     inputs = [file for single in plan.singles() for file in single.blank.inputs]
     ownership.require_not_source((store.root / (part.place or "") for part in _parts(plan)), inputs)
     if store.force:
         return
     for group in reversed(_groups(plan)):
-        ownership.claim(store.root / group.place, group.outline().blank(), is_part=bool(group.place))
+        if singles is None or group.identity():  # until that is known, there is nothing new to compare
+            ownership.claim(store.root / group.place, group.outline().blank(), is_part=bool(group.place))
     for single in plan.singles() if singles is None else singles:
         if not single.is_point:  # its folder is named by its content
             ownership.claim(store.root / (single.place or ""), single.blank, is_part=single.place is not None)
@@ -86,6 +87,8 @@ def run(plan: Plan, store: Store | None, cluster: Cluster | None) -> Record:
     began = time.perf_counter()
     preparing = sum(single.blank.seconds for single in plan.singles())
     corrects_whole = store is not None and _holds_outdated(store, plan)
+    if store:
+        claim(plan, store)  # again, now that the folder is locked
     with collect_warnings() as notices:
         for generation in generations(plan):
             _run_generation(plan, [single for single in generation if single.is_ready], store, cluster)
@@ -121,8 +124,6 @@ def first_refusal(plan: Plan) -> Exception | None:
 
 def _run_generation(plan: Plan, singles: Sequence[Single], store: Store | None, cluster: Cluster | None) -> None:
     scheduler = Scheduler(store, cluster)
-    if store:
-        claim(plan, store, singles)  # again, now that the folder is locked
     if unprepared := [single for single in singles if _is_unprepared(single)]:
         _prepare(unprepared, scheduler)
         if store:
