@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from yuragi.jobs.group import Group
 from yuragi.jobs.references import Outside
 from yuragi.jobs.single import Single
 from yuragi.jobs.step_slips import require_key_of_task, require_step_in_key
-from yuragi.jobs.sweep import Sweep, parse_axes
+from yuragi.jobs.sweep import Sweep
 from yuragi.tables.faults import checked
 from yuragi.tables.sources import Sources
 
@@ -40,17 +41,11 @@ def read_plan(job: JobSource, changes: Mapping[str, Any] | None) -> tuple[Plan, 
     def task_or_sweep(keys: dict[str, Any]) -> Plan:
         if "sweep" not in keys:
             return Single(keys, sources)
-        with located("sweep"):
-            for key in _swept(keys):
-                require_key_of_task(key)
-        return Sweep(keys, task_or_sweep)
+        return Sweep(keys, task_or_sweep, require_key_of_task)
 
     def whole(keys: dict[str, Any]) -> Plan:
         if "sweep" in keys:
-            with located("sweep"):
-                for key in _swept(keys):
-                    require_step_in_key(key, keys)
-            return Sweep(keys, whole)
+            return Sweep(keys, whole, partial(require_step_in_key, data=keys))
         if "step" in keys:
             return Chain(keys, task_or_sweep, sources, outside)
         single = Single(keys, sources)
@@ -69,7 +64,3 @@ def read_plan(job: JobSource, changes: Mapping[str, Any] | None) -> tuple[Plan, 
     if isinstance(plan, Group):
         plan.settle("")
     return plan, cluster
-
-
-def _swept(keys: Mapping[str, Any]) -> list[str]:
-    return [key for axis in parse_axes(keys["sweep"]) for key in axis]

@@ -205,11 +205,14 @@ class Single:
         except InputError as error:
             if self.position is None or not self.parents:
                 raise
-            reason = str(error).removeprefix(str(self.located_refusal(InputError(""))))
-            self.record = replace(self.blank, failure=reason)
+            self.record = replace(self.blank, failure=str(error).removeprefix(self._location))
+
+    @property
+    def _location(self) -> str:
+        return "".join(f"{label}: " for label in self.labels)
 
     def located_refusal(self, error: InputError) -> InputError:
-        return InputError(": ".join([*self.labels, str(error)]))
+        return InputError(f"{self._location}{error}")
 
     @property
     def warnings(self) -> list[str]:

@@ -75,10 +75,18 @@ def _snake(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
 
 
 class Sweep(Group):
-    def __init__(self, data: dict[str, Any], make_point: Callable[[dict[str, Any]], Single | Group]) -> None:
-        """data: the job with its `sweep`. `make_point` checks the keys of one point."""
+    def __init__(
+        self,
+        data: dict[str, Any],
+        make_point: Callable[[dict[str, Any]], Single | Group],
+        check_key: Callable[[str], None],
+    ) -> None:
+        """data: the job with its `sweep`. `make_point` checks the keys of one point, and `check_key` a swept key."""
         with located("sweep"):
             self.axes = parse_axes(data["sweep"])
+            for axis in self.axes:
+                for key in axis:
+                    check_key(key)
         fixed = {key: value for key, value in data.items() if key != "sweep"}
         self.points: dict[tuple[int, ...], Single | Group] = {}
         for index in np.ndindex(_shape(self.axes)):

@@ -30,7 +30,7 @@ def job_identity(job: dict[str, Any], inputs: Inputs, parents: Mapping[str, str]
 
     parents: the identity of each step whose products the job takes, by its name.
     """
-    return _hashed([without_unset(job), _by_name(inputs), dict(parents)])
+    return json_digest([without_unset(job), _by_name(inputs), dict(parents)])
 
 
 def fingerprint(job: dict[str, Any], inputs: Inputs) -> str:
@@ -38,7 +38,7 @@ def fingerprint(job: dict[str, Any], inputs: Inputs) -> str:
 
     It does not notice when two files swap their contents, so it never decides whether a result is used again.
     """
-    return _hashed([without_unset(job), sorted(file["sha256"] for file in inputs)])
+    return json_digest([without_unset(job), sorted(file["sha256"] for file in inputs)])
 
 
 def without_unset(value: Any) -> Any:
@@ -50,7 +50,8 @@ def without_unset(value: Any) -> Any:
     return value
 
 
-def _hashed(content: Any) -> str:
+def json_digest(content: Any) -> str:
+    """The SHA-256 of a value in JSON's types. It names stored folders, so it must never change."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 

@@ -11,14 +11,13 @@ from yuragi._types import PathName
 from yuragi.catalogue import revisions_of
 from yuragi.errors import warn
 from yuragi.progress import announce
-from yuragi.record import Record
 from yuragi.steps import ownership
 from yuragi.steps.checkpoint import Checkpoint
 from yuragi.steps.cluster import Cluster, connect
 from yuragi.steps.identity import digest
 from yuragi.steps.queue import walk
 from yuragi.steps.step import Attempt, Step, step_of_call, value_of_call
-from yuragi.steps.store import WORK, Fetched, Store, checkpoints_of
+from yuragi.steps.store import Fetched, Store, blank_of_work, checkpoints_of
 from yuragi.steps.workers import InProcess, OnCluster, Workers
 
 Value = TypeVar("Value")
@@ -55,7 +54,7 @@ class Scheduler:
         identity: all that decides the calculation, such as the model and the settings.
         """
         known_by = digest(name, *identity) if self._store else ""
-        blank = Record(WORK, {"task": WORK, "name": name}, [], {}, identity=known_by, revisions=self._revisions)
+        blank = blank_of_work(name, known_by, self._revisions)
         return Checkpoint(self._store, f"{checkpoints_of(self._owner)}/{name}-{known_by[:16]}", blank, kind)
 
     def solve(self, title: str, steps: Sequence[Step]) -> Iterator[tuple[Step, Attempt]]:

@@ -12,7 +12,7 @@ from yuragi.errors import ConvergenceError, InputError, collect_notes, collect_w
 from yuragi.files import record_inputs
 from yuragi.record import Outcome, Record, plain
 from yuragi.steps.identity import digest
-from yuragi.steps.store import WORK
+from yuragi.steps.store import WORK, blank_of_work
 from yuragi.steps.values import packed, unpacked
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def step_of_call(name: str, call: "partial[Any]", revisions: dict[str, int]) -> 
     """
     identity = digest(call)
     slug = re.sub(r"\W+", "-", name.lower())
-    blank = Record(WORK, {"task": WORK, "name": name}, [], {}, identity=identity, revisions=revisions)
+    blank = blank_of_work(name, identity, revisions)
     spreads = "scheduler" in inspect.signature(call.func).parameters
     work = partial(_called, call, spreads)
     return Step(name, blank, work, f"{WORK}/{slug}-{identity[:16]}", spreads, keeps_arrays=False)

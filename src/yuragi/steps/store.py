@@ -10,8 +10,6 @@ Each of these is the folder of one record. An engine's own files are large and s
 of their own, in the user's cache.
 """
 
-import hashlib
-import json
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -23,6 +21,7 @@ from yuragi.errors import InputError
 from yuragi.record import Record
 from yuragi.steps import arrays, document, folder, ownership
 from yuragi.steps.document import DATA, Document
+from yuragi.steps.identity import json_digest
 
 WORK = "work"
 _FINISHED = "finished"  # the mark in a folder of files that is complete
@@ -148,8 +147,12 @@ class Store:
         return (self._place_of_files(name, identity) / _FINISHED).exists()
 
     def _place_of_files(self, name: str, identity: object) -> Path:
-        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-        return self.root.absolute() / f"{name}-{digest[:20]}"
+        return self.root.absolute() / f"{name}-{json_digest(identity)[:20]}"
+
+
+def blank_of_work(name: str, identity: str, revisions: dict[str, int]) -> Record:
+    """The record, still without its value, of a piece of work or a checkpoint."""
+    return Record(WORK, {"task": WORK, "name": name}, [], {}, identity=identity, revisions=revisions)
 
 
 def _is_work(place: str) -> bool:
